@@ -1,0 +1,1 @@
+//! The raft-kv server and small examples.

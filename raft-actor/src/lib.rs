@@ -1,0 +1,1 @@
+//! Turns a state machine into a replicated, durable, linearizable service.

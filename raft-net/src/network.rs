@@ -1,0 +1,34 @@
+//! The contract between a node and whatever carries its packets.
+
+use async_trait::async_trait;
+use raft_proto::Address;
+
+use crate::{Inbox, NetError, Packet};
+
+/// Carries one node's packets, one way and best effort.
+///
+/// Packets may be lost, delayed, reordered or repeated, but never altered. Keeping them in order
+/// is faster. Snapshots travel as packets too: the node splits them, bounds how many pieces are
+/// in flight, and resumes after a loss.
+#[async_trait]
+pub trait Network: Send + 'static {
+    /// Starts to pass incoming packets to `inbox`, and returns the address at which this node is
+    /// reached. It is called once, before any other method.
+    async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError>;
+
+    /// Sends `packet` to the node at `address`.
+    ///
+    /// The node's own task calls this, so it must return at once. Queue the packet up to a bound
+    /// and drop it beyond that: Raft sends again.
+    fn send(&mut self, address: &Address, packet: Packet);
+
+    /// Makes a brief effort to send what is queued, then frees the address and ends all tasks.
+    /// Dropping the network must end them too.
+    async fn stop(&mut self) {}
+
+    /// Checks that `address` has the form that this network needs, before it enters the membership.
+    fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        let _ = address;
+        Ok(())
+    }
+}

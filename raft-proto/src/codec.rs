@@ -1,0 +1,82 @@
+//! The one place that uses bincode.
+//!
+//! Integers are variable-length and little-endian. Decoding is from slices only, where bincode
+//! checks each length against the input before it allocates, and leftover bytes are an error.
+
+use std::marker::PhantomData;
+use std::{fmt, io};
+
+use bincode::Options;
+use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::Message;
+
+/// A value could not be encoded, or bytes could not be decoded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CodecError(String);
+
+/// Writes the encoding of `value` to `out`.
+#[inline]
+pub fn encode<T: Serialize + ?Sized>(value: &T, out: impl io::Write) -> Result<(), CodecError> {
+    bincode::options().serialize_into(out, value).map_err(|error| CodecError(error.to_string()))
+}
+
+/// Decodes a value that fills `bytes` exactly.
+#[inline]
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    bincode::options().deserialize(bytes).map_err(|error| CodecError(error.to_string()))
+}
+
+/// An item can be far larger in memory than on the wire, so the frame limit alone is no bound.
+pub(crate) fn bounded_vec<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct Bounded<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Bounded<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {} items", Message::MAX_ITEMS)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Vec<T>, A::Error> {
+            let mut items = Vec::with_capacity(seq.size_hint().unwrap_or(0).min(256));
+            while let Some(item) = seq.next_element()? {
+                if items.len() == Message::MAX_ITEMS {
+                    return Err(A::Error::invalid_length(items.len() + 1, &self));
+                }
+                items.push(item);
+            }
+            Ok(items)
+        }
+    }
+
+    deserializer.deserialize_seq(Bounded(PhantomData))
+}
+
+/// Like [`bounded_vec`], for a map or a set, which bincode stores as a list.
+pub(crate) fn bounded<'de, D, C>(deserializer: D) -> Result<C, D::Error>
+where
+    D: Deserializer<'de>,
+    C: IntoIterator<Item: Deserialize<'de>> + FromIterator<C::Item>,
+{
+    Ok(bounded_vec(deserializer)?.into_iter().collect())
+}
+
+/// Writes a map as the list of pairs that [`bounded`] reads, in every serde format.
+pub(crate) fn pairs<S, K, V>(
+    map: &std::collections::BTreeMap<K, V>,
+    serializer: S,
+) -> Result<S::Ok, S::Error>
+where
+    S: serde::Serializer,
+    K: Serialize,
+    V: Serialize,
+{
+    serializer.collect_seq(map)
+}

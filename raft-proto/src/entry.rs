@@ -1,0 +1,70 @@
+//! What a node stores: log entries, its vote, and the description of a snapshot.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Index, LogId, Membership, Replica, Term};
+
+/// One entry of the replicated log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    /// Its term and position.
+    pub id: LogId,
+    /// What it holds.
+    pub payload: Payload,
+}
+
+/// The content of an [`Entry`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Payload {
+    /// Nothing. A leader appends one to commit in its own term, and after a membership change.
+    Empty,
+    /// Bytes for the application.
+    Command(Bytes),
+    /// The whole membership, in force from the moment that this entry is known to be committed.
+    Membership(Arc<Membership>),
+}
+
+impl Entry {
+    /// What an entry counts for in every byte limit, besides its payload.
+    pub const OVERHEAD: usize = 64;
+
+    /// The entry's weight in byte limits: no less than its encoded size.
+    pub fn size(&self) -> usize {
+        Entry::OVERHEAD
+            + match &self.payload {
+                Payload::Empty => 0,
+                Payload::Command(data) => data.len(),
+                Payload::Membership(membership) => membership.size(),
+            }
+    }
+
+    /// The entry that puts `membership` in force at `id`.
+    pub fn membership(id: LogId, mut membership: Membership) -> Entry {
+        membership.id = id;
+        Entry { id, payload: Payload::Membership(Arc::new(membership)) }
+    }
+}
+
+/// The part of a node's state, besides its log, that survives a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HardState {
+    /// The latest term seen.
+    pub term: Term,
+    /// Who got this node's vote in that term.
+    pub vote: Option<Replica>,
+    /// An index known to be committed. It may lag: safety does not rest on it.
+    pub commit: Index,
+}
+
+/// Describes a snapshot of the state machine.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotMeta {
+    /// The last entry that the snapshot covers.
+    pub last: LogId,
+    /// The complete membership as of that entry.
+    pub membership: Arc<Membership>,
+}

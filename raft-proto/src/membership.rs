@@ -1,0 +1,147 @@
+//! Who belongs to the cluster, and what counts as a quorum.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{bounded, pairs};
+use crate::{Address, Incarnation, LogId, NodeId, Replica};
+
+/// What the cluster records about one node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// The one data directory that may speak for the node.
+    pub incarnation: Incarnation,
+    /// Where the node is reached.
+    pub address: Address,
+    /// Whether this learner is to be promoted once it has caught up.
+    pub aspiring: bool,
+}
+
+/// The one record of who is in the cluster.
+///
+/// A member that is in neither set of voters is a learner. While `outgoing` is not empty the
+/// membership is *joint*, and a quorum is a majority of each set.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub(crate) id: LogId,
+    #[serde(serialize_with = "pairs", deserialize_with = "bounded")]
+    pub(crate) members: BTreeMap<NodeId, Member>,
+    #[serde(deserialize_with = "bounded")]
+    pub(crate) voters: BTreeSet<NodeId>,
+    #[serde(deserialize_with = "bounded")]
+    pub(crate) outgoing: BTreeSet<NodeId>,
+    #[serde(deserialize_with = "bounded")]
+    pub(crate) retired: BTreeSet<NodeId>,
+    pub(crate) leave_by_hand: bool,
+}
+
+impl Membership {
+    /// The most members, voters and learners together.
+    pub const MAX_MEMBERS: usize = 256;
+
+    /// Where the first membership of a cluster stands in its log.
+    pub const FOUNDING: LogId = LogId { term: crate::Term(1), index: crate::Index(1) };
+
+    /// A membership in which everyone listed votes, recorded at `id`.
+    pub fn of_voters(id: LogId, voters: impl IntoIterator<Item = (Replica, Address)>) -> Membership {
+        let mut membership = Membership { id, ..Membership::default() };
+        for (Replica { id, incarnation }, address) in voters {
+            membership.members.insert(id, Member { incarnation, address, aspiring: false });
+            membership.voters.insert(id);
+        }
+        membership
+    }
+
+    /// The entry that recorded this membership. A later membership has a higher index.
+    pub fn id(&self) -> LogId {
+        self.id
+    }
+
+    /// Every member, in order of id.
+    pub fn members(&self) -> impl Iterator<Item = (NodeId, &Member)> {
+        self.members.iter().map(|(id, member)| (*id, member))
+    }
+
+    /// The record of node `id`.
+    pub fn member(&self, id: NodeId) -> Option<&Member> {
+        self.members.get(&id)
+    }
+
+    /// The replica that speaks for node `id`.
+    pub fn replica(&self, id: NodeId) -> Option<Replica> {
+        self.member(id).map(|member| Replica { id, incarnation: member.incarnation })
+    }
+
+    /// Whether `replica` is a member in this very incarnation.
+    pub fn contains(&self, replica: Replica) -> bool {
+        self.replica(replica.id) == Some(replica)
+    }
+
+    /// The voters; in a joint membership, the incoming ones.
+    pub fn voters(&self) -> &BTreeSet<NodeId> {
+        &self.voters
+    }
+
+    /// The voters of the membership being left; empty unless joint.
+    pub fn outgoing(&self) -> &BTreeSet<NodeId> {
+        &self.outgoing
+    }
+
+    /// The members that receive the log but have no vote.
+    pub fn learners(&self) -> impl Iterator<Item = NodeId> {
+        self.members.keys().copied().filter(|id| !self.is_voter(*id))
+    }
+
+    /// The ids of removed nodes, which cannot be used again.
+    pub fn retired(&self) -> &BTreeSet<NodeId> {
+        &self.retired
+    }
+
+    /// Whether `id` votes, in either set.
+    pub fn is_voter(&self, id: NodeId) -> bool {
+        self.voters.contains(&id) || self.outgoing.contains(&id)
+    }
+
+    /// Whether a change of voters is under way.
+    pub fn is_joint(&self) -> bool {
+        !self.outgoing.is_empty()
+    }
+
+    /// Whether the voters for which `agrees` holds are a quorum.
+    pub fn is_quorum(&self, agrees: impl Fn(NodeId) -> bool) -> bool {
+        self.quorum_value(agrees)
+    }
+
+    /// The highest value that a quorum has reached.
+    pub(crate) fn quorum_value<T: Ord + Copy + Default>(&self, value: impl Fn(NodeId) -> T) -> T {
+        let incoming = majority_value(&self.voters, &value);
+        if self.is_joint() { incoming.min(majority_value(&self.outgoing, &value)) } else { incoming }
+    }
+
+    /// No less than the encoded size.
+    pub(crate) fn size(&self) -> usize {
+        let ids = self.voters.len() + self.outgoing.len() + self.retired.len();
+        let members: usize = self.members.values().map(|m| 32 + m.address.as_str().len()).sum();
+        32 + 9 * ids + members
+    }
+}
+
+fn majority_value<T: Ord + Copy + Default>(
+    voters: &BTreeSet<NodeId>,
+    value: impl Fn(NodeId) -> T,
+) -> T {
+    // This runs for every acknowledgement, so usual cluster sizes stay off the heap.
+    let mut few = [T::default(); 7];
+    let mut many = Vec::new();
+    let values = few.get_mut(..voters.len()).unwrap_or_else(|| {
+        many.resize(voters.len(), T::default());
+        &mut many
+    });
+    for (slot, id) in values.iter_mut().zip(voters) {
+        *slot = value(*id);
+    }
+    values.sort_unstable_by(|a, b| b.cmp(a));
+    values.get(values.len() / 2).copied().unwrap_or_default()
+}

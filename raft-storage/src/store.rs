@@ -1,0 +1,93 @@
+//! The contract between a node and whatever keeps its log.
+
+use std::ops::Range;
+
+use async_trait::async_trait;
+use raft_proto::{ClusterId, Entry, HardState, Index, LogId, Replica};
+use serde::{Deserialize, Serialize};
+
+use crate::{Snapshots, StorageError};
+
+/// Whose data a store holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// The node, and the incarnation drawn when the store was first written.
+    pub replica: Replica,
+    /// The cluster, once the node has joined one.
+    pub cluster: Option<ClusterId>,
+    /// For a restored or recovered cluster: the one that it came from, and the last index that
+    /// the two share.
+    pub parent: Option<(ClusterId, Index)>,
+    /// Whether this store took the place of a damaged one. Such a node never founds a cluster.
+    pub replaces_damaged: bool,
+}
+
+/// Everything in a store but its entries. A store saves it whole and need not look inside,
+/// except to learn which entries it may forget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogState {
+    /// Whose data this is.
+    pub identity: Identity,
+    /// The term, vote and commit index.
+    pub hard_state: HardState,
+    /// The last entry covered by the current snapshot, whose file is already durable.
+    pub snapshot: Option<LogId>,
+    /// The entry just before the first one in the log. It is never after the snapshot.
+    pub base: LogId,
+    /// The last entry in the log; `base.index` when the log is empty.
+    pub last: Index,
+}
+
+impl LogState {
+    /// The state of a store that holds nothing yet.
+    pub fn new(identity: Identity) -> LogState {
+        let (hard_state, base, last) = Default::default();
+        LogState { identity, hard_state, snapshot: None, base, last }
+    }
+
+    /// The indexes of the entries in the log.
+    pub fn indexes(&self) -> Range<Index> {
+        self.base.index + 1..self.last + 1
+    }
+}
+
+/// Keeps one node's log.
+///
+/// The node makes one call at a time, starting with [`load`](Self::load), and stops for good at
+/// the first error. The futures are polled by the node's own task, so they must not block: do
+/// blocking work on a thread, for example with `tokio::task::spawn_blocking`.
+#[async_trait]
+pub trait LogStore: Send + 'static {
+    /// The state of the last write that took effect, or `None` if there never was one.
+    ///
+    /// Whatever is returned must be durable. Damage to data that a [`write`](Self::write) has
+    /// returned for is an error, never an older state.
+    async fn load(&mut self) -> Result<Option<LogState>, StorageError>;
+
+    /// Saves `state` and `entries` atomically, and returns once they would survive a power loss.
+    ///
+    /// `entries` are consecutive, lie within `state.indexes()`, end at `state.last` unless there
+    /// are none, and replace any stored entries with the same indexes. Stored entries outside
+    /// `state.indexes()` are never read again and should be deleted.
+    ///
+    /// If the future is dropped or fails, the write took effect wholly or not at all.
+    async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<(), StorageError>;
+
+    /// Consecutive entries from the start of `range`: at least one, and beyond that no more than
+    /// `max_bytes` in all by [`Entry::size`]. It may return fewer than would fit.
+    ///
+    /// `range` is not empty, and lies within the `indexes()` of the latest state.
+    async fn read(
+        &mut self,
+        range: Range<Index>,
+        max_bytes: usize,
+    ) -> Result<Vec<Entry>, StorageError>;
+
+    /// Where this node's snapshots are kept. They must be as durable as the log.
+    fn snapshots(&self) -> Snapshots;
+
+    /// Releases files, locks and threads. The store is dropped next.
+    async fn close(&mut self) -> Result<(), StorageError> {
+        Ok(())
+    }
+}

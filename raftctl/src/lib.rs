@@ -1,0 +1,1 @@
+//! Inspects, verifies, restores and recovers raft-actor data directories.
