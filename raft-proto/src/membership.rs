@@ -45,7 +45,10 @@ impl Membership {
     pub const FOUNDING: LogId = LogId { term: crate::Term(1), index: crate::Index(1) };
 
     /// A membership in which everyone listed votes, recorded at `id`.
-    pub fn of_voters(id: LogId, voters: impl IntoIterator<Item = (Replica, Address)>) -> Membership {
+    pub fn of_voters(
+        id: LogId,
+        voters: impl IntoIterator<Item = (Replica, Address)>,
+    ) -> Membership {
         let mut membership = Membership { id, ..Membership::default() };
         for (Replica { id, incarnation }, address) in voters {
             membership.members.insert(id, Member { incarnation, address, aspiring: false });
@@ -117,7 +120,11 @@ impl Membership {
     /// The highest value that a quorum has reached.
     pub(crate) fn quorum_value<T: Ord + Copy + Default>(&self, value: impl Fn(NodeId) -> T) -> T {
         let incoming = majority_value(&self.voters, &value);
-        if self.is_joint() { incoming.min(majority_value(&self.outgoing, &value)) } else { incoming }
+        if self.is_joint() {
+            incoming.min(majority_value(&self.outgoing, &value))
+        } else {
+            incoming
+        }
     }
 
     /// No less than the encoded size.

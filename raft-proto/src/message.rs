@@ -152,6 +152,20 @@ impl Message {
     /// The most entries or commands in one message. Longer lists fail to decode.
     pub const MAX_ITEMS: usize = 4096;
 
+    /// Whether only the leader of the envelope's term sends this kind of message.
+    pub fn is_from_leader(&self) -> bool {
+        matches!(
+            self,
+            Message::Append { .. }
+                | Message::Commit { .. }
+                | Message::Heartbeat { .. }
+                | Message::Snapshot(_)
+                | Message::Forwarded { .. }
+                | Message::ReadReply { .. }
+                | Message::TimeoutNow { .. }
+        )
+    }
+
     /// The bytes of entries, commands or membership that the message carries.
     pub fn payload_size(&self) -> usize {
         match self {

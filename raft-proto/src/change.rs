@@ -1,0 +1,130 @@
+//! How one membership follows from another.
+
+use crate::{Address, Member, Membership, Message, NodeId, Refusal, Replica};
+
+/// One step of a membership change. The steps of a proposal take effect together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// Adds a node that receives the log but has no vote.
+    AddLearner(Replica, Address),
+    /// Makes a member a voter.
+    Promote(NodeId),
+    /// Makes a member a learner.
+    Demote(NodeId),
+    /// Removes a learner and retires its id. A voter is demoted in an earlier change, because the
+    /// others may need its vote until they all know of the demotion.
+    Remove(NodeId),
+    /// Gives a member a new address.
+    SetAddress(NodeId, Address),
+    /// Puts a new incarnation in the place of a learner.
+    Replace(Replica),
+    /// Sets [`Member::aspiring`]. The core only records it.
+    SetAspiring(NodeId, bool),
+    /// If the voters change, stays in the joint membership until [`Change::LeaveJoint`].
+    StayJoint,
+    /// Leaves a joint membership. It must be the only step.
+    LeaveJoint,
+}
+
+impl Membership {
+    /// The membership that `changes` lead to. If the voters differ, it is joint.
+    pub fn changed(&self, changes: &[Change]) -> Result<Membership, Refusal> {
+        let mut next = self.clone();
+        next.leave_by_hand = false;
+        if self.is_joint() {
+            if changes != [Change::LeaveJoint] {
+                return Err(Refusal::ChangePending);
+            }
+            next.outgoing.clear();
+            return Ok(next);
+        }
+        for change in changes {
+            next.make(change, self).map_err(Refusal::Invalid)?;
+        }
+        if next.voters.is_empty() {
+            return Err(Refusal::Invalid("the cluster would be left with no voter".into()));
+        }
+        if next.voters == self.voters {
+            next.leave_by_hand = false;
+        } else {
+            next.outgoing = self.voters.clone();
+        }
+        Ok(next)
+    }
+
+    fn make(&mut self, change: &Change, before: &Membership) -> Result<(), String> {
+        match change {
+            Change::AddLearner(Replica { id, incarnation }, address) => {
+                self.check_newcomer(*id)?;
+                self.check_address(*id, address)?;
+                let (incarnation, address) = (*incarnation, address.clone());
+                self.members.insert(*id, Member { incarnation, address, aspiring: false });
+            }
+            Change::Promote(id) => {
+                self.member_mut(*id)?.aspiring = false;
+                self.voters.insert(*id);
+            }
+            Change::Demote(id) => {
+                self.member_mut(*id)?.aspiring = false;
+                self.voters.remove(id);
+            }
+            Change::Remove(id) => {
+                self.learner_mut(*id, before)?;
+                if self.retired.len() == Message::MAX_ITEMS {
+                    return Err(format!("at most {} ids can be retired", Message::MAX_ITEMS));
+                }
+                self.members.remove(id);
+                self.retired.insert(*id);
+            }
+            Change::SetAddress(id, address) => {
+                self.check_address(*id, address)?;
+                self.member_mut(*id)?.address = address.clone();
+            }
+            Change::Replace(replica) => {
+                self.learner_mut(replica.id, before)?.incarnation = replica.incarnation;
+            }
+            Change::SetAspiring(id, aspiring) => self.member_mut(*id)?.aspiring = *aspiring,
+            Change::StayJoint => self.leave_by_hand = true,
+            Change::LeaveJoint => return Err("the membership is not joint".into()),
+        }
+        Ok(())
+    }
+
+    fn member_mut(&mut self, id: NodeId) -> Result<&mut Member, String> {
+        self.members.get_mut(&id).ok_or_else(|| format!("node {id} is not a member"))
+    }
+
+    fn learner_mut(&mut self, id: NodeId, before: &Membership) -> Result<&mut Member, String> {
+        if before.is_voter(id) || self.is_voter(id) {
+            return Err(format!("node {id} is a voter; demote it first"));
+        }
+        self.member_mut(id)
+    }
+
+    fn check_newcomer(&self, id: NodeId) -> Result<(), String> {
+        if self.members.contains_key(&id) {
+            Err(format!("node {id} is already a member"))
+        } else if self.retired.contains(&id) {
+            Err(format!("node {id} was removed, and its id cannot be used again; choose a new id"))
+        } else if self.members.len() >= Membership::MAX_MEMBERS {
+            Err(format!("a cluster has at most {} members", Membership::MAX_MEMBERS))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_address(&self, id: NodeId, address: &Address) -> Result<(), String> {
+        if address.as_str().len() > Address::MAX_LEN {
+            return Err(format!("an address has at most {} bytes", Address::MAX_LEN));
+        }
+        // A driver that routes by id alone leaves every address empty.
+        let shares = |(other, member): &(NodeId, &Member)| {
+            *other != id && member.address == *address && !address.as_str().is_empty()
+        };
+        match self.members().find(shares) {
+            Some((other, _)) => Err(format!("{address} is already the address of node {other}")),
+            None => Ok(()),
+        }
+    }
+}

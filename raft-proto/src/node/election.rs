@@ -1,0 +1,213 @@
+//! Elections: timeouts, PreVote, voting and counting.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::{Ballot, LogId, Message, NodeId, Refusal, Replica, Term};
+
+impl RawNode {
+    /// Starts an election without waiting for the timeout.
+    ///
+    /// Voters that still hear from a leader will refuse it. To replace a live leader, use
+    /// [`transfer_leadership`](Self::transfer_leadership) there.
+    pub fn campaign(&mut self) -> Result<(), Refusal> {
+        if self.is_leader() {
+            return Ok(());
+        }
+        self.check_eligible()?;
+        // With no other member, there is no one to hold a lease.
+        let alone = self.membership.members().count() == 1;
+        if self.config.lease_reads && self.now < self.loyal_until && !alone {
+            return Err(Refusal::Invalid("a leader may still hold this node's lease".into()));
+        }
+        self.stand(if self.config.pre_vote { Ballot::PreVote } else { Ballot::Election });
+        Ok(())
+    }
+
+    /// Reports strong evidence that a peer's process is dead, such as a refused connection.
+    ///
+    /// If it led, its followers hold an election at once. A wrong report does no harm, since the
+    /// voters that still hear the leader refuse the pre-vote. Without PreVote, or with leases,
+    /// this is the same as [`report_unreachable`](Self::report_unreachable).
+    pub fn report_down(&mut self, now: Duration, peer: NodeId) {
+        self.set_clock(now);
+        self.report_unreachable(peer);
+        let led = matches!(self.state, State::Follower { leader: Some(l) } if l.id == peer);
+        if !led || !self.may_hurry() {
+            return;
+        }
+        self.state = State::Follower { leader: None };
+        self.loyal_until = Duration::ZERO;
+        self.hurry_until = self.now + self.config.election_timeout;
+        // Every follower learns this at the same moment, so they take turns in order of id.
+        let ahead = self.membership.voters().range(..self.me.id).filter(|id| **id != peer).count();
+        self.election_at = self.now + self.config.heartbeat_interval / 4 * ahead as u32;
+        if ahead == 0 {
+            self.on_election_timeout();
+        }
+    }
+
+    /// Only a pre-vote is harmless when a leader turns out to exist.
+    fn may_hurry(&self) -> bool {
+        self.config.pre_vote && !self.config.lease_reads
+    }
+
+    /// At start and at founding, there is no leader to wait for.
+    pub(super) fn seek_first_leader(&mut self) {
+        if self.may_hurry() {
+            self.hurry_until = self.now + self.config.election_timeout;
+        }
+        self.reset_election_timer();
+        if self.membership.is_quorum(|id| id == self.me.id) {
+            self.on_election_timeout();
+        }
+    }
+
+    pub(super) fn check_eligible(&self) -> Result<(), Refusal> {
+        if !self.is_voter() {
+            Err(Refusal::Invalid(format!("node {} is not a voter", self.me.id)))
+        } else if self.writing.is_stalled(self.now, &self.config) {
+            Err(Refusal::Invalid(format!("the disk of node {} is stalled", self.me.id)))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn on_election_timeout(&mut self) {
+        if self.campaign().is_err() {
+            self.state = State::Follower { leader: None };
+            self.reset_election_timer();
+        }
+    }
+
+    pub(super) fn reset_election_timer(&mut self) {
+        let heartbeat = self.config.heartbeat_interval;
+        let shortest = match self.state {
+            _ if self.now >= self.hurry_until => self.config.election_timeout,
+            State::Candidate { ballot: Ballot::PreVote, .. } => heartbeat / 4,
+            // A real election has two syncs to wait for.
+            _ => heartbeat,
+        };
+        let spread = Duration::from_nanos(self.rng.u64(..shortest.as_nanos() as u64));
+        self.election_at = self.now + shortest + spread;
+    }
+
+    pub(super) fn stand(&mut self, ballot: Ballot) {
+        if ballot != Ballot::PreVote {
+            self.enter_term(self.term.next());
+            self.vote = Some(self.me);
+        }
+        self.state = State::Candidate { ballot, granted: BTreeSet::new() };
+        self.reset_election_timer();
+
+        let (last, membership) = (self.log.last(), self.membership.id());
+        let request = Message::VoteRequest { ballot, last, membership };
+        let wait = self.wait_for_disk();
+        let others = self.membership.voters().union(self.membership.outgoing());
+        for to in others.filter_map(|id| self.membership.replica(*id)).filter(|to| *to != self.me) {
+            match ballot {
+                Ballot::PreVote => self.outbox.send_in(self.term.next(), to, request.clone()),
+                // Held back, so that a node whose disk hangs cannot depose anyone.
+                _ => self.outbox.send_after(wait, to, request.clone()),
+            }
+        }
+        if ballot == Ballot::PreVote {
+            self.count_vote(self.me.id);
+        }
+    }
+
+    /// A candidate's own vote counts once it is durable, like any other.
+    pub(super) fn count_own_vote(&mut self, durable_term: Term) {
+        let stands =
+            matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote);
+        if stands && durable_term == self.term {
+            self.count_vote(self.me.id);
+        }
+    }
+
+    fn count_vote(&mut self, voter: NodeId) {
+        let State::Candidate { ballot, granted } = &mut self.state else { return };
+        granted.insert(voter);
+        if self.membership.is_quorum(|id| granted.contains(&id)) {
+            match ballot {
+                Ballot::PreVote => self.stand(Ballot::Election),
+                Ballot::Election | Ballot::Transfer => self.become_leader(),
+            }
+        }
+    }
+
+    fn is_loyal(&self, ballot: Ballot) -> bool {
+        let binds = match ballot {
+            Ballot::PreVote => true,
+            Ballot::Election => self.config.check_quorum,
+            Ballot::Transfer => false,
+        };
+        binds && (self.is_leader() || self.now < self.loyal_until)
+    }
+
+    /// The local membership plays no part here: this node may not know yet that it has a vote.
+    pub(super) fn on_vote_request(
+        &mut self,
+        from: Replica,
+        term: Term,
+        ballot: Ballot,
+        last: LogId,
+        membership: LogId,
+    ) {
+        if term >= self.term && self.is_loyal(ballot) {
+            return;
+        }
+        let candidates_term = if ballot == Ballot::PreVote { Term(term.0 - 1) } else { term };
+        self.observe_term(candidates_term);
+        self.learn_commit(membership);
+
+        let undecided =
+            self.vote.is_none() && matches!(self.state, State::Follower { leader: None });
+        let free = match ballot {
+            Ballot::PreVote => term > self.term,
+            _ => term == self.term && (undecided || self.vote == Some(from)),
+        };
+        let granted = free && last >= self.log.last();
+        let reply = Message::VoteReply { ballot, granted, membership: self.membership.id() };
+        if !granted {
+            self.outbox.send(from, reply);
+        } else if ballot == Ballot::PreVote {
+            self.outbox.send_in(term, from, reply);
+            self.give_way(from, last);
+        } else {
+            self.writing.dirty |= self.vote.replace(from).is_none();
+            self.step_down();
+            self.reset_election_timer();
+            self.outbox.send_after(self.wait_for_disk(), from, reply);
+        }
+    }
+
+    /// Two pre-candidates that back each other would both stand, and split the vote.
+    fn give_way(&mut self, rival: Replica, rivals_last: LogId) {
+        let rival_first = rivals_last > self.log.last() || rival.id < self.me.id;
+        if rival_first && matches!(self.state, State::Candidate { ballot: Ballot::PreVote, .. }) {
+            self.step_down();
+        }
+    }
+
+    pub(super) fn on_vote_reply(
+        &mut self,
+        from: Replica,
+        term: Term,
+        ballot: Ballot,
+        granted: bool,
+        membership: LogId,
+    ) {
+        let proposed = granted && ballot == Ballot::PreVote;
+        if !proposed {
+            self.observe_term(term);
+        }
+        self.learn_commit(membership);
+        let current = term == if proposed { self.term.next() } else { self.term };
+        let asked = matches!(self.state, State::Candidate { ballot: asked, .. } if asked == ballot);
+        if granted && current && asked && self.membership.contains(from) {
+            self.count_vote(from.id);
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Replication, on the follower's side.
+
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::{Entry, Index, LogId, Message, Replica, StepError};
+
+impl RawNode {
+    /// Accepts `leader` as the leader of the current term.
+    pub(super) fn follow(&mut self, leader: Replica) -> Result<(), StepError> {
+        match self.state {
+            State::Follower { leader: Some(known) } if known == leader => {}
+            State::Leader(_) | State::Follower { leader: Some(_) } => {
+                return Err(StepError::Malformed("the term already has another leader"));
+            }
+            _ => self.state = State::Follower { leader: Some(leader) },
+        }
+        self.loyal_until = self.now + self.config.election_timeout;
+        self.hurry_until = Duration::ZERO;
+        self.reset_election_timer();
+        Ok(())
+    }
+
+    /// Commits an entry that a peer knows to be committed, if this log holds it.
+    ///
+    /// Vote messages use this too. Otherwise the node that knows of a committed membership and
+    /// the node with the longest log could block each other for ever.
+    pub(super) fn learn_commit(&mut self, committed: LogId) {
+        if !self.is_leader() && self.log.terms.holds(committed) {
+            self.commit_through(committed.index);
+        }
+    }
+
+    pub(super) fn on_append(
+        &mut self,
+        leader: Replica,
+        prev: LogId,
+        entries: Vec<Entry>,
+        commit: Index,
+    ) -> Result<(), StepError> {
+        // The leader holds every committed entry, so the logs agree that far without a check.
+        let committed = self.log.id_at(self.log.commit());
+        if prev.index >= committed.index && !self.log.terms.holds(prev) {
+            let hint = self.log.terms.last_within(prev).unwrap_or(committed);
+            self.outbox.send(leader, Message::Rejected { prev: prev.index, hint });
+            return Ok(());
+        }
+        let overlap = committed.index.since(prev.index).checked_sub(1);
+        if overlap.and_then(|at| entries.get(at as usize)).is_some_and(|e| e.id != committed) {
+            return Err(StepError::Malformed("the entries contradict a committed one"));
+        }
+        // The leader's window is its own setting. It sends again once this disk has caught up.
+        let unsynced = self.log.tail.bytes_from(self.log.durable() + 1);
+        if !entries.is_empty() && unsynced >= self.config.max_uncommitted_bytes {
+            return Ok(());
+        }
+
+        let through = committed.index.max(prev.index + entries.len() as u64);
+        for entry in entries {
+            if entry.id.index <= self.log.last().index {
+                // A late copy of an append must not cut off what has followed it.
+                if entry.id.index <= committed.index || self.log.terms.holds(entry.id) {
+                    continue;
+                }
+                self.log.drop_after(entry.id.index - 1);
+            }
+            self.log.push(entry);
+        }
+        self.commit_through(commit.min(through));
+        self.acknowledge(leader, through);
+        Ok(())
+    }
+
+    pub(super) fn acknowledge(&mut self, leader: Replica, through: Index) {
+        self.outbox.send_after(self.wait_for_disk(), leader, Message::Appended { through });
+    }
+
+    pub(super) fn on_heartbeat(
+        &mut self,
+        leader: Replica,
+        round: u64,
+        sent: Duration,
+        commit: Index,
+    ) -> Result<(), StepError> {
+        let last = self.log.last().index;
+        if commit > last {
+            return Err(StepError::LogRolledBack { acknowledged: commit, last });
+        }
+        self.commit_through(commit);
+        let promise =
+            if self.config.lease_reads { self.config.election_timeout } else { Duration::ZERO };
+        self.outbox.send(leader, Message::HeartbeatReply { round, sent, promise });
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+//! Proposals, and how a follower passes them to the leader.
+//!
+//! Within a term, a follower numbers what it forwards and repeats it until it is acknowledged.
+//! The leader accepts each number once, in order. Its memory is record enough: a node that
+//! restarts never leads the same term again.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{RawNode, State};
+use crate::{Entry, Index, Message, Payload, Refusal, Replica, Term};
+
+/// Forgetting an origin could append its commands twice, so at this many the leader ends its term.
+const MAX_ORIGINS: usize = 4096;
+
+/// Where a proposal can appear in the log.
+///
+/// It is appended at most once, and only with this term. So once an entry of a later term is
+/// committed and the proposal has not been, it never will be, and it is safe to propose it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Proposed {
+    /// The term of its entry.
+    pub term: Term,
+    /// The index of its entry, if this node is the leader.
+    pub index: Option<Index>,
+}
+
+/// This term's forwarded commands that the leader has not acknowledged.
+#[derive(Debug, Default)]
+pub(super) struct Forwards {
+    /// The number of the first.
+    first: u64,
+    commands: VecDeque<Bytes>,
+    bytes: usize,
+    /// How many of them have been sent.
+    sent: usize,
+    retry_at: Duration,
+}
+
+impl Forwards {
+    pub(super) fn tick(&mut self, now: Duration) {
+        if now >= self.retry_at {
+            self.sent = 0;
+        }
+    }
+}
+
+fn weight(command: &Bytes) -> usize {
+    Entry::OVERHEAD + command.len()
+}
+
+impl RawNode {
+    /// Appends a command to the log, or on a follower, forwards it to the leader.
+    pub fn propose(&mut self, command: Bytes) -> Result<Proposed, Refusal> {
+        let index = match self.state {
+            State::Leader(_) => {
+                self.check_room()?;
+                Some(self.append(Payload::Command(command)))
+            }
+            State::Follower { leader: Some(_) } if self.config.forward_proposals => {
+                if self.forwards.bytes >= self.config.max_inflight_bytes {
+                    return Err(Refusal::Full);
+                }
+                self.forwards.bytes += weight(&command);
+                self.forwards.commands.push_back(command);
+                None
+            }
+            _ => return Err(self.not_leader()),
+        };
+        Ok(Proposed { term: self.term, index })
+    }
+
+    fn check_room(&self) -> Result<(), Refusal> {
+        if self.is_handing_over() {
+            Err(Refusal::Transferring)
+        } else if self.log.pinned_bytes() >= self.config.max_uncommitted_bytes {
+            Err(Refusal::Full)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn flush_forwards(&mut self) {
+        let State::Follower { leader: Some(leader) } = self.state else { return };
+        let forwards = &mut self.forwards;
+        while forwards.sent < forwards.commands.len() {
+            if forwards.sent == 0 {
+                forwards.retry_at = self.now + self.config.heartbeat_interval;
+            }
+            let (mut commands, mut bytes) = (Vec::new(), 0);
+            for command in forwards.commands.range(forwards.sent..).take(Message::MAX_ITEMS) {
+                bytes += weight(command);
+                if bytes > self.config.max_append_bytes && !commands.is_empty() {
+                    break;
+                }
+                commands.push(command.clone());
+            }
+            let first = forwards.first + forwards.sent as u64;
+            forwards.sent += commands.len();
+            self.outbox.send(leader, Message::Forward { origin: self.origin, first, commands });
+        }
+    }
+
+    pub(super) fn on_forward(
+        &mut self,
+        from: Replica,
+        origin: u64,
+        first: u64,
+        commands: Vec<Bytes>,
+    ) {
+        let State::Leader(leader) = &mut self.state else { return };
+        if leader.peer(from).is_none() {
+            return;
+        }
+        let mut next = *leader.origins.entry((from.id, origin)).or_default();
+        if leader.origins.len() > MAX_ORIGINS {
+            return self.step_down();
+        }
+        for (number, command) in (first..).zip(commands) {
+            if number == next && self.check_room().is_ok() {
+                self.append(Payload::Command(command));
+                next += 1;
+            }
+        }
+        let State::Leader(leader) = &mut self.state else { return };
+        leader.origins.insert((from.id, origin), next);
+        if let Some(peer) = leader.peer(from) {
+            peer.awaits_commit = self.log.last().index;
+        }
+        self.outbox.send(from, Message::Forwarded { origin, next });
+    }
+
+    pub(super) fn on_forwarded(&mut self, origin: u64, next: u64) {
+        let forwards = &mut self.forwards;
+        while origin == self.origin
+            && forwards.first < next
+            && let Some(command) = forwards.commands.pop_front()
+        {
+            forwards.first += 1;
+            forwards.bytes -= weight(&command);
+            forwards.sent = forwards.sent.saturating_sub(1);
+            forwards.retry_at = self.now + self.config.heartbeat_interval;
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Read-only views of a node.
+
+use std::sync::Arc;
+
+use super::{RawNode, State};
+use crate::progress::{Flow, Progress};
+use crate::{Ballot, Index, Membership, PeerState, PeerStatus, Role, SoftState, Status};
+
+impl RawNode {
+    /// The role, leader and term.
+    pub fn soft_state(&self) -> SoftState {
+        let (role, leader) = match &self.state {
+            State::Leader(_) => (Role::Leader, Some(self.me)),
+            State::Candidate { ballot: Ballot::PreVote, .. } => (Role::PreCandidate, None),
+            State::Candidate { .. } => (Role::Candidate, None),
+            State::Follower { leader } if self.is_voter() => (Role::Follower, *leader),
+            State::Follower { leader } => (Role::Learner, *leader),
+        };
+        SoftState { role, leader: leader.map(|leader| leader.id), term: self.term }
+    }
+
+    /// The membership in force.
+    pub fn membership(&self) -> &Arc<Membership> {
+        &self.membership
+    }
+
+    /// The highest index known to be committed.
+    pub fn commit(&self) -> Index {
+        self.log.commit()
+    }
+
+    /// A full picture of the node.
+    pub fn status(&self) -> Status {
+        let leader = match &self.state {
+            State::Leader(leader) => Some(leader),
+            _ => None,
+        };
+        let peers = leader.into_iter().flat_map(|leader| &leader.peers);
+        Status {
+            soft_state: self.soft_state(),
+            base: self.log.base(),
+            last: self.log.last(),
+            durable: self.log.durable(),
+            commit: self.log.commit(),
+            snapshot: self.log.snapshot().map(|meta| meta.last),
+            membership: self.membership.clone(),
+            settled: self.is_settled(),
+            transfer: leader.and_then(|leader| leader.transfer.as_ref()).map(|t| t.to),
+            uncommitted_bytes: self.log.pinned_bytes(),
+            unapplied_bytes: self.applying.unapplied.bytes(),
+            cached_bytes: self.log.tail.bytes_from(Index(0)),
+            peers: peers.map(|(id, peer)| (*id, self.peer_status(peer))).collect(),
+        }
+    }
+
+    fn peer_status(&self, peer: &Progress) -> PeerStatus {
+        let (state, inflight_messages, inflight_bytes) = match &peer.flow {
+            Flow::Probe { .. } => (PeerState::Probe, 0, 0),
+            Flow::Replicate(window) => (PeerState::Replicate, window.len(), window.bytes()),
+            Flow::Snapshot => (PeerState::Snapshot, 0, 0),
+        };
+        let (matched, next, live) = (peer.matched, peer.next, peer.is_live(self.now, &self.config));
+        PeerStatus { matched, next, state, live, inflight_messages, inflight_bytes }
+    }
+}

@@ -1,0 +1,143 @@
+//! The leader's state, its heartbeats, and the rule by which it commits.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::read::PendingRead;
+use super::transfer::Transfer;
+use super::{RawNode, State};
+use crate::progress::Progress;
+use crate::{Entry, Index, LogId, Membership, Message, NodeId, Payload, Replica, StepError};
+
+/// Everything that ends with the leadership.
+#[derive(Debug, Default)]
+pub(super) struct Leader {
+    pub(super) peers: BTreeMap<NodeId, Progress>,
+    /// The first entry of this term.
+    pub(super) first: Index,
+    /// Once this commits, a quorum has stored that the membership is in force.
+    pub(super) settles_at: Index,
+    heartbeat_at: Duration,
+    /// The latest heartbeat round.
+    pub(super) round: u64,
+    /// A tick has passed, so followers are told of the commit index even if none waits for it.
+    pub(super) announce_commit: bool,
+    pub(super) reads: VecDeque<PendingRead>,
+    /// For each run of each follower, the number of the next forwarded command to accept.
+    pub(super) origins: BTreeMap<(NodeId, u64), u64>,
+    pub(super) transfer: Option<Transfer>,
+    /// A `TimeoutNow` has been sent. It can arrive at any time, and its election ignores promises.
+    pub(super) lease_revoked: bool,
+}
+
+impl Leader {
+    /// The progress of `replica`, if it is a member in this very incarnation.
+    pub(super) fn peer(&mut self, replica: Replica) -> Option<&mut Progress> {
+        self.peers.get_mut(&replica.id).filter(|peer| peer.replica == replica)
+    }
+
+    /// Like [`peer`](Self::peer), and notes that it has answered.
+    pub(super) fn heard(&mut self, replica: Replica, now: Duration) -> Option<&mut Progress> {
+        let peer = self.peer(replica)?;
+        peer.heard_at = now;
+        peer.answering = true;
+        Some(peer)
+    }
+
+    /// The highest value that a quorum has reached, given the leader's own.
+    pub(super) fn quorum_value<T: Ord + Copy + Default>(
+        &self,
+        membership: &Membership,
+        (me, own): (NodeId, T),
+        value: impl Fn(&Progress) -> T,
+    ) -> T {
+        membership.quorum_value(|id| match self.peers.get(&id) {
+            Some(peer) => value(peer),
+            None if id == me => own,
+            None => T::default(),
+        })
+    }
+}
+
+impl RawNode {
+    pub(super) fn become_leader(&mut self) {
+        let first = self.log.last().index + 1;
+        let heartbeat_at = self.now;
+        let leader = Leader { first, settles_at: first, heartbeat_at, ..Leader::default() };
+        self.state = State::Leader(Box::new(leader));
+        self.hurry_until = Duration::ZERO;
+        self.track_members();
+        // Until an entry of this term commits, the leader cannot know how much is committed.
+        self.append(Payload::Empty);
+    }
+
+    pub(super) fn next_id(&self) -> LogId {
+        LogId { term: self.term, index: self.log.last().index + 1 }
+    }
+
+    pub(super) fn append(&mut self, payload: Payload) -> Index {
+        let id = self.next_id();
+        self.log.push(Entry { id, payload });
+        id.index
+    }
+
+    pub(super) fn advance_commit(&mut self) {
+        let State::Leader(leader) = &self.state else { return };
+        let own = (self.me.id, self.log.durable());
+        let stored = leader.quorum_value(&self.membership, own, |peer| peer.matched);
+        // A later leader may overwrite an older term's entry even after a majority stored it
+        // (Figure 8 of the Raft paper).
+        if stored > self.log.commit() && stored >= leader.first {
+            self.commit_through(stored);
+        }
+    }
+
+    pub(super) fn tick_leader(&mut self) {
+        let State::Leader(leader) = &mut self.state else { return };
+        let heard = leader.quorum_value(&self.membership, (self.me.id, self.now), |p| p.heard_at);
+        if self.config.check_quorum && self.now >= heard + self.config.election_timeout {
+            return self.step_down();
+        }
+        leader.announce_commit = true;
+        if self.now >= leader.heartbeat_at {
+            // Counting from when it was due keeps a late tick from stretching every interval.
+            let interval = self.config.heartbeat_interval;
+            leader.heartbeat_at = (leader.heartbeat_at + interval).max(self.now + interval / 2);
+            self.send_heartbeats(|_, _| true);
+        }
+        self.tick_transfer();
+    }
+
+    pub(super) fn send_heartbeats(&mut self, wanted: fn(&Membership, NodeId) -> bool) {
+        let State::Leader(leader) = &mut self.state else { return };
+        leader.round += 1;
+        for peer in leader.peers.values().filter(|p| wanted(&self.membership, p.replica.id)) {
+            let commit = self.log.commit().min(peer.matched);
+            let heartbeat = Message::Heartbeat { round: leader.round, sent: self.now, commit };
+            self.outbox.send(peer.replica, heartbeat);
+        }
+    }
+
+    pub(super) fn on_heartbeat_reply(
+        &mut self,
+        from: Replica,
+        round: u64,
+        sent: Duration,
+        promise: Duration,
+    ) -> Result<(), StepError> {
+        let State::Leader(leader) = &mut self.state else { return Ok(()) };
+        if round > leader.round || sent > self.now {
+            return Err(StepError::Malformed("no such heartbeat was sent"));
+        }
+        let Some(peer) = leader.heard(from, self.now) else { return Ok(()) };
+        peer.round = peer.round.max(round);
+        // The follower counts from when it received the heartbeat, which is later.
+        if !promise.is_zero() {
+            let promise = promise.min(self.config.election_timeout);
+            let trusted = promise.mul_f64(1.0 - self.config.clock_drift);
+            peer.loyal_until = peer.loyal_until.max(sent + trusted);
+        }
+        self.resume_if_stuck(from);
+        Ok(())
+    }
+}

@@ -1,0 +1,273 @@
+//! [`RawNode`]: its state, its clock and the dispatch of messages. Each protocol concern has a
+//! file of its own beside this one.
+
+mod election;
+mod follow;
+mod forward;
+mod inspect;
+mod leader;
+mod output;
+mod read;
+mod reconfigure;
+mod replicate;
+mod snapshot;
+mod transfer;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::forward::Forwards;
+pub use self::forward::Proposed;
+use self::leader::Leader;
+use self::output::{Applying, Writing};
+use self::read::Reads;
+use crate::log::Log;
+use crate::outbox::Outbox;
+use crate::{
+    Ballot, Config, ConfigError, Envelope, Index, Membership, Message, NodeId, Ready, Recovered,
+    RecoveryError, Refusal, Replica, SoftState, StepError, Term,
+};
+
+/// One member of a Raft group, as a state machine with no I/O.
+///
+/// Feed it time, messages and requests; then call [`ready`](Self::ready) until it returns `None`
+/// and carry out what it asks. The same inputs always give the same outputs.
+///
+/// Time is a [`Duration`] since any fixed moment, read from a monotonic clock.
+#[derive(Debug)]
+pub struct RawNode {
+    config: Config,
+    me: Replica,
+    now: Duration,
+    rng: fastrand::Rng,
+    /// Tells this run's forwarded requests from those of an earlier run.
+    origin: u64,
+
+    term: Term,
+    vote: Option<Replica>,
+    log: Log,
+    /// The latest membership known to be committed.
+    membership: Arc<Membership>,
+    state: State,
+
+    election_at: Duration,
+    /// Until then, this node supports no candidate but one chosen by its leader.
+    loyal_until: Duration,
+    /// Until then, there is reason to think that no leader exists, and timeouts are short.
+    hurry_until: Duration,
+
+    forwards: Forwards,
+    reads: Reads,
+    writing: Writing,
+    applying: Applying,
+    outbox: Outbox,
+    /// The next batch, as far as it has been gathered.
+    ready: Ready,
+    reported: Option<SoftState>,
+}
+
+#[derive(Debug)]
+enum State {
+    Follower { leader: Option<Replica> },
+    Candidate { ballot: Ballot, granted: BTreeSet<NodeId> },
+    Leader(Box<Leader>),
+}
+
+/// A [`RawNode`] could not be created.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// Correct the settings.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The store is damaged. Do not start this incarnation again.
+    #[error(transparent)]
+    Recovery(#[from] RecoveryError),
+}
+
+impl RawNode {
+    /// Starts a node from what its store holds.
+    ///
+    /// `seed` must differ between nodes and between starts. Besides spreading election timeouts,
+    /// it keeps a late reply to an earlier run from being taken for a reply to this one.
+    pub fn new(
+        config: Config,
+        me: Replica,
+        recovered: Recovered,
+        now: Duration,
+        seed: u64,
+    ) -> Result<RawNode, StartError> {
+        config.validate()?;
+        let (hard_state, log, applied) = recovered.finish()?;
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let membership = log.membership_at(log.commit()).clone();
+        // An earlier run may have promised loyalty just before it ended.
+        let promised = if config.lease_reads { config.election_timeout } else { Duration::ZERO };
+        let mut node = RawNode {
+            me,
+            now,
+            origin: rng.u64(..),
+            rng,
+            term: hard_state.term,
+            vote: hard_state.vote,
+            state: State::Follower { leader: None },
+            election_at: now,
+            loyal_until: now + promised,
+            hurry_until: now,
+            forwards: Forwards::default(),
+            reads: Reads::default(),
+            writing: Writing::after(hard_state.commit),
+            applying: Applying::after(applied),
+            outbox: Outbox::new(me, hard_state.term),
+            ready: Ready { membership: Some(membership.clone()), ..Ready::default() },
+            reported: None,
+            membership,
+            config,
+            log,
+        };
+        node.seek_first_leader();
+        Ok(node)
+    }
+
+    /// Advances the clock and acts on timeouts. Call it several times per heartbeat interval.
+    pub fn tick(&mut self, now: Duration) {
+        self.set_clock(now);
+        if self.is_leader() {
+            self.tick_leader();
+        } else if self.now >= self.election_at {
+            self.on_election_timeout();
+        }
+        self.forwards.tick(self.now);
+        self.reads.tick(self.now);
+        self.writing.tick(self.now, self.log.commit(), &self.config);
+    }
+
+    /// Acts on a message from a peer. `now` must be read after the message arrived.
+    pub fn step(&mut self, now: Duration, envelope: Envelope) -> Result<(), StepError> {
+        if envelope.to != self.me {
+            return Err(StepError::Misaddressed(envelope.to));
+        }
+        envelope.validate().map_err(StepError::Malformed)?;
+        self.set_clock(now);
+        let Envelope { from, term, message, .. } = envelope;
+        match message {
+            // These carry a term that may only be proposed, so they have rules of their own.
+            Message::VoteRequest { ballot, last, membership } => {
+                self.on_vote_request(from, term, ballot, last, membership);
+            }
+            Message::VoteReply { ballot, granted, membership } => {
+                self.on_vote_reply(from, term, ballot, granted, membership);
+            }
+            Message::Append { .. } | Message::Heartbeat { .. } | Message::Snapshot(_)
+                if term < self.term =>
+            {
+                self.outbox.send(from, Message::StaleTerm);
+            }
+            _ if term < self.term => {}
+            message => {
+                self.observe_term(term);
+                return self.step_in_term(from, message);
+            }
+        }
+        Ok(())
+    }
+
+    fn step_in_term(&mut self, from: Replica, message: Message) -> Result<(), StepError> {
+        if message.is_from_leader() {
+            self.follow(from)?;
+        }
+        match message {
+            Message::Append { prev, entries, commit } => {
+                self.on_append(from, prev, entries, commit)?;
+            }
+            Message::Heartbeat { round, sent, commit } => {
+                self.on_heartbeat(from, round, sent, commit)?;
+            }
+            Message::Commit { through } => self.learn_commit(through),
+            Message::Snapshot(meta) => self.on_snapshot(from, meta),
+            Message::Forwarded { origin, next } => self.on_forwarded(origin, next),
+            Message::ReadReply { origin, read, index } => self.on_read_reply(origin, read, index),
+            Message::TimeoutNow { commit } => self.on_timeout_now(from, commit),
+
+            Message::Appended { through } => self.on_appended(from, through)?,
+            Message::Rejected { prev, hint } => self.on_rejected(from, prev, hint),
+            Message::HeartbeatReply { round, sent, promise } => {
+                self.on_heartbeat_reply(from, round, sent, promise)?;
+            }
+            Message::Forward { origin, first, commands } => {
+                self.on_forward(from, origin, first, commands);
+            }
+            Message::ReadRequest { origin, read, lease } => {
+                self.on_read_request(from, origin, read, lease);
+            }
+            Message::TransferRefused => self.on_transfer_refused(from),
+
+            Message::StaleTerm | Message::VoteRequest { .. } | Message::VoteReply { .. } => {}
+        }
+        Ok(())
+    }
+
+    fn set_clock(&mut self, now: Duration) {
+        self.now = self.now.max(now);
+    }
+
+    fn observe_term(&mut self, term: Term) {
+        if term > self.term {
+            self.enter_term(term);
+            self.step_down();
+        }
+    }
+
+    fn enter_term(&mut self, term: Term) {
+        self.term = term;
+        self.vote = None;
+        self.writing.dirty = true;
+        self.outbox.enter_term(term);
+        self.forwards = Forwards::default();
+        self.reads.ask_again();
+        // A lease rests on the promise, and its holder may not know that its term is over.
+        if !self.config.lease_reads {
+            self.loyal_until = Duration::ZERO;
+        }
+    }
+
+    /// Becomes a follower with no leader.
+    ///
+    /// A follower's timer runs on. If it were reset, a candidate that cannot win could keep the
+    /// ones that can from ever timing out.
+    fn step_down(&mut self) {
+        let was_follower = matches!(self.state, State::Follower { .. });
+        self.state = State::Follower { leader: None };
+        if !was_follower {
+            self.reset_election_timer();
+        }
+    }
+
+    /// Raises the commit index, and puts in force any membership that it passes.
+    ///
+    /// Doing both in one step means that no campaign can use a membership known to be outdated.
+    fn commit_through(&mut self, index: Index) {
+        self.log.commit_through(index);
+        let membership = self.log.membership_at(self.log.commit());
+        if membership.id() != self.membership.id() {
+            self.switch_membership(membership.clone());
+        }
+    }
+
+    fn is_leader(&self) -> bool {
+        matches!(self.state, State::Leader(_))
+    }
+
+    fn is_voter(&self) -> bool {
+        self.membership.contains(self.me) && self.membership.is_voter(self.me.id)
+    }
+
+    /// Why a node that does not lead refuses a leader's work.
+    fn not_leader(&self) -> Refusal {
+        match self.state {
+            State::Follower { leader: Some(leader) } => Refusal::NotLeader { leader: leader.id },
+            _ => Refusal::NoLeader,
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Gathers work for the driver, and takes its answers.
+
+use std::mem;
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::outbox::Wait;
+use crate::progress::Window;
+use crate::{Config, Entry, Fetch, HardState, Index, Ready, Term, Write, WriteId};
+
+/// The state of the one write that can be outstanding.
+#[derive(Debug, Default)]
+pub(super) struct Writing {
+    /// Something besides entries has changed since the latest write began.
+    pub(super) dirty: bool,
+    under_way: bool,
+    latest: WriteId,
+    began: Duration,
+    term: Term,
+    commit: Index,
+}
+
+impl Writing {
+    pub(super) fn after(commit: Index) -> Writing {
+        Writing { commit, ..Writing::default() }
+    }
+
+    pub(super) fn is_stalled(&self, now: Duration, config: &Config) -> bool {
+        self.under_way && now >= self.began + config.disk_stall_timeout
+    }
+
+    /// The commit index rides with other writes, and gets one of its own only on an idle node.
+    pub(super) fn tick(&mut self, now: Duration, commit: Index, config: &Config) {
+        self.dirty |= commit > self.commit && now >= self.began + config.heartbeat_interval;
+    }
+}
+
+/// How far committed entries have been handed out.
+#[derive(Debug, Default)]
+pub(super) struct Applying {
+    pub(super) handed: Index,
+    pub(super) unapplied: Window,
+    fetching: bool,
+}
+
+impl Applying {
+    pub(super) fn after(handed: Index) -> Applying {
+        Applying { handed, ..Applying::default() }
+    }
+}
+
+impl RawNode {
+    /// The next batch of work, if there is any.
+    pub fn ready(&mut self) -> Option<Ready> {
+        self.leave_joint_when_due();
+        self.flush_reads();
+        self.flush_forwards();
+        self.flush_appends();
+        self.prompt_successor();
+        self.hand_out_committed();
+        self.start_write();
+        self.evict();
+
+        let soft_state = Some(self.soft_state());
+        if mem::replace(&mut self.reported, soft_state) != soft_state {
+            self.ready.soft_state = soft_state;
+        }
+        self.ready.messages = mem::take(&mut self.outbox.ready);
+        (!self.ready.is_empty()).then(|| mem::take(&mut self.ready))
+    }
+
+    /// Reports that a [`Write`] is durable. If a write fails, stop the node instead.
+    pub fn advance(&mut self, write: WriteId) {
+        if !self.writing.under_way || write != self.writing.latest {
+            return;
+        }
+        self.writing.under_way = false;
+        self.log.finish_write();
+        self.outbox.finish_write();
+        self.count_own_vote(self.writing.term);
+        self.advance_commit();
+    }
+
+    /// Reports that the state machine has applied through `index`, which makes room for more.
+    pub fn report_applied(&mut self, index: Index) {
+        self.applying.unapplied.free_through(index);
+    }
+
+    /// Answers a [`Fetch`]. Pass no entries if the store no longer has them.
+    pub fn fetched(&mut self, fetch: Fetch, mut entries: Vec<Entry>) {
+        // The log may have been cut or compacted while the store was read.
+        let current = |(entry, index): &(&Entry, u64)| {
+            entry.id.index == Index(*index)
+                && entry.id.index > self.log.base().index
+                && self.log.terms.holds(entry.id)
+        };
+        let indexes = fetch.range.start.0..fetch.range.end.0;
+        entries.truncate(entries.iter().zip(indexes).take_while(current).count());
+        match fetch.peer {
+            Some(peer) => self.send_fetched(peer, entries),
+            None => {
+                self.applying.fetching = false;
+                if fetch.range.start == self.applying.handed + 1 {
+                    let bytes = entries.iter().map(Entry::size).sum();
+                    self.hand_out(entries, bytes);
+                }
+            }
+        }
+    }
+
+    /// The write that makes the present state durable.
+    pub(super) fn wait_for_disk(&self) -> Wait {
+        if self.writing.dirty || self.log.has_unwritten() {
+            Wait::NextWrite
+        } else if self.writing.under_way {
+            Wait::ThisWrite
+        } else {
+            Wait::None
+        }
+    }
+
+    fn start_write(&mut self) {
+        if self.writing.under_way || !matches!(self.wait_for_disk(), Wait::NextWrite) {
+            return;
+        }
+        let (term, commit) = (self.term, self.log.commit());
+        let latest = WriteId(self.writing.latest.0 + 1);
+        self.writing =
+            Writing { dirty: false, under_way: true, latest, began: self.now, term, commit };
+        self.outbox.start_write();
+        self.ready.write = Some(Write {
+            id: latest,
+            hard_state: HardState { term, vote: self.vote, commit },
+            snapshot: self.log.snapshot().map(|meta| meta.last),
+            base: self.log.base(),
+            last: self.log.last().index,
+            entries: self.log.start_write(),
+        });
+    }
+
+    fn hand_out_committed(&mut self) {
+        let (next, end) = (self.applying.handed + 1, self.log.commit() + 1);
+        let room = self.config.max_unapplied_bytes.saturating_sub(self.applying.unapplied.bytes());
+        if next >= end || room == 0 {
+            return;
+        }
+        let in_memory = self.log.tail.first();
+        if next >= in_memory {
+            let (entries, bytes) = self.log.tail.page(next..end, room);
+            self.hand_out(entries, bytes);
+        } else if !mem::replace(&mut self.applying.fetching, true) {
+            let max_bytes = room.min(self.config.max_append_bytes);
+            self.ready.fetches.push(Fetch {
+                range: next..end.min(in_memory),
+                max_bytes,
+                peer: None,
+            });
+        }
+    }
+
+    fn hand_out(&mut self, mut entries: Vec<Entry>, bytes: usize) {
+        let Some(last) = entries.last() else { return };
+        self.applying.handed = last.id.index;
+        self.applying.unapplied.add(last.id.index, bytes);
+        if self.ready.committed.is_empty() {
+            self.ready.committed = entries;
+        } else {
+            self.ready.committed.append(&mut entries);
+        }
+    }
+
+    fn evict(&mut self) {
+        let mut unwanted = self.applying.handed;
+        if let State::Leader(leader) = &self.state {
+            unwanted = leader.peers.values().map(|peer| peer.matched).fold(unwanted, Index::min);
+        }
+        self.log.evict(unwanted, self.config.max_cached_bytes);
+    }
+}
+
+impl Ready {
+    fn is_empty(&self) -> bool {
+        let Ready { soft_state, membership, messages, write, restore, committed, read, fetches } =
+            self;
+        (soft_state.is_none() && membership.is_none() && restore.is_none() && read.is_none())
+            && (write.is_none()
+                && messages.is_empty()
+                && committed.is_empty()
+                && fetches.is_empty())
+    }
+}

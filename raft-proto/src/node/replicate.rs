@@ -1,0 +1,170 @@
+//! Replication, on the leader's side.
+
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::log::Log;
+use crate::outbox::Outbox;
+use crate::progress::{Flow, Progress};
+use crate::{Config, Entry, Fetch, Index, LogId, Message, NodeId, Replica, StepError};
+
+/// The parts of a leader that feeding one follower needs.
+struct Feed<'a> {
+    peer: &'a mut Progress,
+    log: &'a Log,
+    outbox: &'a mut Outbox,
+    config: &'a Config,
+    now: Duration,
+}
+
+impl Feed<'_> {
+    /// Sends what the follower's state allows, or asks for the entries from the store.
+    fn fill(&mut self) -> Option<Fetch> {
+        let base = self.log.base().index;
+        if self.peer.next <= base {
+            // A rejection at the base is what starts a snapshot, so none goes to a dead node.
+            match self.peer.flow {
+                Flow::Replicate(_) => self.peer.probe(base, true),
+                Flow::Probe { sent } => self.peer.probe(base, !sent),
+                Flow::Snapshot => {}
+            }
+        }
+        if let Flow::Probe { sent: sent @ false } = &mut self.peer.flow {
+            *sent = true;
+            self.send(Vec::new(), 0);
+        }
+        let (last, in_memory) = (self.log.last().index, self.log.tail.first());
+        let max_bytes = self.config.max_append_bytes;
+        while self.peer.next <= last && self.peer.has_room(self.config) {
+            if self.peer.next < in_memory {
+                let (range, peer) = (self.peer.next..in_memory, Some(self.peer.replica.id));
+                let asked = std::mem::replace(&mut self.peer.fetching, true);
+                return (!asked).then_some(Fetch { range, max_bytes, peer });
+            }
+            let (entries, bytes) = self.log.tail.page(self.peer.next..last + 1, max_bytes);
+            self.send(entries, bytes);
+        }
+        None
+    }
+
+    fn send(&mut self, entries: Vec<Entry>, bytes: usize) {
+        let (prev, commit) = (self.log.id_at(self.peer.next - 1), self.log.commit());
+        let last = prev.index + entries.len() as u64;
+        if entries.is_empty() || self.peer.matched == prev.index {
+            self.peer.retry_at = self.now + self.config.heartbeat_interval / 2;
+        }
+        if let Flow::Replicate(window) = &mut self.peer.flow
+            && !entries.is_empty()
+        {
+            window.add(last, bytes);
+            self.peer.next = last + 1;
+            self.peer.told_commit = commit.min(last);
+        }
+        self.outbox.send(self.peer.replica, Message::Append { prev, entries, commit });
+    }
+
+    fn announce_commit(&mut self, to_all: bool) {
+        let commit = self.log.commit().min(self.peer.next - 1);
+        let Progress { told_commit, awaits_commit, .. } = *self.peer;
+        let streaming = matches!(self.peer.flow, Flow::Replicate(_));
+        if streaming && commit > told_commit && (to_all || awaits_commit > told_commit) {
+            self.peer.told_commit = commit;
+            let through = self.log.id_at(commit);
+            self.outbox.send(self.peer.replica, Message::Commit { through });
+        }
+    }
+}
+
+impl RawNode {
+    /// Reports that messages to `peer` were lost, so that the leader stops streaming to it until
+    /// it answers a heartbeat.
+    pub fn report_unreachable(&mut self, peer: NodeId) {
+        let Some(Feed { peer, .. }) = self.feed(peer) else { return };
+        peer.answering = false;
+        if let Flow::Replicate(_) = peer.flow {
+            peer.probe(peer.next - 1, false);
+        }
+    }
+
+    fn feed(&mut self, peer: NodeId) -> Option<Feed<'_>> {
+        let RawNode { state: State::Leader(leader), log, outbox, config, now, .. } = self else {
+            return None;
+        };
+        Some(Feed { peer: leader.peers.get_mut(&peer)?, log, outbox, config, now: *now })
+    }
+
+    /// Appends are built when the driver collects them, so that they carry all that has gathered.
+    pub(super) fn flush_appends(&mut self) {
+        let RawNode { state: State::Leader(leader), log, outbox, config, now, ready, .. } = self
+        else {
+            return;
+        };
+        let to_all = std::mem::take(&mut leader.announce_commit) || config.eager_commit;
+        for peer in leader.peers.values_mut() {
+            let mut feed = Feed { peer, log, outbox, config, now: *now };
+            ready.fetches.extend(feed.fill());
+            feed.announce_commit(to_all);
+        }
+    }
+
+    pub(super) fn send_fetched(&mut self, peer: NodeId, mut entries: Vec<Entry>) {
+        let Some(mut feed) = self.feed(peer) else { return };
+        feed.peer.fetching = false;
+        let wanted = entries.first().is_some_and(|first| first.id.index == feed.peer.next);
+        if wanted && feed.peer.has_room(feed.config) {
+            entries.truncate(Message::MAX_ITEMS);
+            let bytes = entries.iter().map(Entry::size).sum();
+            feed.send(entries, bytes);
+        }
+    }
+
+    /// The follower answers heartbeats but has acknowledged nothing for a while, so an append or
+    /// its reply may be lost. An empty append finds out, and costs nothing if it is merely slow.
+    pub(super) fn resume_if_stuck(&mut self, peer: Replica) {
+        let Some(mut feed) = self.feed(peer.id) else { return };
+        if feed.now < feed.peer.retry_at {
+            return;
+        }
+        let prev = feed.peer.next - 1;
+        match feed.peer.flow {
+            Flow::Probe { .. } => feed.peer.probe(prev, true),
+            Flow::Replicate(_) if feed.peer.matched < prev && prev >= feed.log.base().index => {
+                feed.send(Vec::new(), 0);
+            }
+            Flow::Replicate(_) | Flow::Snapshot => {}
+        }
+    }
+
+    pub(super) fn on_appended(&mut self, from: Replica, through: Index) -> Result<(), StepError> {
+        let State::Leader(leader) = &mut self.state else { return Ok(()) };
+        if through > self.log.last().index {
+            return Err(StepError::Malformed("the acknowledged entry was never sent"));
+        }
+        let Some(peer) = leader.heard(from, self.now) else { return Ok(()) };
+        if through > peer.matched {
+            peer.retry_at = self.now + self.config.heartbeat_interval / 2;
+        }
+        peer.acknowledge(through, self.log.base().index);
+        self.advance_commit();
+        Ok(())
+    }
+
+    pub(super) fn on_rejected(&mut self, from: Replica, prev: Index, hint: LogId) {
+        let State::Leader(leader) = &mut self.state else { return };
+        let Some(peer) = leader.heard(from, self.now) else { return };
+        if !peer.expects_rejection(prev) {
+            return;
+        }
+        // Skipping every entry of a later term than the hint makes repair cost a round trip per
+        // term, not per entry.
+        let limit = LogId { term: hint.term, index: hint.index.min(prev - 1) };
+        match (self.log.terms.last_within(limit), self.log.snapshot()) {
+            (Some(candidate), _) => peer.probe(candidate.index, true),
+            (None, Some(snapshot)) => {
+                peer.flow = Flow::Snapshot;
+                self.outbox.send(from, Message::Snapshot(snapshot.clone()));
+            }
+            (None, None) => unreachable!("a log with no snapshot starts at index 0 of term 0"),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Snapshots and compaction. The core deals in their descriptions; the driver moves the data.
+
+use super::{RawNode, State};
+use crate::progress::Flow;
+use crate::{Index, NodeId, Refusal, Replica, SnapshotMeta, SnapshotOutcome};
+
+impl RawNode {
+    /// Describes the snapshot that the state machine would give after the last entry handed out.
+    pub fn snapshot_meta(&self) -> SnapshotMeta {
+        let index = self.applying.handed;
+        let membership = self.log.membership_at(index).clone();
+        SnapshotMeta { last: self.log.id_at(index), membership }
+    }
+
+    /// Adopts a snapshot whose data is durable, and drops the entries through `base`.
+    ///
+    /// The entries between `base` and the snapshot are kept for slow followers. Delete the
+    /// previous snapshot only after a [`Write`](crate::Write) that names this one is durable.
+    pub fn compact(&mut self, snapshot: SnapshotMeta, base: Index) -> Result<(), Refusal> {
+        let index = snapshot.last.index;
+        let current = self.log.snapshot().map(|meta| meta.last.index).unwrap_or_default();
+        let problem = if index <= current {
+            format!("the snapshot at {index} is no newer than the one at {current}")
+        } else if index > self.applying.handed || !self.log.terms.holds(snapshot.last) {
+            format!("{} has not been handed out to be applied", snapshot.last)
+        } else if snapshot.membership != *self.log.membership_at(index) {
+            format!("the snapshot's membership is not the one at {index}")
+        } else {
+            self.log.compact(snapshot, base.min(index));
+            self.writing.dirty = true;
+            return Ok(());
+        };
+        Err(Refusal::Invalid(problem))
+    }
+
+    /// Reports how the transfer asked for by a [`Message::Snapshot`](crate::Message::Snapshot)
+    /// ended. Until this call or an acknowledgement, the follower is sent no entries.
+    pub fn report_snapshot(&mut self, peer: NodeId, outcome: SnapshotOutcome) {
+        if let State::Leader(leader) = &mut self.state
+            && let Some(peer) = leader.peers.get_mut(&peer)
+            && let Flow::Snapshot = peer.flow
+        {
+            peer.probe(self.log.base().index, outcome == SnapshotOutcome::Delivered);
+        }
+    }
+
+    /// Any membership is accepted, even one without this node: the log that follows will add it.
+    pub(super) fn on_snapshot(&mut self, leader: Replica, snapshot: SnapshotMeta) {
+        let last = snapshot.last;
+        // A log that holds the snapshot's last entry is kept: what follows may be acknowledged.
+        if last.index > self.log.commit() && !self.log.terms.holds(last) {
+            self.log.reset(snapshot.clone());
+            self.writing.dirty = true;
+            self.applying.handed = last.index;
+            self.ready.committed.clear();
+            self.ready.restore = Some(snapshot);
+        }
+        self.commit_through(last.index);
+        self.acknowledge(leader, self.log.commit());
+    }
+}

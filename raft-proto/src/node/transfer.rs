@@ -1,0 +1,110 @@
+//! Leadership transfer (Raft thesis §3.10): on request, and when a leader is no longer fit.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::{Ballot, LogId, Message, NodeId, Refusal, Replica};
+
+#[derive(Debug)]
+pub(super) struct Transfer {
+    pub(super) to: NodeId,
+    deadline: Duration,
+    /// When to send `TimeoutNow`, or send it again.
+    prompt_at: Duration,
+}
+
+impl RawNode {
+    /// Starts to hand leadership to `to`, or to the live voter with the longest log, and returns
+    /// the successor.
+    ///
+    /// Proposals are refused until the successor takes over, for one election timeout at most.
+    pub fn transfer_leadership(&mut self, to: Option<NodeId>) -> Result<NodeId, Refusal> {
+        let State::Leader(leader) = &mut self.state else { return Err(self.not_leader()) };
+        if let Some(transfer) = &leader.transfer {
+            let same = to.is_none_or(|to| to == transfer.to);
+            return if same { Ok(transfer.to) } else { Err(Refusal::Transferring) };
+        }
+        let voters = self.membership.voters();
+        let to = match to {
+            Some(to) if voters.contains(&to) => to,
+            Some(to) => return Err(Refusal::Invalid(format!("node {to} is not a voter"))),
+            None => leader
+                .peers
+                .iter()
+                .filter(|(id, peer)| voters.contains(id) && peer.is_live(self.now, &self.config))
+                .max_by_key(|(id, peer)| (peer.matched, peer.heard_at, Reverse(**id)))
+                .map(|(id, _)| *id)
+                .ok_or_else(|| Refusal::Invalid("no other voter is reachable".into()))?,
+        };
+        if to != self.me.id {
+            let deadline = self.now + self.config.election_timeout;
+            leader.transfer = Some(Transfer { to, deadline, prompt_at: self.now });
+        }
+        Ok(to)
+    }
+
+    pub(super) fn is_handing_over(&self) -> bool {
+        matches!(&self.state, State::Leader(leader) if leader.transfer.is_some())
+    }
+
+    /// A demoted leader stays until a quorum knows of the demotion, and a sole voter has no one to
+    /// make way for.
+    fn is_unfit(&self) -> bool {
+        let demoted = !self.is_voter() && self.is_settled();
+        let indispensable = self.membership.is_quorum(|id| id == self.me.id);
+        demoted || (self.writing.is_stalled(self.now, &self.config) && !indispensable)
+    }
+
+    pub(super) fn tick_transfer(&mut self) {
+        let State::Leader(leader) = &self.state else { return };
+        if let Some(transfer) = &leader.transfer {
+            if self.now >= transfer.deadline {
+                self.abandon_transfer();
+            }
+        } else if self.is_unfit() && self.transfer_leadership(None).is_err() {
+            self.step_down();
+        }
+    }
+
+    fn abandon_transfer(&mut self) {
+        if self.is_unfit() {
+            self.step_down();
+        } else if let State::Leader(leader) = &mut self.state {
+            leader.transfer = None;
+        }
+    }
+
+    /// Waiting for the commit too means that nothing more is appended, so the successor's log
+    /// stays as long as any.
+    pub(super) fn prompt_successor(&mut self) {
+        let last = self.log.last();
+        if let State::Leader(leader) = &mut self.state
+            && let Some(transfer) = &mut leader.transfer
+            && let Some(peer) = leader.peers.get(&transfer.to)
+            && peer.matched == last.index
+            && self.log.commit() == last.index
+            && self.now >= transfer.prompt_at
+        {
+            transfer.prompt_at = self.now + self.config.heartbeat_interval;
+            leader.lease_revoked = true;
+            self.outbox.send(peer.replica, Message::TimeoutNow { commit: last });
+        }
+    }
+
+    pub(super) fn on_timeout_now(&mut self, leader: Replica, commit: LogId) {
+        self.learn_commit(commit);
+        match self.check_eligible() {
+            Ok(()) => self.stand(Ballot::Transfer),
+            Err(_) => self.outbox.send(leader, Message::TransferRefused),
+        }
+    }
+
+    pub(super) fn on_transfer_refused(&mut self, from: Replica) {
+        if let State::Leader(leader) = &self.state
+            && leader.transfer.as_ref().is_some_and(|transfer| transfer.to == from.id)
+        {
+            self.abandon_transfer();
+        }
+    }
+}

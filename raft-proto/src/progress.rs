@@ -1,0 +1,135 @@
+//! What a leader knows of one follower's log.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::{Config, Index, Replica};
+
+#[derive(Debug)]
+pub(crate) struct Progress {
+    pub(crate) replica: Replica,
+    /// The follower durably holds the leader's log through here.
+    pub(crate) matched: Index,
+    /// The next entry to send. Always beyond `matched`.
+    pub(crate) next: Index,
+    pub(crate) flow: Flow,
+    /// When a heartbeat reply may next prompt a probe, if nothing is acknowledged until then.
+    pub(crate) retry_at: Duration,
+    /// Entries for this follower are being read from the store.
+    pub(crate) fetching: bool,
+    /// The commit index that the follower was last sent.
+    pub(crate) told_commit: Index,
+    /// A caller on the follower waits for this index to commit.
+    pub(crate) awaits_commit: Index,
+    /// When the follower last answered; at first, when its period of grace began.
+    pub(crate) heard_at: Duration,
+    /// It has answered since it was first tracked, or last reported unreachable.
+    pub(crate) answering: bool,
+    /// The latest heartbeat round that it answered.
+    pub(crate) round: u64,
+    /// It elects no one else before this time on the leader's clock.
+    pub(crate) loyal_until: Duration,
+}
+
+/// The window lives inside the state that uses it, so a change of state cannot leak it.
+#[derive(Debug)]
+pub(crate) enum Flow {
+    /// Where the logs agree is unknown: one empty append at a time.
+    Probe { sent: bool },
+    /// Appends are pipelined.
+    Replicate(Window),
+    /// A snapshot is on its way.
+    Snapshot,
+}
+
+/// The last index and the size of each unacknowledged append.
+#[derive(Debug, Default)]
+pub(crate) struct Window {
+    appends: VecDeque<(Index, usize)>,
+    bytes: usize,
+}
+
+impl Window {
+    pub(crate) fn add(&mut self, last: Index, bytes: usize) {
+        self.appends.push_back((last, bytes));
+        self.bytes += bytes;
+    }
+
+    pub(crate) fn free_through(&mut self, index: Index) {
+        while let Some((_, bytes)) = self.appends.pop_front_if(|(last, _)| *last <= index) {
+            self.bytes -= bytes;
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.appends.len()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Progress {
+    /// Assumes that the follower holds everything before `next`. If not, it will say so.
+    pub(crate) fn new(replica: Replica, next: Index, now: Duration) -> Progress {
+        Progress {
+            replica,
+            matched: Index(0),
+            next,
+            flow: Flow::Replicate(Window::default()),
+            retry_at: now,
+            fetching: false,
+            told_commit: Index(0),
+            awaits_commit: Index(0),
+            heard_at: now,
+            answering: false,
+            round: 0,
+            loyal_until: Duration::ZERO,
+        }
+    }
+
+    pub(crate) fn is_live(&self, now: Duration, config: &Config) -> bool {
+        self.answering && now < self.heard_at + config.election_timeout
+    }
+
+    pub(crate) fn has_room(&self, config: &Config) -> bool {
+        matches!(&self.flow, Flow::Replicate(window)
+            if window.len() < config.max_inflight_messages
+                && window.bytes() < config.max_inflight_bytes)
+    }
+
+    /// Starts to probe at `prev`, at once or after the next heartbeat reply.
+    pub(crate) fn probe(&mut self, prev: Index, at_once: bool) {
+        self.next = prev.max(self.matched) + 1;
+        self.flow = Flow::Probe { sent: !at_once };
+    }
+
+    /// Records an acknowledgement. `base` is the entry before the leader's first.
+    pub(crate) fn acknowledge(&mut self, through: Index, base: Index) {
+        self.matched = self.matched.max(through);
+        let joins_log = match &mut self.flow {
+            Flow::Replicate(window) => {
+                window.free_through(through);
+                false
+            }
+            Flow::Probe { .. } => through + 1 >= self.next,
+            Flow::Snapshot => through >= base,
+        };
+        if joins_log {
+            self.flow = Flow::Replicate(Window::default());
+            self.next = self.matched + 1;
+        }
+        self.next = self.next.max(self.matched + 1);
+    }
+
+    /// Whether a rejection of `prev` answers something still outstanding.
+    pub(crate) fn expects_rejection(&self, prev: Index) -> bool {
+        prev > self.matched
+            && match self.flow {
+                Flow::Replicate(_) => prev < self.next,
+                Flow::Probe { .. } => prev == self.next - 1,
+                Flow::Snapshot => false,
+            }
+    }
+}

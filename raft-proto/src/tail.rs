@@ -1,0 +1,84 @@
+//! The newest entries, kept in memory.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::{Entry, Index, Message};
+
+#[derive(Debug)]
+pub(crate) struct Tail {
+    first: Index,
+    /// Each entry with the total size of all pushed before it. Every byte count is a difference
+    /// of two such totals, so none can leak.
+    entries: VecDeque<(u64, Entry)>,
+    total: u64,
+}
+
+impl Tail {
+    pub(crate) fn starting_at(first: Index) -> Tail {
+        Tail { first, entries: VecDeque::new(), total: 0 }
+    }
+
+    /// The first index that is in memory, or would be once pushed.
+    pub(crate) fn first(&self) -> Index {
+        self.first
+    }
+
+    pub(crate) fn push(&mut self, entry: Entry) {
+        let size = entry.size() as u64;
+        self.entries.push_back((self.total, entry));
+        self.total += size;
+    }
+
+    /// The size of the entries in memory from `index` on.
+    pub(crate) fn bytes_from(&self, index: Index) -> usize {
+        (self.total - self.total_before(index)) as usize
+    }
+
+    fn total_before(&self, index: Index) -> u64 {
+        self.entries.get(self.position(index)).map_or(self.total, |(before, _)| *before)
+    }
+
+    fn position(&self, index: Index) -> usize {
+        (index.since(self.first) as usize).min(self.entries.len())
+    }
+
+    pub(crate) fn copy(&self, range: Range<Index>) -> Vec<Entry> {
+        assert!(range.start >= self.first, "entry {} is not in memory", range.start);
+        let positions = self.position(range.start)..self.position(range.end);
+        self.entries.range(positions).map(|(_, entry)| entry.clone()).collect()
+    }
+
+    /// One message's worth from the start of `range`, at least one entry, and its size.
+    pub(crate) fn page(&self, range: Range<Index>, max_bytes: usize) -> (Vec<Entry>, usize) {
+        let start = self.total_before(range.start);
+        let size_until = |end| (self.total_before(end) - start) as usize;
+        let mut end = range.end.min(range.start + Message::MAX_ITEMS as u64);
+        if size_until(end) > max_bytes {
+            end = range.start + 1;
+            while size_until(end + 1) <= max_bytes {
+                end = end + 1;
+            }
+        }
+        (self.copy(range.start..end), size_until(end))
+    }
+
+    pub(crate) fn drop_after(&mut self, index: Index) {
+        self.total = self.total_before(index + 1);
+        self.entries.truncate(self.position(index + 1));
+        self.first = self.first.min(index + 1);
+    }
+
+    pub(crate) fn drop_through(&mut self, index: Index) {
+        self.entries.drain(..self.position(index + 1));
+        self.first = self.first.max(index + 1);
+    }
+
+    /// Drops entries through `limit` until those that remain up to it fit in `max_bytes`.
+    pub(crate) fn shrink(&mut self, limit: Index, max_bytes: usize) {
+        let pinned = self.bytes_from(limit + 1);
+        while self.first <= limit && self.bytes_from(self.first) - pinned > max_bytes {
+            self.drop_through(self.first);
+        }
+    }
+}
