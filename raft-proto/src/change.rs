@@ -53,6 +53,18 @@ impl Membership {
         Ok(next)
     }
 
+    /// The first membership, held to the same rules as any later one.
+    pub(crate) fn founding(
+        voters: impl IntoIterator<Item = (Replica, Address)>,
+    ) -> Result<Membership, String> {
+        let (before, mut membership) = (Membership::default(), Membership::default());
+        for (replica, address) in voters {
+            membership.make(&Change::AddLearner(replica, address), &before)?;
+            membership.voters.insert(replica.id);
+        }
+        Ok(membership)
+    }
+
     fn make(&mut self, change: &Change, before: &Membership) -> Result<(), String> {
         match change {
             Change::AddLearner(Replica { id, incarnation }, address) => {

@@ -68,6 +68,11 @@ impl Log {
         in_force.unwrap_or(&self.memberships[0])
     }
 
+    /// Describes a snapshot that ends at `index`.
+    pub(crate) fn describe(&self, index: Index) -> SnapshotMeta {
+        SnapshotMeta { last: self.id_at(index), membership: self.membership_at(index).clone() }
+    }
+
     pub(crate) fn has_uncommitted_membership(&self) -> bool {
         self.membership_at(self.last().index).id().index > self.commit
     }

@@ -42,7 +42,7 @@ pub(crate) enum Flow {
     Snapshot,
 }
 
-/// The last index and the size of each unacknowledged append.
+/// The last index and the size of each append not yet acknowledged, or batch not yet applied.
 #[derive(Debug, Default)]
 pub(crate) struct Window {
     appends: VecDeque<(Index, usize)>,
@@ -57,6 +57,12 @@ impl Window {
 
     pub(crate) fn free_through(&mut self, index: Index) {
         while let Some((_, bytes)) = self.appends.pop_front_if(|(last, _)| *last <= index) {
+            self.bytes -= bytes;
+        }
+    }
+
+    pub(crate) fn forget_after(&mut self, index: Index) {
+        while let Some((_, bytes)) = self.appends.pop_back_if(|(last, _)| *last > index) {
             self.bytes -= bytes;
         }
     }

@@ -67,7 +67,8 @@ pub struct Status {
     pub snapshot: Option<LogId>,
     /// The membership in force.
     pub membership: Arc<Membership>,
-    /// Whether this node leads, and a quorum has stored that the membership is in force.
+    /// Whether this node leads, and a quorum has stored that the membership is in force. A joint
+    /// membership that the core is about to leave is never settled.
     pub settled: bool,
     /// The node to which this leader is handing over.
     pub transfer: Option<NodeId>,

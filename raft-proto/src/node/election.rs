@@ -177,7 +177,10 @@ impl RawNode {
             self.give_way(from, last);
         } else {
             self.writing.dirty |= self.vote.replace(from).is_none();
-            self.step_down();
+            // A repeated request must not make a follower forget the leader that it elected.
+            if !matches!(self.state, State::Follower { .. }) {
+                self.state = State::Follower { leader: None };
+            }
             self.reset_election_timer();
             self.outbox.send_after(self.wait_for_disk(), from, reply);
         }

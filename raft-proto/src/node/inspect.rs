@@ -44,7 +44,7 @@ impl RawNode {
             commit: self.log.commit(),
             snapshot: self.log.snapshot().map(|meta| meta.last),
             membership: self.membership.clone(),
-            settled: self.is_settled(),
+            settled: self.is_settled() && !self.must_leave_joint(),
             transfer: leader.and_then(|leader| leader.transfer.as_ref()).map(|t| t.to),
             uncommitted_bytes: self.log.pinned_bytes(),
             unapplied_bytes: self.applying.unapplied.bytes(),

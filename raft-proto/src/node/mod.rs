@@ -118,7 +118,7 @@ impl RawNode {
             forwards: Forwards::default(),
             reads: Reads::default(),
             writing: Writing::after(hard_state.commit),
-            applying: Applying::after(applied),
+            applying: Applying::after(applied, &log),
             outbox: Outbox::new(me, hard_state.term),
             ready: Ready { membership: Some(membership.clone()), ..Ready::default() },
             reported: None,

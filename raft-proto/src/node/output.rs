@@ -4,9 +4,10 @@ use std::mem;
 use std::time::Duration;
 
 use super::{RawNode, State};
+use crate::log::Log;
 use crate::outbox::Wait;
 use crate::progress::Window;
-use crate::{Config, Entry, Fetch, HardState, Index, Ready, Term, Write, WriteId};
+use crate::{Config, Entry, Fetch, HardState, Index, Ready, SnapshotMeta, Term, Write, WriteId};
 
 /// The state of the one write that can be outstanding.
 #[derive(Debug, Default)]
@@ -36,16 +37,20 @@ impl Writing {
 }
 
 /// How far committed entries have been handed out.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Applying {
+    /// The last entry put in a batch, which the driver may have yet to collect.
     pub(super) handed: Index,
+    /// What the driver has collected. A snapshot labelled by `handed` could lack entries.
+    pub(super) collected: SnapshotMeta,
     pub(super) unapplied: Window,
     fetching: bool,
 }
 
 impl Applying {
-    pub(super) fn after(handed: Index) -> Applying {
-        Applying { handed, ..Applying::default() }
+    pub(super) fn after(handed: Index, log: &Log) -> Applying {
+        let collected = log.describe(handed);
+        Applying { handed, collected, unapplied: Window::default(), fetching: false }
     }
 }
 
@@ -61,6 +66,9 @@ impl RawNode {
         self.start_write();
         self.evict();
 
+        if self.applying.collected.last.index != self.applying.handed {
+            self.applying.collected = self.log.describe(self.applying.handed);
+        }
         let soft_state = Some(self.soft_state());
         if mem::replace(&mut self.reported, soft_state) != soft_state {
             self.ready.soft_state = soft_state;

@@ -20,16 +20,14 @@ impl RawNode {
         &mut self,
         voters: impl IntoIterator<Item = (Replica, Address)>,
     ) -> Result<(), Refusal> {
-        let id = Membership::FOUNDING;
-        let membership = Membership::of_voters(id, voters);
         if self.term.0 != 0 {
             return Err(Refusal::Invalid("this node already belongs to a cluster".into()));
         }
-        if !membership.contains(self.me) || membership.voters().len() > Membership::MAX_MEMBERS {
-            let most = Membership::MAX_MEMBERS;
-            let rule = format!("the founders must include this node, and be at most {most}");
-            return Err(Refusal::Invalid(rule));
+        let membership = Membership::founding(voters).map_err(Refusal::Invalid)?;
+        if !membership.contains(self.me) {
+            return Err(Refusal::Invalid("the founders must include this node".into()));
         }
+        let id = Membership::FOUNDING;
         self.enter_term(id.term);
         self.log.push(Entry::membership(id, membership));
         self.commit_through(id.index);
@@ -64,9 +62,13 @@ impl RawNode {
 
     /// Checked before every batch, so no election or abandoned transfer can strand a joint state.
     pub(super) fn leave_joint_when_due(&mut self) {
-        if self.membership.is_joint() && !self.membership.leave_by_hand {
+        if self.must_leave_joint() {
             let _ = self.propose_conf_change(&[Change::LeaveJoint]);
         }
+    }
+
+    pub(super) fn must_leave_joint(&self) -> bool {
+        self.membership.is_joint() && !self.membership.leave_by_hand
     }
 
     pub(super) fn switch_membership(&mut self, membership: Arc<Membership>) {

@@ -160,6 +160,8 @@ impl RawNode {
         let limit = LogId { term: hint.term, index: hint.index.min(prev - 1) };
         match (self.log.terms.last_within(limit), self.log.snapshot()) {
             (Some(candidate), _) => peer.probe(candidate.index, true),
+            // The hint is older than an acknowledgement that joined the log.
+            (None, _) if peer.matched >= self.log.base().index => peer.probe(peer.matched, true),
             (None, Some(snapshot)) => {
                 peer.flow = Flow::Snapshot;
                 self.outbox.send(from, Message::Snapshot(snapshot.clone()));

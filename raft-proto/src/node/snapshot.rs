@@ -5,11 +5,10 @@ use crate::progress::Flow;
 use crate::{Index, NodeId, Refusal, Replica, SnapshotMeta, SnapshotOutcome};
 
 impl RawNode {
-    /// Describes the snapshot that the state machine would give after the last entry handed out.
+    /// Describes the snapshot that the state machine would give after everything that
+    /// [`ready`](Self::ready) has returned so far.
     pub fn snapshot_meta(&self) -> SnapshotMeta {
-        let index = self.applying.handed;
-        let membership = self.log.membership_at(index).clone();
-        SnapshotMeta { last: self.log.id_at(index), membership }
+        self.applying.collected.clone()
     }
 
     /// Adopts a snapshot whose data is durable, and drops the entries through `base`.
@@ -53,6 +52,8 @@ impl RawNode {
             self.writing.dirty = true;
             self.applying.handed = last.index;
             self.ready.committed.clear();
+            // The driver will never see those entries, so it cannot report them applied.
+            self.applying.unapplied.forget_after(self.applying.collected.last.index);
             self.ready.restore = Some(snapshot);
         }
         self.commit_through(last.index);
