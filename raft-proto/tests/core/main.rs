@@ -1,0 +1,17 @@
+//! Tests of the core through its public API: scripted stories, and seeded random runs.
+
+mod bad_input;
+mod durability;
+mod elections;
+mod fetches;
+mod flow;
+mod forwarding;
+mod harness;
+mod leases;
+mod membership;
+mod random;
+mod reads;
+mod replication;
+mod snapshots;
+mod startup;
+mod transfer;
