@@ -1,8 +1,12 @@
 //! The unit that a network carries.
 
 use bytes::Bytes;
-use raft_proto::{Address, ClusterId, GroupId, Incarnation, Index, Message, NodeId, Replica, Term};
+use raft_proto::{
+    Address, ClusterId, GroupId, Incarnation, Index, Message, NodeId, Replica, Term, codec,
+};
 use serde::{Deserialize, Serialize};
+
+use crate::NetError;
 
 /// One message from one node to another.
 ///
@@ -38,4 +42,33 @@ pub enum Body {
     Control(Bytes),
     /// A piece of a snapshot. It should not delay the other kinds.
     Bulk(Bytes),
+}
+
+impl Packet {
+    /// Covers the fixed fields, both encoded and in memory.
+    const OVERHEAD: usize = 256;
+
+    /// Appends the packet's encoding to `out`. It has no length or checksum of its own.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        codec::encode(self, out).expect("every packet can be encoded into memory");
+    }
+
+    /// Decodes a packet that fills `bytes` exactly.
+    pub fn decode(bytes: &[u8]) -> Result<Packet, NetError> {
+        codec::decode(bytes).map_err(NetError::Malformed)
+    }
+
+    /// The packet's weight in a queue: no less than its encoded size, and cheap to compute.
+    pub fn size(&self) -> usize {
+        let body = match &self.body {
+            Body::Raft(_, message) => message.payload_size(),
+            Body::Control(bytes) | Body::Bulk(bytes) => bytes.len(),
+        };
+        Packet::OVERHEAD + self.reply_to.as_str().len() + body
+    }
+
+    /// Whether this is a piece of a snapshot, which other packets should not wait behind.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self.body, Body::Bulk(_))
+    }
 }

@@ -1,0 +1,148 @@
+//! Accepts connections, answers their handshakes, and bounds how many there are.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
+use std::time::Duration;
+
+use raft_proto::{Membership, NodeId};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tracing::Instrument;
+
+use super::handshake::{self, Failure, Hello, Reply};
+use super::receive::{self, Accepted};
+use super::shared::{Shared, Topic};
+use super::socket::{self, HANDSHAKE_TIMEOUT};
+use crate::lock;
+
+// At each bound the oldest connection makes room. Refusing the newest would let idle strangers,
+// or the remains of a peer's earlier connections, lock a real peer out.
+const MAX_HANDSHAKES: usize = 128;
+const MAX_PER_SENDER: usize = 8;
+const MAX_ESTABLISHED: usize = 2 * Membership::MAX_MEMBERS + MAX_PER_SENDER;
+
+/// Out of file descriptors, `accept` fails at once until some are freed.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// A listening socket that can be closed from outside its task.
+#[derive(Debug)]
+pub(super) struct Listener {
+    socket: Mutex<Option<TcpListener>>,
+    closed: Notify,
+}
+
+impl Listener {
+    pub(super) fn new(socket: TcpListener) -> Listener {
+        Listener { socket: Mutex::new(Some(socket)), closed: Notify::new() }
+    }
+
+    pub(super) fn close(&self) {
+        lock(&self.socket).take();
+        self.closed.notify_one();
+    }
+
+    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        poll_fn(|cx| lock(&self.socket).as_ref().map_or(Poll::Pending, |open| open.poll_accept(cx)))
+            .await
+    }
+}
+
+/// Ends, with all its connections, once `listener` is closed.
+pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
+    let (mut handshakes, mut readers) = (JoinSet::new(), JoinSet::new());
+    let mut unfinished = VecDeque::<AbortHandle>::new();
+    let mut established = Vec::<(NodeId, AbortHandle)>::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = listener.closed.notified() => break,
+            Some(ended) = readers.join_next_with_id() => {
+                let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
+                established.retain(|(_, task)| task.id() != id);
+                shared.senders.send_replace(established.iter().map(|(id, _)| *id).collect());
+            }
+            Some(ended) = handshakes.join_next() => {
+                let Ok(Ok(Some(accepted))): Result<Result<Option<Accepted>, _>, _> = ended else {
+                    continue;
+                };
+                let from = accepted.from;
+                make_room(&mut established, from);
+                let reader = receive::run(accepted, shared.clone()).in_current_span();
+                established.push((from, readers.spawn(reader)));
+                shared.senders.send_modify(|senders| senders.push(from));
+                shared.table.hurry(from);
+            }
+            accepted = listener.accept() => match accepted {
+                Ok((tcp, remote)) => {
+                    unfinished.retain(|task| !task.is_finished());
+                    if unfinished.len() >= MAX_HANDSHAKES && let Some(task) = unfinished.pop_front() {
+                        task.abort();
+                    }
+                    let greeting = timeout(HANDSHAKE_TIMEOUT, greet(tcp, remote, shared.clone()));
+                    unfinished.push_back(handshakes.spawn(greeting.in_current_span()));
+                    // A peer's hello may already be here: answer it before a crowd pushes it out.
+                    tokio::task::yield_now().await;
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    shared.warn(Topic::Listener, format_args!("cannot accept connections: {error}"));
+                    unfinished.pop_front().inspect(AbortHandle::abort);
+                    sleep(ACCEPT_PAUSE).await;
+                }
+            },
+        }
+    }
+    handshakes.shutdown().await;
+    readers.shutdown().await;
+}
+
+fn make_room(established: &mut Vec<(NodeId, AbortHandle)>, from: NodeId) {
+    let own = || established.iter().enumerate().filter(|(_, (id, _))| *id == from);
+    let oldest = match own().next() {
+        Some((oldest, _)) if own().count() >= MAX_PER_SENDER => oldest,
+        _ if established.len() >= MAX_ESTABLISHED => 0,
+        _ => return,
+    };
+    established.remove(oldest).1.abort();
+}
+
+async fn greet(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
+    socket::tune(&tcp).ok()?;
+    let (mut stream, proof) = match shared.security.accept(tcp).await {
+        Ok(secured) => secured,
+        Err((Failure::Io(_), _)) => return None,
+        Err((Failure::Refused(reason), tcp)) => {
+            shared.refused(Topic::Stranger, remote, reason);
+            socket::linger(tcp).await;
+            return None;
+        }
+    };
+    let (topic, at, reason) = match handshake::read::<Hello>(&mut stream).await {
+        Err(Failure::Io(_)) => return None,
+        Err(Failure::Refused(reason)) => (Topic::Stranger, remote.to_string(), reason),
+        Ok(hello) => {
+            let Hello { from, address, .. } = &hello;
+            let at = format!("{remote} (node {from} at {address}, it says)");
+            let verdict = hello.judge(shared.inbox.id(), shared.inbox.cluster());
+            match (shared.security.verify(&proof, *from), verdict) {
+                // Not put down to `from`, or one member could have another marked unreachable.
+                (Err(reason), _) => (Topic::Stranger, at, reason),
+                (Ok(()), Err(reason)) => (Topic::Accepting(*from), at, reason),
+                (Ok(()), Ok(version)) => {
+                    handshake::write(&mut stream, &Reply::Accepted { version }).await.ok()?;
+                    return Some(Accepted { stream, from: *from, remote });
+                }
+            }
+        }
+    };
+    shared.refused(topic, at, reason.clone());
+    handshake::write(&mut stream, &Reply::Refused(reason)).await.ok()?;
+    socket::linger(stream).await;
+    None
+}

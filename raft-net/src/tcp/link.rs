@@ -1,0 +1,238 @@
+//! The task behind one outgoing connection: it dials, writes, and works out why a connection ended.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use raft_proto::{Address, NodeId};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::Notify;
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
+
+use super::dial::{self, Connection};
+use super::handshake::Failure;
+use super::queue::{Dropped, Queue, Work};
+use super::shared::{Shared, Topic};
+use super::socket::{STALL_TIMEOUT, within};
+use crate::{LinkEvent, Packet};
+
+/// A link that nothing was sent on for one whole period is closed and forgotten.
+pub(super) const IDLE_PERIOD: Duration = Duration::from_secs(30);
+const BULK_IDLE_PERIOD: Duration = Duration::from_secs(5);
+
+const MIN_BACKOFF: Duration = Duration::from_millis(5);
+const MAX_BACKOFF: Duration = Duration::from_millis(200);
+
+/// A dying process may close its connections first, and its listener a moment later.
+const PROBES: u32 = 6;
+/// The longest that `Down` waits behind the dead peer's last packets.
+const LAST_PACKETS_TIMEOUT: Duration = Duration::from_millis(100);
+
+#[derive(Debug)]
+pub(super) struct Link {
+    pub(super) peer: NodeId,
+    pub(super) address: Address,
+    pub(super) bulk: bool,
+    pub(super) queue: Queue,
+    retry: Notify,
+}
+
+impl Link {
+    pub(super) fn new(peer: NodeId, address: Address, bulk: bool) -> Link {
+        Link { peer, address, bulk, queue: Queue::default(), retry: Notify::new() }
+    }
+
+    pub(super) fn send(&self, packet: &Packet, shared: &Shared) {
+        let (inbox, peer) = (&shared.inbox, self.peer);
+        match self.queue.push(packet, inbox.max_packet_bytes(), inbox.capacity()) {
+            Ok(()) | Err(Dropped::Full { report: false }) => return,
+            Err(Dropped::Full { report: true }) => {}
+            Err(Dropped::Oversized(error)) => {
+                let message = format_args!("dropped a packet for node {peer}: {error}");
+                shared.warn(Topic::Oversized(peer), message);
+            }
+        }
+        inbox.report(peer, LinkEvent::Unreachable);
+    }
+
+    pub(super) fn hurry(&self) {
+        self.retry.notify_one();
+    }
+
+    pub(super) async fn run(self: Arc<Link>, shared: Arc<Shared>) {
+        let period = if self.bulk { BULK_IDLE_PERIOD } else { IDLE_PERIOD };
+        let mut sweeps = interval_at(Instant::now() + period, period);
+        sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut task = Task { link: &self, shared: &shared, sweeps, backoff: Duration::ZERO };
+        while task.await_packets().await {
+            match dial::by_name(&shared, self.peer, &self.address).await {
+                Ok(connection) => task.keep_connected(connection).await,
+                Err(failure) => {
+                    task.give_up(failure);
+                    task.back_off().await;
+                }
+            }
+        }
+    }
+}
+
+struct Task<'a> {
+    link: &'a Link,
+    shared: &'a Shared,
+    sweeps: Interval,
+    backoff: Duration,
+}
+
+impl Task<'_> {
+    /// Returns `false` once the link has stopped or left the table.
+    async fn await_packets(&mut self) -> bool {
+        let queue = &self.link.queue;
+        loop {
+            match queue.work() {
+                Work::Write => return true,
+                Work::Stop => return false,
+                Work::Wait => {}
+            }
+            tokio::select! {
+                () = queue.changed() => {}
+                _ = self.sweeps.tick() => if !queue.sweep() && self.shared.table.retire(self.link) {
+                    return false;
+                }
+            }
+        }
+    }
+
+    /// Writes to `connection`, and to any that replaces it at once.
+    async fn keep_connected(&mut self, mut connection: Connection) {
+        let Link { peer, queue, .. } = self.link;
+        loop {
+            let (remote, opened) = (connection.remote, Instant::now());
+            let ended = self.serve(connection).await;
+            queue.disconnected();
+            if opened.elapsed() >= MAX_BACKOFF {
+                self.backoff = Duration::ZERO;
+            }
+            let Err(error) = ended else { return };
+            let suspect = was_closed(&error) && !self.link.bulk && !queue.is_stopping();
+            self.give_up(Failure::Io(error));
+            if !suspect {
+                return self.back_off().await;
+            }
+            match self.probe(remote).await {
+                Ok(next) => connection = next,
+                Err(Failure::Io(error)) if error.kind() == ErrorKind::ConnectionRefused => {
+                    // A heartbeat read after `Down` would make the node trust a dead leader again.
+                    let mut senders = self.shared.senders.subscribe();
+                    let drained = senders.wait_for(|senders| !senders.contains(peer));
+                    drop(timeout(LAST_PACKETS_TIMEOUT, drained).await);
+                    return self.shared.inbox.report(*peer, LinkEvent::Down);
+                }
+                Err(failure) => return self.give_up(failure),
+            }
+            // A peer that accepts and hangs up at once must not make this loop spin.
+            self.back_off().await;
+        }
+    }
+
+    /// Dials the very socket that was connected. Only its refusal shows that the process is gone:
+    /// the name may have other addresses, or have vanished with the process.
+    async fn probe(&self, remote: SocketAddr) -> Result<Connection, Failure> {
+        let mut attempts = 1;
+        loop {
+            match dial::at(self.shared, self.link.peer, remote).await {
+                Err(Failure::Io(error)) if was_closed(&error) && attempts < PROBES => {}
+                outcome => return outcome,
+            }
+            if attempts > 2 {
+                sleep(Duration::from_millis(1) * attempts).await;
+            }
+            attempts += 1;
+        }
+    }
+
+    /// Returns `Ok` if this side is done with the connection.
+    async fn serve(&mut self, Connection { stream, direct, .. }: Connection) -> io::Result<()> {
+        tracing::debug!(peer = %self.link.peer, address = %self.link.address, "connected");
+        self.link.queue.connected(direct.filter(|_| !self.link.bulk));
+        let (mut reader, mut writer) = tokio::io::split(stream);
+        tokio::select! {
+            biased;
+            // The peer sends nothing after its reply, so this is the first sign of its death.
+            read = reader.read_u8() => {
+                read?;
+                Err(io::Error::new(ErrorKind::InvalidData, "the peer wrote after its handshake"))
+            }
+            written = self.write_batches(&mut writer) => written,
+        }
+    }
+
+    async fn write_batches(&mut self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        let (queue, mut batch) = (&self.link.queue, Vec::new());
+        loop {
+            match queue.take(&mut batch) {
+                Work::Write => write_steadily(writer, &batch).await?,
+                Work::Stop => return Ok(()),
+                Work::Wait => tokio::select! {
+                    biased;
+                    () = queue.changed() => {}
+                    _ = self.sweeps.tick() => {
+                        if !queue.sweep() {
+                            return Ok(());
+                        }
+                        batch = Vec::new();
+                    }
+                },
+            }
+        }
+    }
+
+    fn give_up(&self, failure: Failure) {
+        let Link { peer, address, queue, .. } = self.link;
+        queue.discard();
+        tracing::debug!(%peer, %address, "connection failed: {failure}");
+        let told = match failure {
+            Failure::Refused(reason) => {
+                self.shared.refused(Topic::Dialling(*peer), address, reason)
+            }
+            Failure::Io(error) if was_closed(&error) => false,
+            Failure::Io(error) if error.kind() == ErrorKind::ConnectionRefused => false,
+            // `Unreachable` alone would not tell an operator of a misspelt name or a missing route.
+            Failure::Io(error) => {
+                let message = format_args!("cannot reach node {peer} at {address}: {error}");
+                self.shared.warn(Topic::Dialling(*peer), message);
+                false
+            }
+        };
+        if !told {
+            self.shared.inbox.report(*peer, LinkEvent::Unreachable);
+        }
+    }
+
+    /// The first retry is at once.
+    async fn back_off(&mut self) {
+        if !self.backoff.is_zero() && !self.link.queue.is_stopping() {
+            let _ = timeout(self.backoff, self.link.retry.notified()).await;
+        }
+        self.backoff = (self.backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
+    }
+}
+
+/// The deadline is on progress, so that a large batch can cross a slow link.
+async fn write_steadily(writer: &mut (impl AsyncWrite + Unpin), mut rest: &[u8]) -> io::Result<()> {
+    while !rest.is_empty() {
+        if within(STALL_TIMEOUT, writer.write_buf(&mut rest)).await? == 0 {
+            return Err(ErrorKind::WriteZero.into());
+        }
+    }
+    within(STALL_TIMEOUT, writer.flush()).await
+}
+
+/// Whether the other side ended the connection, as opposed to falling silent.
+fn was_closed(error: &io::Error) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, NotConnected, UnexpectedEof};
+    matches!(
+        error.kind(),
+        UnexpectedEof | ConnectionReset | ConnectionAborted | BrokenPipe | NotConnected
+    )
+}

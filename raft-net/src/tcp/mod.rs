@@ -1,0 +1,174 @@
+//! The TCP transport.
+//!
+//! Connections carry packets one way. `send` puts a frame in the `queue` of a `link`, whose task
+//! `dial`s the peer and writes. On the other side, `accept` answers the `handshake` and starts a
+//! task to `receive`. The bytes are described in `docs/wire-format.md`.
+
+mod accept;
+mod dial;
+pub(crate) mod frame;
+pub(crate) mod handshake;
+mod link;
+mod queue;
+mod receive;
+mod security;
+mod shared;
+mod socket;
+mod table;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use raft_proto::Address;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tracing::{Instrument, Span};
+
+use self::accept::Listener;
+use self::security::Security;
+use self::shared::Shared;
+use crate::address::HostPort;
+use crate::{Inbox, LinkEvent, NetError, Network, Packet};
+
+/// How long `stop` waits for queued packets to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// A [`Network`] over TCP. Addresses are `host:port`, and names are resolved at each reconnect.
+///
+/// It stays on loopback, both listening and dialling, unless it is given `tls` or made
+/// [`insecure`](Self::insecure).
+///
+/// ```
+/// let network = raft_net::TcpNetwork::new("0.0.0.0:7001").advertise("db-1.example:7001").insecure();
+/// ```
+#[derive(Debug)]
+pub struct TcpNetwork {
+    /// Taken by `start`.
+    listen: Option<Listen>,
+    advertise: Option<Address>,
+    security: Security,
+    running: Option<Running>,
+}
+
+#[derive(Debug)]
+enum Listen {
+    At(String),
+    Bound(std::net::TcpListener),
+}
+
+#[derive(Debug)]
+struct Running {
+    shared: Arc<Shared>,
+    listener: Arc<Listener>,
+    links: JoinSet<()>,
+    acceptor: JoinSet<()>,
+    upkeep: JoinSet<()>,
+    runtime: Handle,
+    span: Span,
+}
+
+impl TcpNetwork {
+    /// A network that will listen on `listen`, a `host:port`. Port 0 picks a free one.
+    pub fn new(listen: impl Into<String>) -> TcpNetwork {
+        TcpNetwork::listening(Listen::At(listen.into()))
+    }
+
+    /// A network on a socket that is already bound, so that its port is known before it starts.
+    pub fn from_listener(listener: std::net::TcpListener) -> TcpNetwork {
+        TcpNetwork::listening(Listen::Bound(listener))
+    }
+
+    fn listening(listen: Listen) -> TcpNetwork {
+        let security = Security::default();
+        TcpNetwork { listen: Some(listen), advertise: None, security, running: None }
+    }
+
+    /// Sets the address at which peers reach this node, if that is not the one it listens on.
+    #[must_use]
+    pub fn advertise(mut self, address: impl Into<Address>) -> TcpNetwork {
+        self.advertise = Some(address.into());
+        self
+    }
+
+    /// Allows plain TCP beyond loopback. Anyone who can reach the port can then read and change
+    /// the cluster's data.
+    #[must_use]
+    pub fn insecure(mut self) -> TcpNetwork {
+        self.security.insecure = true;
+        self
+    }
+
+    /// Uses mutual TLS on every connection. All nodes of a cluster must do so, or none.
+    #[cfg(feature = "tls")]
+    #[must_use]
+    pub fn tls(mut self, tls: crate::Tls) -> TcpNetwork {
+        self.security.tls = Some(tls);
+        self
+    }
+}
+
+#[async_trait]
+impl Network for TcpNetwork {
+    async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError> {
+        let listen = self.listen.take().ok_or_else(NetError::started_twice)?;
+        let mut upkeep = JoinSet::new();
+        upkeep.spawn(self.security.start(inbox.id()).await?.in_current_span());
+        if let Some(address) = &self.advertise {
+            self.check_address(address)?;
+        }
+        let (listener, bound) = match listen {
+            Listen::At(address) => socket::listen(address.trim(), &self.security).await?,
+            Listen::Bound(listener) => socket::adopt(listener, &self.security)?,
+        };
+        let address = self.advertise.clone().unwrap_or(bound);
+
+        let shared = Arc::new(Shared::new(inbox, address.clone(), self.security.clone()));
+        let listener = Arc::new(Listener::new(listener));
+        let mut acceptor = JoinSet::new();
+        acceptor.spawn(accept::run(listener.clone(), shared.clone()).in_current_span());
+        let (links, runtime, span) = (JoinSet::new(), Handle::current(), Span::current());
+        self.running = Some(Running { shared, listener, links, acceptor, upkeep, runtime, span });
+        Ok(address)
+    }
+
+    fn send(&mut self, address: &Address, packet: Packet) {
+        let Some(Running { shared, links, runtime, span, .. }) = &mut self.running else { return };
+        if shared.table.with(address, &packet, |link| link.send(&packet, shared)) {
+            return;
+        }
+        while links.try_join_next().is_some() {}
+        match shared.table.add(address, &packet) {
+            Some(link) => {
+                link.send(&packet, shared);
+                links.spawn_on(link.run(shared.clone()).instrument(span.clone()), runtime);
+            }
+            None => shared.inbox.report(packet.to, LinkEvent::Unreachable),
+        }
+    }
+
+    async fn stop(&mut self) {
+        let Some(mut running) = self.running.take() else { return };
+        running.shared.table.stop();
+        let flush = async { while running.links.join_next().await.is_some() {} };
+        let _ = tokio::time::timeout(FLUSH_TIMEOUT, flush).await;
+        running.links.shutdown().await;
+        running.listener.close();
+        running.acceptor.join_next().await;
+        running.upkeep.shutdown().await;
+    }
+
+    fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        match HostPort::to_dial(address.as_str())? {
+            HostPort::Ip(socket) => self.security.permit(socket),
+            HostPort::Name(..) => Ok(()),
+        }
+    }
+}
+
+impl Drop for Running {
+    /// Aborted tasks end later, and the port must be free at once.
+    fn drop(&mut self) {
+        self.listener.close();
+    }
+}

@@ -1,0 +1,127 @@
+//! Decides whom a network may talk to, and wraps connections in TLS if it has that.
+
+use std::net::SocketAddr;
+
+use raft_proto::NodeId;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use super::handshake::Failure;
+use crate::NetError;
+
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub(super) type Stream = Box<dyn Duplex>;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Security {
+    pub(super) insecure: bool,
+    #[cfg(feature = "tls")]
+    pub(super) tls: Option<crate::Tls>,
+}
+
+/// What the side that dialled has shown of who it is.
+#[derive(Default)]
+pub(super) struct Proof {
+    #[cfg(feature = "tls")]
+    certificate: Option<rustls::pki_types::CertificateDer<'static>>,
+}
+
+#[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+impl Security {
+    pub(super) fn is_plain(&self) -> bool {
+        #[cfg(feature = "tls")]
+        if self.tls.is_some() {
+            return false;
+        }
+        true
+    }
+
+    /// Whether `socket` may be listened on or dialled.
+    pub(super) fn permit(&self, socket: SocketAddr) -> Result<(), NetError> {
+        if self.is_plain() && !self.insecure && !socket.ip().to_canonical().is_loopback() {
+            return Err(NetError::BeyondLoopback(socket.to_string()));
+        }
+        Ok(())
+    }
+
+    /// Checks the settings for node `id`, and returns the work that keeps them current.
+    pub(super) async fn start(
+        &self,
+        id: NodeId,
+    ) -> Result<impl Future<Output = ()> + use<>, NetError> {
+        if self.insecure && !self.is_plain() {
+            let problem = "TLS and `insecure` contradict each other; choose one";
+            return Err(NetError::Settings(problem.into()));
+        }
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            tls.serve_as(id).await?;
+        }
+        let security = self.clone();
+        Ok(async move {
+            #[cfg(feature = "tls")]
+            if let Some(tls) = security.tls {
+                tls.watch_files().await;
+            }
+        })
+    }
+
+    pub(super) async fn connect(&self, tcp: TcpStream, peer: NodeId) -> Result<Stream, Failure> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            return Ok(Box::new(tls.connector().connect(crate::tls::name(peer), tcp).await?));
+        }
+        Ok(Box::new(tcp))
+    }
+
+    /// On failure the socket comes back, so that it can stay open until the peer has read why.
+    pub(super) async fn accept(
+        &self,
+        tcp: TcpStream,
+    ) -> Result<(Stream, Proof), (Failure, Stream)> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            let acceptor = tokio_rustls::TlsAcceptor::from(tls.server_config());
+            return match acceptor.accept(tcp).into_fallible().await {
+                Ok(stream) => {
+                    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                    let proof = Proof { certificate: chain.first().cloned() };
+                    Ok((Box::new(stream), proof))
+                }
+                Err((error, tcp)) => Err((error.into(), Box::new(tcp))),
+            };
+        }
+        Ok((Box::new(tcp), Proof::default()))
+    }
+
+    /// Checks that the side that dialled may speak as node `claimed`.
+    pub(super) fn verify(&self, proof: &Proof, claimed: NodeId) -> Result<(), String> {
+        #[cfg(feature = "tls")]
+        if self.tls.is_some() {
+            return crate::tls::check_name(proof.certificate.as_ref(), claimed);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_tcp_stays_on_loopback_unless_insecure() {
+        let insecure = Security { insecure: true, ..Security::default() };
+        for near in ["127.0.0.1:1", "127.9.9.9:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(Security::default().permit(near.parse().unwrap()).is_ok(), "{near}");
+        }
+        for far in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "[2001:db8::1]:1", "[::ffff:192.0.2.1]:1"]
+        {
+            let refusal = Security::default().permit(far.parse().unwrap());
+            assert!(matches!(refusal, Err(NetError::BeyondLoopback(_))), "{far}");
+            assert!(insecure.permit(far.parse().unwrap()).is_ok(), "{far}");
+        }
+    }
+}
