@@ -1,1 +1,165 @@
-//! Mutual TLS.
+//! Mutual TLS, with each certificate bound to a node id.
+
+mod credentials;
+mod explain;
+mod pem;
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use raft_proto::NodeId;
+use rustls::ServerConfig;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::server::ParsedCertificate;
+use tokio_rustls::TlsConnector;
+
+use self::credentials::{Contents, Credentials, Files};
+pub(crate) use self::explain::refusal;
+use crate::{NetError, lock};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A node's certificate and key, and the authorities that it trusts. Clones share them.
+///
+/// The certificate of node 3 must have the DNS subjectAltName `node-3.raft`, whatever other names
+/// it has, and be good for both server and client authentication. Connections use TLS 1.3 through
+/// ring, which has no post-quantum key exchange.
+///
+/// While a [`TcpNetwork`](crate::TcpNetwork) runs with it, the files are read again each second.
+/// New connections use the last good set, and established ones carry on. To change authority
+/// without a gap, add the new one to every node's bundle, replace the certificates, then remove
+/// the old one.
+///
+/// ```no_run
+/// use raft_net::{TcpNetwork, Tls};
+///
+/// let tls = Tls::from_files("node-3.pem", "node-3.key", "ca.pem")?;
+/// let network = TcpNetwork::new("0.0.0.0:7001").advertise("db-3.example:7001").tls(tls);
+/// # Ok::<(), raft_net::NetError>(())
+/// ```
+#[derive(Clone)]
+pub struct Tls(Arc<Shared>);
+
+struct Shared {
+    files: Files,
+    current: Mutex<Arc<Credentials>>,
+    /// Held during a reload, so that an older reading cannot replace a newer one.
+    loaded: Mutex<Loaded>,
+}
+
+struct Loaded {
+    contents: Contents,
+    /// The nodes that were started with this, which each new certificate must name.
+    nodes: BTreeSet<NodeId>,
+}
+
+impl Tls {
+    /// Reads three PEM files, which may be the same file.
+    ///
+    /// - `cert`: the node's certificate, with any intermediate ones.
+    /// - `key`: its unencrypted private key, as PKCS#8, SEC1 or PKCS#1.
+    /// - `ca`: the certificate of each authority that signs for this cluster.
+    ///
+    /// It fails if a file is unusable or the key is another certificate's. The certificate's
+    /// name, dates and authority are checked when the network starts.
+    pub fn from_files(
+        cert: impl AsRef<Path>,
+        key: impl AsRef<Path>,
+        ca: impl AsRef<Path>,
+    ) -> Result<Tls, NetError> {
+        let files = Files::new(cert.as_ref(), key.as_ref(), ca.as_ref());
+        let contents = files.read()?;
+        let current = Mutex::new(Arc::new(Credentials::new(&files, &contents)?));
+        let loaded = Mutex::new(Loaded { contents, nodes: BTreeSet::new() });
+        Ok(Tls(Arc::new(Shared { files, current, loaded })))
+    }
+
+    /// Reads the files again now, blocking while it does. If they are unusable, or would not
+    /// pass the checks at start, the last good set stays in force.
+    pub fn reload(&self) -> Result<(), NetError> {
+        let Shared { files, current, loaded } = &*self.0;
+        let mut loaded = lock(loaded);
+        let contents = files.read()?;
+        if contents == loaded.contents {
+            return Ok(());
+        }
+        let credentials = Credentials::new(files, &contents)?;
+        credentials.check(files, loaded.nodes.iter().copied())?;
+        *lock(current) = Arc::new(credentials);
+        loaded.contents = contents;
+        tracing::info!(certificate = %files.cert.display(), "loaded new TLS files");
+        Ok(())
+    }
+
+    /// The current settings for a server that demands a client certificate from one of the
+    /// authorities, such as an application's own HTTP port. It does not check the client's name.
+    ///
+    /// Call it for each connection, so that replaced files take effect.
+    pub fn server_config(&self) -> Arc<ServerConfig> {
+        lock(&self.0.current).server.clone()
+    }
+
+    pub(crate) fn connector(&self) -> TlsConnector {
+        lock(&self.0.current).client.clone().into()
+    }
+
+    /// Checks that peers would accept the certificate as node `id`'s.
+    pub(crate) async fn serve_as(&self, id: NodeId) -> Result<(), NetError> {
+        self.off_runtime(move |tls| {
+            let check = || {
+                let mut loaded = lock(&tls.0.loaded);
+                let current = lock(&tls.0.current).clone();
+                current.check(&tls.0.files, [id])?;
+                loaded.nodes.insert(id);
+                Ok(())
+            };
+            // The certificate may have been renewed since it was read.
+            check().or_else(|_: NetError| tls.reload().and_then(|()| check()))
+        })
+        .await
+    }
+
+    pub(crate) async fn watch_files(self) {
+        let mut complaint = None;
+        loop {
+            tokio::time::sleep(WATCH_INTERVAL).await;
+            let problem = self.off_runtime(Tls::reload).await.err().map(|error| error.to_string());
+            if let Some(new) = problem.as_ref().filter(|_| problem != complaint) {
+                tracing::warn!("keeping the last good TLS files: {new}");
+            }
+            complaint = problem;
+        }
+    }
+
+    async fn off_runtime(
+        &self,
+        work: impl FnOnce(&Tls) -> Result<(), NetError> + Send + 'static,
+    ) -> Result<(), NetError> {
+        let (tls, span) = (self.clone(), tracing::Span::current());
+        let task = tokio::task::spawn_blocking(move || span.in_scope(|| work(&tls)));
+        task.await.map_err(NetError::other)?
+    }
+}
+
+/// Shows the paths and never the key.
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Tls").field(&self.0.files).finish()
+    }
+}
+
+/// The name in the certificate of node `id`.
+pub(crate) fn name(id: NodeId) -> ServerName<'static> {
+    ServerName::try_from(format!("node-{id}.raft")).expect("it is a valid DNS name")
+}
+
+/// Checks that a certificate, whose chain has been verified, is node `id`'s.
+pub(crate) fn check_name(certificate: Option<&CertificateDer>, id: NodeId) -> Result<(), String> {
+    let certificate = certificate.ok_or(format!("node {id} showed no certificate"))?;
+    ParsedCertificate::try_from(certificate)
+        .and_then(|parsed| rustls::client::verify_server_name(&parsed, &name(id)))
+        .map_err(|error| format!("the certificate shown by node {id} {}", explain::flaw(&error)))
+}

@@ -1,0 +1,9 @@
+//! Tests of the networks through their public API, in one binary so that they link once.
+
+mod address;
+mod inbox;
+mod local;
+mod parsers;
+mod support;
+mod tcp;
+mod tls;

@@ -1,0 +1,4 @@
+mod delivery;
+mod failure;
+mod refusal;
+mod start;
