@@ -18,7 +18,7 @@ const STEPS: usize = 4000;
 const HOSTS: u64 = 5;
 
 /// Paths that a slice of seeds must reach, or its passing would prove little.
-const RARE: [&str; 19] = [
+const RARE: [&str; 20] = [
     "crash that loses a write",
     "crash that lands a write",
     "overwritten tail",
@@ -34,6 +34,7 @@ const RARE: [&str; 19] = [
     "transfer ballot",
     "read from a lease",
     "read on a follower",
+    "read on a deposed leader",
     "forward committed",
     "proposal lost",
     "proposal refused as full",
@@ -126,6 +127,23 @@ impl World {
         let id = pick(&mut self.rng, up);
         self.actions[self.rng.usize(..self.actions.len())](self, id);
         self.maybe_drive(id);
+        self.read_on_deposed_leaders();
+    }
+
+    /// A lease that outlives its leader does so only briefly, and a random read would miss it.
+    fn read_on_deposed_leaders(&mut self) {
+        let latest = self.cluster.oracle.committed.last().map(|entry| entry.id.term);
+        for id in self.cluster.up() {
+            let state = self.cluster.node(id).soft_state();
+            if state.role == Role::Leader
+                && Some(state.term) < latest
+                && self.cluster[id].reads.is_empty()
+            {
+                self.cluster.begin_read(id, Confirm::Lease);
+                self.cluster.drive(id);
+                self.note("read on a deposed leader", true);
+            }
+        }
     }
 
     /// A real driver feeds a node several inputs before it collects the work.
