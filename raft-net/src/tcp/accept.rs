@@ -12,6 +12,7 @@ use raft_proto::{Membership, NodeId};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::error::Elapsed;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
@@ -55,7 +56,8 @@ impl Listener {
 
 /// Ends, with all its connections, once `listener` is closed.
 pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
-    let (mut handshakes, mut readers) = (JoinSet::new(), JoinSet::new());
+    let mut handshakes = JoinSet::<Result<Option<Accepted>, Elapsed>>::new();
+    let mut readers = JoinSet::new();
     let mut unfinished = VecDeque::<AbortHandle>::new();
     let mut established = Vec::<(NodeId, AbortHandle)>::new();
     loop {
@@ -68,9 +70,7 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                 shared.senders.send_replace(established.iter().map(|(id, _)| *id).collect());
             }
             Some(ended) = handshakes.join_next() => {
-                let Ok(Ok(Some(accepted))): Result<Result<Option<Accepted>, _>, _> = ended else {
-                    continue;
-                };
+                let Ok(Ok(Some(accepted))) = ended else { continue };
                 let from = accepted.from;
                 make_room(&mut established, from);
                 let reader = receive::run(accepted, shared.clone()).in_current_span();
@@ -81,8 +81,8 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
             accepted = listener.accept() => match accepted {
                 Ok((tcp, remote)) => {
                     unfinished.retain(|task| !task.is_finished());
-                    if unfinished.len() >= MAX_HANDSHAKES && let Some(task) = unfinished.pop_front() {
-                        task.abort();
+                    if unfinished.len() >= MAX_HANDSHAKES {
+                        unfinished.pop_front().inspect(AbortHandle::abort);
                     }
                     let greeting = timeout(HANDSHAKE_TIMEOUT, greet(tcp, remote, shared.clone()));
                     unfinished.push_back(handshakes.spawn(greeting.in_current_span()));
@@ -91,7 +91,7 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    shared.warn(Topic::Listener, format_args!("cannot accept connections: {error}"));
+                    shared.warn(Topic::Listener, format_args!("cannot accept peers: {error}"));
                     unfinished.pop_front().inspect(AbortHandle::abort);
                     sleep(ACCEPT_PAUSE).await;
                 }

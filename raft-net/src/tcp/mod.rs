@@ -40,7 +40,9 @@ const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 /// [`insecure`](Self::insecure).
 ///
 /// ```
-/// let network = raft_net::TcpNetwork::new("0.0.0.0:7001").advertise("db-1.example:7001").insecure();
+/// use raft_net::TcpNetwork;
+///
+/// let network = TcpNetwork::new("0.0.0.0:7001").advertise("db-1.example:7001").insecure();
 /// ```
 #[derive(Debug)]
 pub struct TcpNetwork {

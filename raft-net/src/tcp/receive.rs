@@ -34,7 +34,7 @@ pub(super) async fn run(Accepted { stream, from, remote }: Accepted, shared: Arc
     };
     tokio::select! {
         biased;
-        outcome = read_packets(stream, from, &shared.inbox, &heard) => if let Err(reason) = outcome {
+        ended = read_packets(stream, from, &shared.inbox, &heard) => if let Err(reason) = ended {
             shared.refused(Topic::Accepting(from), remote, reason);
         },
         () = silence => tracing::debug!(peer = %from, %remote, "closed a silent connection"),

@@ -14,7 +14,7 @@ pub(crate) fn refusal(error: &io::Error) -> Option<String> {
             "this node uses TLS and it does not; give TLS to all or none".into()
         }
         Error::AlertReceived(Alert::CertificateExpired) => {
-            "it finds this node's certificate expired or not yet valid; renew it, or check the clocks"
+            "it finds this node's certificate expired or not yet valid; check it and the clocks"
                 .into()
         }
         // An authority with the same name and another key shows as a bad signature.
@@ -48,7 +48,8 @@ pub(super) fn flaw(error: &Error) -> String {
             let names = if names.is_empty() { "none" } else { &names };
             let expected = expected.to_str();
             return format!(
-                "is not for this node id: it needs the subjectAltName DNS:{expected}, and has {names}"
+                "is not for this node id: it needs the subjectAltName DNS:{expected}, and \
+                 has {names}"
             );
         }
         Flaw::InvalidPurpose | Flaw::InvalidPurposeContext { .. } => {
