@@ -1,1 +1,3 @@
-//! The raft-kv server and small examples.
+//! The `raft-kv` server. It is a library so that the tests of real processes can build it too.
+
+pub mod kv;

@@ -1,0 +1,122 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::error::ErrorKind;
+use clap::{Parser, value_parser};
+use raft_actor::Config;
+
+/// A replicated key-value store with an HTTP interface.
+#[derive(Parser)]
+#[command(name = "raft-kv", version)]
+pub(super) enum Args {
+    /// Start three nodes, kill the leader, and check that nothing is lost
+    Demo {
+        /// Keep the cluster running until Ctrl-C, and print commands to try
+        #[arg(long)]
+        keep: bool,
+    },
+    /// Run one node
+    Serve(Box<Flags>),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// This node's id
+    #[arg(long, value_name = "N")]
+    pub(super) id: u64,
+    /// The directory for its log and snapshots
+    #[arg(long, value_name = "DIR")]
+    pub(super) data: PathBuf,
+    /// Where to listen for peers
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) listen: String,
+    /// Where to listen for clients
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) http: String,
+    /// The founders, this node included. Without them, an empty node waits to be added
+    #[arg(long, value_name = "1=HOST:PORT,2=...")]
+    pub(super) peers: Option<String>,
+    /// Where peers reach this node, if not at --listen
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) advertise: Option<String>,
+
+    /// Take a snapshot after this many writes, as well as after 16 MiB of log
+    #[arg(long, value_name = "ENTRIES", value_parser = value_parser!(u64).range(1..))]
+    snapshot_every: Option<u64>,
+    /// How long a silent leader is waited for. The heartbeat is a tenth of it
+    #[arg(long, value_name = "MS", default_value_t = 1000)]
+    #[arg(value_parser = value_parser!(u64).range(10..=600_000))]
+    election_timeout_ms: u64,
+    /// The deadline of a write or a read
+    #[arg(long, value_name = "MS", default_value_t = 5000)]
+    #[arg(value_parser = value_parser!(u64).range(1..=3_600_000))]
+    request_timeout_ms: u64,
+    /// Let the leader answer ?read=lease without asking a quorum. Set it on every node
+    #[arg(long)]
+    lease_reads: bool,
+    /// Have the leader compare the replicas' digests this often
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..))]
+    digest_every_secs: Option<u64>,
+    /// Refuse to start on damaged files, and do not take back a node that lost its data
+    #[arg(long)]
+    no_self_heal: bool,
+
+    /// Allow plain TCP and HTTP beyond loopback
+    #[arg(long, conflicts_with_all = ["tls_cert", "tls_key", "tls_ca"])]
+    pub(super) insecure: bool,
+    /// This node's certificate, for the DNS name node-<id>.raft
+    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+    pub(super) tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires_all = ["tls_cert", "tls_ca"])]
+    pub(super) tls_key: Option<PathBuf>,
+    /// The authority that signs the certificates of peers and clients
+    #[arg(long, value_name = "FILE", requires_all = ["tls_cert", "tls_key"])]
+    pub(super) tls_ca: Option<PathBuf>,
+
+    /// Threads for requests and consensus [default: half of the cores, 4 at most]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+    threads: Option<u8>,
+    /// Stop when standard input closes, so as not to outlive a parent process
+    #[arg(long)]
+    pub(super) stop_with_stdin: bool,
+}
+
+impl Args {
+    /// Prints help and exits if that is asked for. An error is the complaint, without the usage.
+    pub(super) fn from_command_line() -> Result<Args, String> {
+        Args::try_parse().map_err(|error| {
+            let bare = error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand;
+            if bare || !error.use_stderr() {
+                error.exit();
+            }
+            let text = error.to_string();
+            let complaint = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or("");
+            format!("{}; see --help", complaint.split_whitespace().collect::<Vec<_>>().join(" "))
+        })
+    }
+}
+
+impl Flags {
+    pub(super) fn configure(&self, config: &mut Config) {
+        config.raft.election_timeout = Duration::from_millis(self.election_timeout_ms);
+        config.raft.heartbeat_interval = config.raft.election_timeout / 10;
+        config.raft.lease_reads = self.lease_reads;
+        config.request_timeout = self.request_timeout();
+        config.snapshot_after_commands = self.snapshot_every;
+        config.digest_interval = self.digest_every_secs.map(Duration::from_secs);
+        config.self_heal = !self.no_self_heal;
+    }
+
+    pub(super) fn request_timeout(&self) -> Duration {
+        Duration::from_millis(self.request_timeout_ms)
+    }
+
+    /// The log's own thread and the kernel need cores too.
+    pub(super) fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.map_or((cores / 2).clamp(1, 4), usize::from)
+    }
+}

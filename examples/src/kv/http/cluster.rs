@@ -1,0 +1,109 @@
+//! An operator's routes.
+
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+
+use futures::{StreamExt, TryStreamExt};
+use http_body_util::{Either, StreamBody};
+use hyper::body::Frame;
+use hyper::header::{CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderValue};
+use hyper::http::request::Parts;
+use metrics_exporter_prometheus::PrometheusHandle;
+use raft_actor::{BoxError, Node};
+use tokio::fs::File;
+use tokio::sync::Semaphore;
+use tokio_util::io::ReaderStream;
+
+use super::answer::{self, Answer, BINARY, Failure, Response};
+use super::input;
+use crate::kv::store::Store;
+
+/// Each backup takes room in the temporary directory until it has been sent.
+static BACKUPS: Semaphore = Semaphore::const_new(2);
+
+pub(super) fn page() -> Response {
+    let policy = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
+                  connect-src 'self'; img-src data:";
+    let mut response = answer::content("text/html; charset=utf-8", include_str!("page.html"));
+    response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
+    response
+}
+
+pub(super) fn metrics(metrics: &PrometheusHandle) -> Response {
+    answer::content("text/plain; version=0.0.4; charset=utf-8", metrics.render())
+}
+
+pub(super) async fn add_member(node: &Node<Store>, head: &Parts, id: &str, body: &[u8]) -> Answer {
+    let id = node_id(id)?;
+    let address = str::from_utf8(body).map(str::trim).unwrap_or("");
+    if address.is_empty() || address.len() > raft_actor::Address::MAX_LEN {
+        return Err(Failure::malformed("the body must be the member's HOST:PORT"));
+    }
+    let [learner] = input::query(head, ["learner"])?;
+    match learner.as_deref() {
+        None | Some(b"false" | b"0") => node.add_voter(id, address).await?,
+        Some(b"" | b"true" | b"1") => node.add_learner(id, address).await?,
+        Some(_) => return Err(Failure::malformed("write ?learner, or leave it out")),
+    }
+    Ok(answer::no_content())
+}
+
+pub(super) async fn remove_member(node: &Node<Store>, head: &Parts, id: &str) -> Answer {
+    input::query(head, [])?;
+    node.remove(node_id(id)?).await?;
+    Ok(answer::no_content())
+}
+
+pub(super) async fn transfer(node: &Node<Store>, id: &str) -> Answer {
+    node.transfer_leadership(node_id(id)?).await?;
+    Ok(answer::no_content())
+}
+
+fn node_id(text: &str) -> Result<u64, Failure> {
+    input::number("a node's id", text.as_bytes())
+}
+
+pub(super) async fn digests(node: &Node<Store>) -> Answer {
+    let result = node.compare_digests().await?;
+    // As text, because many JSON readers round 64-bit numbers.
+    let digests: serde_json::Map<_, _> = (result.digests.iter())
+        .map(|(id, digest)| (id.to_string(), format!("{digest:016x}").into()))
+        .collect();
+    Ok(answer::json(&serde_json::json!({
+        "index": result.index,
+        "digests": digests,
+        "diverged": result.diverged,
+    })))
+}
+
+pub(super) async fn backup(node: &Node<Store>, head: &Parts) -> Answer {
+    input::query(head, [])?;
+    let turn = BACKUPS.try_acquire();
+    let turn = turn.map_err(|_| Failure::not_applied("two backups are under way; try later"))?;
+    // A task of its own, so that it cleans up even if the client goes away.
+    let node = node.clone();
+    let task = tokio::spawn(async move { (write_backup(&node).await, turn) });
+    let (written, turn) = task.await.map_err(Failure::not_applied)?;
+    let (file, length) =
+        written.map_err(|error| Failure::not_applied(format!("no backup was made: {error}")))?;
+
+    let pieces = ReaderStream::with_capacity(file, 64 << 10).map_ok(move |piece| {
+        let _held_until_sent = &turn;
+        Frame::data(piece)
+    });
+    let mut response = answer::content(BINARY, "");
+    *response.body_mut() = Either::Right(StreamBody::new(pieces.boxed()));
+    response.headers_mut().insert(CONTENT_LENGTH, length.into());
+    Ok(response)
+}
+
+/// The file that is returned has no name any more, so it vanishes when it is closed.
+async fn write_backup(node: &Node<Store>) -> Result<(File, u64), BoxError> {
+    let private = Permissions::from_mode(0o700);
+    let dir = tempfile::Builder::new().prefix("raft-kv-backup-").permissions(private).tempdir()?;
+    let path = dir.path().join("backup");
+    node.backup(&path).await?;
+    let file = File::open(path).await?;
+    let length = file.metadata().await?.len();
+    Ok((file, length))
+}
