@@ -1,1 +1,20 @@
-//! The log store trait, write-ahead log and snapshot files of raft-actor.
+//! Where a `raft-actor` node keeps its log and its snapshots: the [`LogStore`] trait, the
+//! write-ahead log [`Wal`], the [`MemoryStore`], and the [`Snapshots`] that any store can reuse.
+
+#[doc(hidden)]
+pub mod disk;
+mod error;
+mod header;
+mod memory;
+mod snapshot;
+mod store;
+mod wal;
+
+pub use error::StorageError;
+pub use header::FORMAT_VERSION;
+pub use memory::MemoryStore;
+pub use snapshot::{
+    IncomingSnapshot, SnapshotFile, SnapshotHeader, SnapshotId, SnapshotWriter, Snapshots,
+};
+pub use store::{Identity, LogState, LogStore, SetAside};
+pub use wal::Wal;

@@ -1,6 +1,7 @@
 //! The contract between a node and whatever keeps its log.
 
 use std::ops::Range;
+use std::path::PathBuf;
 
 use async_trait::async_trait;
 use raft_proto::{ClusterId, Entry, HardState, Index, LogId, Replica};
@@ -51,6 +52,21 @@ impl LogState {
     }
 }
 
+/// Damaged data has been moved out of the way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SetAside {
+    /// Where it is now.
+    pub moved_to: PathBuf,
+}
+
+impl SetAside {
+    /// The damaged data is now at `moved_to`.
+    pub fn new(moved_to: impl Into<PathBuf>) -> SetAside {
+        SetAside { moved_to: moved_to.into() }
+    }
+}
+
 /// Keeps one node's log.
 ///
 /// The node makes one call at a time, starting with [`load`](Self::load), and stops for good at
@@ -85,6 +101,17 @@ pub trait LogStore: Send + 'static {
 
     /// Where this node's snapshots are kept. They must be as durable as the log.
     fn snapshots(&self) -> Snapshots;
+
+    /// Lets a node heal itself once its data has proved corrupt. By default it returns `None`, and
+    /// the node refuses to start.
+    ///
+    /// Moves the log and the snapshots out of the way, deleting nothing. The next `load` returns
+    /// `LogState::new(fresh)`, with `replaces_damaged` set, and with the old `cluster` and `parent`
+    /// if they can still be read. Data that shows another node's id is left alone, with an error.
+    async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>, StorageError> {
+        let _ = fresh;
+        Ok(None)
+    }
 
     /// Releases files, locks and threads. The store is dropped next.
     async fn close(&mut self) -> Result<(), StorageError> {

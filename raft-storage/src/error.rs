@@ -1,0 +1,103 @@
+//! How storage fails.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use raft_proto::NodeId;
+
+/// A store or a snapshot file failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StorageError {
+    /// Another process, or another node in this one, has the directory.
+    #[error("{} is in use; stop the node that has it, or choose another directory", path.display())]
+    #[non_exhaustive]
+    InUse {
+        /// The directory.
+        path: PathBuf,
+    },
+    /// The data belongs to another node.
+    #[error(
+        "the data belongs to node {found}, not to node {expected}; check the id and the directory"
+    )]
+    WrongNode {
+        /// The id in the data.
+        found: NodeId,
+        /// The id asked for.
+        expected: NodeId,
+    },
+    /// The data was written by a later release.
+    #[error("{} has a newer format, version {found}; use a newer release", path.display())]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file.
+        path: PathBuf,
+        /// Its version.
+        found: u32,
+    },
+    /// Data that was durable is damaged or missing.
+    #[error("{} is corrupt: {detail}", path.display())]
+    #[non_exhaustive]
+    Corrupt {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        detail: String,
+    },
+    /// The operating system refused.
+    #[error("cannot {action} {}: {error}", path.display())]
+    #[non_exhaustive]
+    Io {
+        /// What was tried.
+        action: &'static str,
+        /// On what.
+        path: PathBuf,
+        /// The refusal.
+        error: io::Error,
+    },
+    /// Anything else, such as an error of another store's database.
+    #[error(transparent)]
+    Other(Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl StorageError {
+    /// Wraps an error of your own store.
+    pub fn other(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> StorageError {
+        StorageError::Other(error.into())
+    }
+
+    /// Reports damage to data that was durable.
+    pub fn corrupt(path: impl Into<PathBuf>, detail: impl Into<String>) -> StorageError {
+        StorageError::Corrupt { path: path.into(), detail: detail.into() }
+    }
+
+    /// Whether data is damaged, as opposed to out of reach.
+    pub fn is_corruption(&self) -> bool {
+        matches!(self, StorageError::Corrupt { .. })
+    }
+}
+
+pub(crate) type Result<T> = std::result::Result<T, StorageError>;
+
+pub(crate) trait Context<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T>;
+
+    /// For data that must be there, so that its absence is damage.
+    fn expecting(self, path: &Path) -> Result<T>;
+}
+
+impl<T> Context<T> for io::Result<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|error| StorageError::Io { action, path: path.into(), error })
+    }
+
+    fn expecting(self, path: &Path) -> Result<T> {
+        match self.as_ref().map_err(io::Error::kind) {
+            Err(io::ErrorKind::NotFound) => Err(StorageError::corrupt(path, "it is missing")),
+            Err(io::ErrorKind::UnexpectedEof) => {
+                Err(StorageError::corrupt(path, "it is cut short"))
+            }
+            _ => self.doing("read", path),
+        }
+    }
+}

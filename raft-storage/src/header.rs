@@ -1,0 +1,68 @@
+//! The checksummed, versioned block that starts every file.
+
+use std::path::Path;
+
+use raft_proto::codec;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::StorageError;
+use crate::disk::File;
+use crate::error::{Context, Result};
+
+/// The version of the disk format.
+pub const FORMAT_VERSION: u32 = 1;
+
+pub(crate) type Magic = [u8; 8];
+
+const PREFIX_BYTES: usize = 20;
+/// The largest membership fits.
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+pub(crate) fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytes[at..at + 4].try_into().expect("four bytes"))
+}
+
+pub(crate) fn checksum(parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}
+
+pub(crate) fn encode(magic: &Magic, body: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(96);
+    codec::encode(body, &mut bytes).expect("a header is plain data");
+    frame(magic, FORMAT_VERSION, &bytes)
+}
+
+pub(crate) fn frame(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
+    let (version, length) = (version.to_le_bytes(), (body.len() as u32).to_le_bytes());
+    let sum = checksum(&[magic, &version, &length, body]).to_le_bytes();
+    [&magic[..], &version, &length, &sum, body].concat()
+}
+
+/// The body, and the offset after it.
+pub(crate) fn read<T: DeserializeOwned>(
+    file: &dyn File,
+    path: &Path,
+    magic: &Magic,
+) -> Result<(T, u64)> {
+    let corrupt = |detail: &str| StorageError::corrupt(path, detail);
+    let mut prefix = [0; PREFIX_BYTES];
+    file.read_at(0, &mut prefix).expecting(path)?;
+    let (version, length) = (word(&prefix, 8), word(&prefix, 12) as usize);
+    if prefix[..8] != *magic || length > MAX_BODY_BYTES {
+        return Err(corrupt("it does not start as a file of its kind does"));
+    }
+    let mut body = vec![0; length];
+    file.read_at(PREFIX_BYTES as u64, &mut body).expecting(path)?;
+    // The checksum comes first, so that a flipped bit is not taken for a newer format.
+    if checksum(&[&prefix[..16], &body]) != word(&prefix, 16) || version == 0 {
+        return Err(corrupt("its header fails its checksum"));
+    }
+    if version > FORMAT_VERSION {
+        return Err(StorageError::NewerFormat { path: path.into(), found: version });
+    }
+    let body = codec::decode(&body).map_err(|_| corrupt("its header is malformed"))?;
+    Ok((body, (PREFIX_BYTES + length) as u64))
+}

@@ -1,0 +1,77 @@
+//! A log that lives in memory.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use raft_proto::{Entry, Index};
+
+use crate::disk::lock;
+use crate::error::Result;
+use crate::{LogState, LogStore, Snapshots};
+
+/// A [`LogStore`] that is lost with its process, for tests and for data that need not last.
+///
+/// Clones share their contents, so a test can restart a node on a clone.
+#[derive(Clone, Debug)]
+pub struct MemoryStore {
+    log: Arc<Mutex<Log>>,
+    snapshots: Snapshots,
+}
+
+#[derive(Debug, Default)]
+struct Log {
+    state: Option<LogState>,
+    entries: VecDeque<Entry>,
+}
+
+impl MemoryStore {
+    /// An empty store.
+    pub fn new() -> MemoryStore {
+        MemoryStore { log: Arc::default(), snapshots: Snapshots::in_memory() }
+    }
+}
+
+impl Default for MemoryStore {
+    fn default() -> MemoryStore {
+        MemoryStore::new()
+    }
+}
+
+/// The longest prefix within `max_bytes`, and at least one entry.
+pub(crate) fn page<'a>(entries: impl Iterator<Item = &'a Entry>, max_bytes: usize) -> Vec<Entry> {
+    let mut bytes = 0;
+    let fits = |(at, entry): &(usize, &Entry)| {
+        bytes += entry.size();
+        *at == 0 || bytes <= max_bytes
+    };
+    entries.enumerate().take_while(fits).map(|(_, entry)| entry.clone()).collect()
+}
+
+#[async_trait]
+impl LogStore for MemoryStore {
+    async fn load(&mut self) -> Result<Option<LogState>> {
+        Ok(lock(&self.log).state)
+    }
+
+    async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
+        let mut log = lock(&self.log);
+        let end = entries.first().map_or(state.last + 1, |first| first.id.index);
+        while log.entries.pop_back_if(|entry| entry.id.index >= end).is_some() {}
+        while log.entries.pop_front_if(|entry| entry.id.index <= state.base.index).is_some() {}
+        log.entries.extend(entries);
+        log.state = Some(state);
+        Ok(())
+    }
+
+    async fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
+        let entries = &lock(&self.log).entries;
+        let position = |index| entries.partition_point(|entry| entry.id.index < index);
+        Ok(page(entries.range(position(range.start)..position(range.end)), max_bytes))
+    }
+
+    fn snapshots(&self) -> Snapshots {
+        self.snapshots.clone()
+    }
+}

@@ -1,0 +1,160 @@
+//! Snapshot files: one directory's worth, their format, and partly received ones.
+
+mod file;
+mod incoming;
+mod writer;
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use raft_proto::{ClusterId, Index, LogId, SnapshotMeta};
+use serde::{Deserialize, Serialize};
+
+pub use self::file::SnapshotFile;
+pub use self::incoming::IncomingSnapshot;
+pub use self::writer::SnapshotWriter;
+use crate::StorageError;
+use crate::disk::{Disk, MemoryDisk, OsDisk};
+use crate::error::{Context, Result};
+
+/// A large file is synced this often as it grows, so that its last sync cannot stall the log's.
+const SYNC_BYTES: u64 = 4 << 20;
+
+const WHOLE: &str = "snap";
+const BUILDING: &str = "tmp";
+const RECEIVING: &str = "part";
+
+/// What a snapshot file says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotHeader {
+    /// The cluster that took it.
+    pub cluster: ClusterId,
+    /// What it covers.
+    pub meta: SnapshotMeta,
+}
+
+/// Names the exact bytes of a snapshot file. Two nodes' snapshots of one index may differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotId {
+    /// The last entry that it covers.
+    pub last: LogId,
+    /// The file's length.
+    pub size: u64,
+    /// A checksum of the whole.
+    pub checksum: u32,
+}
+
+/// The place where one node keeps its snapshots.
+///
+/// A [`LogStore`](crate::LogStore) only has to make one; the node does the rest. Its methods block,
+/// so call them inside [`unblock`](Self::unblock).
+#[derive(Clone, Debug)]
+pub struct Snapshots {
+    disk: Arc<dyn Disk>,
+    dir: Arc<PathBuf>,
+}
+
+/// The index and the kind that a file's name stands for.
+fn parse(name: &str) -> Option<(Index, &str)> {
+    let (stem, kind) = name.strip_prefix("raft-")?.rsplit_once('.')?;
+    let index = Index(stem.split_once('-')?.0.parse().ok()?);
+    [WHOLE, BUILDING, RECEIVING].contains(&kind).then_some((index, kind))
+}
+
+pub(crate) fn is_ours(name: &str) -> bool {
+    parse(name).is_some()
+}
+
+impl Snapshots {
+    /// Keeps snapshots in `dir`, which is created when first needed. Other files are left alone.
+    pub fn in_dir(dir: impl Into<PathBuf>) -> Snapshots {
+        Snapshots::on_disk(Arc::new(OsDisk), dir.into())
+    }
+
+    /// Keeps snapshots in memory.
+    pub fn in_memory() -> Snapshots {
+        Snapshots::on_disk(Arc::new(MemoryDisk::threaded()), "memory".into())
+    }
+
+    pub(crate) fn on_disk(disk: Arc<dyn Disk>, dir: PathBuf) -> Snapshots {
+        Snapshots { disk, dir: Arc::new(dir) }
+    }
+
+    /// Runs `work` on a thread that may block. Dropping the future does not stop it.
+    pub async fn unblock<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        if let Some(pause) = self.disk.pause() {
+            pause.await;
+            return work();
+        }
+        match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+            Ok(value) => value,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is ending, and is about to drop this task too.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+
+    fn path(&self, last: LogId, suffix: &str) -> PathBuf {
+        self.dir.join(format!("raft-{:016}-{}.{suffix}", last.index.0, last.term))
+    }
+
+    fn ensure_dir(&self) -> Result<()> {
+        self.disk.create_dir(&self.dir).doing("create", &self.dir).map(drop)
+    }
+
+    /// Starts a new snapshot.
+    pub fn create(&self, header: &SnapshotHeader) -> Result<SnapshotWriter> {
+        self.ensure_dir()?;
+        SnapshotWriter::new(self.clone(), header)
+    }
+
+    /// Opens the snapshot through `last`. If it is missing, that is corruption.
+    pub fn open(&self, last: LogId) -> Result<SnapshotFile> {
+        let path = self.path(last, WHOLE);
+        let file = SnapshotFile::open_on(&*self.disk, &path)?;
+        if file.id().last != last {
+            return Err(StorageError::corrupt(path, format!("it covers {}", file.id().last)));
+        }
+        Ok(file)
+    }
+
+    /// Starts or resumes receiving a snapshot, and deletes any other that is partly received.
+    pub fn receive(&self, id: SnapshotId) -> Result<IncomingSnapshot> {
+        self.ensure_dir()?;
+        let path = self.path(id.last, &format!("{}-{:08x}.{RECEIVING}", id.size, id.checksum));
+        self.delete(|other, _, kind| kind == RECEIVING && *other != path)?;
+        IncomingSnapshot::new(self.clone(), id, path)
+    }
+
+    /// Deletes the snapshots that the one through `keep` has superseded.
+    pub fn prune(&self, keep: LogId) -> Result<()> {
+        self.delete(|_, index, kind| match kind {
+            WHOLE => index < keep.index,
+            _ => kind == RECEIVING && index <= keep.index,
+        })
+    }
+
+    /// At start, deletes what a crash left behind: all but `keep` and a newer partial one.
+    pub fn clean(&self, keep: Option<LogId>) -> Result<()> {
+        let (kept, through) =
+            (keep.map(|last| self.path(last, WHOLE)), keep.unwrap_or_default().index);
+        self.delete(|path, index, kind| {
+            Some(path) != kept.as_ref() && (kind != RECEIVING || index <= through)
+        })
+    }
+
+    fn delete(&self, unwanted: impl Fn(&PathBuf, Index, &str) -> bool) -> Result<()> {
+        let names = match self.disk.list(&self.dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            names => names.doing("list", &self.dir)?,
+        };
+        for name in names {
+            let path = self.dir.join(&name);
+            if parse(&name).is_some_and(|(index, kind)| unwanted(&path, index, kind)) {
+                self.disk.remove(&path).doing("delete", &path)?;
+            }
+        }
+        Ok(())
+    }
+}

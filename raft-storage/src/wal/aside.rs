@@ -1,0 +1,89 @@
+//! Moves a damaged store out of the way, and starts an empty one.
+//!
+//! A marker file holds the new state for as long as the move takes. While it exists nothing else
+//! in the directory is believed, so no crash can leave the old identity with less than its log.
+
+use std::path::PathBuf;
+
+use super::log::Log;
+use super::manifest::Manifest;
+use super::segment::{self, Segment};
+use super::{Settings, manifest};
+use crate::disk::Mode;
+use crate::error::{Context, Result};
+use crate::header::{self, Magic};
+use crate::{Identity, LogState, StorageError, snapshot};
+
+pub(super) const MARKER: &str = "raft.healing";
+const MAGIC: &Magic = b"RAFTHEAL";
+
+pub(super) fn begin(settings: &Settings, mut fresh: Identity) -> Result<PathBuf> {
+    if let Some(old) = salvage_identity(settings)? {
+        let (found, expected) = (old.replica.id, fresh.replica.id);
+        if found != expected {
+            return Err(StorageError::WrongNode { found, expected });
+        }
+        (fresh.cluster, fresh.parent) = (old.cluster.or(fresh.cluster), old.parent);
+    }
+    fresh.replaces_damaged = true;
+    let marker = header::encode(MAGIC, &fresh);
+    manifest::replace(&*settings.disk, &settings.dir.join(MARKER), &marker)?;
+    finish(settings, fresh)
+}
+
+/// Completes a move that a crash interrupted.
+pub(super) fn resume(settings: &Settings) -> Result<()> {
+    let (disk, path) = (&*settings.disk, settings.dir.join(MARKER));
+    match disk.open(&path, Mode::Read) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        file => {
+            let (fresh, _) = header::read(&*file.expecting(&path)?, &path, MAGIC)?;
+            disk.sync_dir(&settings.dir).doing("sync", &settings.dir)?;
+            finish(settings, fresh).map(drop)
+        }
+    }
+}
+
+/// The identity in the newest record that can still be read.
+fn salvage_identity(settings: &Settings) -> Result<Option<Identity>> {
+    let (disk, dir) = (&*settings.disk, &*settings.dir);
+    let names = disk.list(dir).doing("list", dir)?;
+    let last_in = |number| -> Result<Option<Identity>> {
+        let segment = Segment::open(disk, dir, number, Mode::Read)?;
+        let (mut reader, mut offset, mut identity) = (segment.reader()?, segment.start, None);
+        while let Some((record, next)) = reader.record(offset)? {
+            (identity, offset) = (Some(record.state.identity), next);
+        }
+        Ok(reader.search(offset)?.map(|record| record.state.identity).or(identity))
+    };
+    let numbers = names.iter().rev().filter_map(|name| segment::number(name));
+    let in_manifest = Manifest::open(disk, dir, Mode::Read).ok().and_then(|m| m.extent.owner);
+    let copies = numbers.filter_map(|number| last_in(number).ok()).flatten().take(1);
+    // A copy from before the node joined has no cluster.
+    Ok(copies.chain(in_manifest).max_by_key(|identity| identity.cluster.is_some()))
+}
+
+fn finish(settings: &Settings, fresh: Identity) -> Result<PathBuf> {
+    let (disk, dir) = (&*settings.disk, &*settings.dir);
+    let ours = |name: &&String| {
+        *name == manifest::NAME || segment::number(name).is_some() || snapshot::is_ours(name)
+    };
+    let mut number = 1;
+    let aside = loop {
+        let aside = dir.join(format!("damaged-{number}"));
+        if disk.create_dir(&aside).doing("create", &aside)? {
+            break aside;
+        }
+        number += 1;
+    };
+    for name in disk.list(dir).doing("list", dir)?.iter().filter(ours) {
+        disk.rename(&dir.join(name), &aside.join(name)).doing("move", &dir.join(name))?;
+    }
+    disk.sync_dir(&aside).and_then(|()| disk.sync_dir(dir)).doing("sync", dir)?;
+
+    let mut log = Log::open(settings, Mode::Write)?;
+    log.write(LogState::new(fresh), &[])?;
+    log.close()?;
+    disk.remove(&dir.join(MARKER)).and_then(|()| disk.sync_dir(dir)).doing("sync", dir)?;
+    Ok(aside)
+}

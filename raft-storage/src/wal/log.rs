@@ -1,0 +1,199 @@
+//! The open log: blocking appends and reads.
+
+use std::ops::Range;
+
+use raft_proto::{Entry, Index};
+
+use super::Settings;
+use super::manifest::{self, Manifest};
+use super::marks::{Marks, is_consistent};
+use super::recovery::{Scan, scan};
+use super::segment::{self, Head, Segment};
+use crate::disk::Mode;
+use crate::error::{Context, Result};
+use crate::memory::page;
+use crate::{LogState, StorageError};
+
+/// Syncing over zeros is faster than extending a file, so small records are preceded by this many.
+/// Large ones just extend it: zeroing would double the bytes written.
+const ZEROS_AHEAD: u64 = 256 << 10;
+const SMALL_RECORD: u64 = 16 << 10;
+/// A larger buffer is not kept between writes.
+const MAX_BUFFER: usize = 4 << 20;
+
+#[derive(Debug)]
+pub(super) struct Log {
+    settings: Settings,
+    manifest: Manifest,
+    pub(super) state: Option<LogState>,
+    marks: Marks,
+    /// The last segment, and where its records end.
+    tail: Option<(Segment, u64)>,
+    /// The length of the last segment's file.
+    allocated: u64,
+    buffer: Vec<u8>,
+    /// The rest of a record that a read stopped inside, so that paging decodes it once.
+    unread: Vec<Entry>,
+}
+
+impl Log {
+    /// Recovers the log. With `Mode::Read`, nothing on disk changes.
+    pub(super) fn open(settings: &Settings, mode: Mode) -> Result<Log> {
+        let (disk, dir) = (&*settings.disk, &*settings.dir);
+        let names = disk.list(dir).doing("list", dir)?;
+        let ours = |name: &String| name == manifest::NAME || segment::number(name).is_some();
+        if mode != Mode::Read && !names.iter().any(ours) {
+            Manifest::create(disk, dir)?;
+        }
+        let Scan { manifest, state, marks, tail } = scan(disk, dir, &names, mode)?;
+        let (settings, allocated) = (settings.clone(), tail.as_ref().map_or(0, |(_, end)| *end));
+        let (buffer, unread) = Default::default();
+        let mut log = Log { settings, manifest, state, marks, tail, allocated, buffer, unread };
+        if mode != Mode::Read {
+            log.settle(&names)?;
+        }
+        Ok(log)
+    }
+
+    /// Makes durable what recovery read, and removes what it did not accept.
+    fn settle(&mut self, names: &[String]) -> Result<()> {
+        let (disk, dir, extent) =
+            (&*self.settings.disk, &*self.settings.dir, &mut self.manifest.extent);
+        if let Some((segment, end)) = &self.tail {
+            let rewrite = || {
+                // After a failed sync, the kernel serves these bytes but will never write them.
+                let mut piece = Vec::new();
+                for offset in (extent.synced.max(segment.start)..*end).step_by(1 << 20) {
+                    piece.resize((end - offset).min(1 << 20) as usize, 0);
+                    segment.file.read_at(offset, &mut piece)?;
+                    segment.file.write_at(offset, &piece)?;
+                }
+                segment.file.truncate(*end)?;
+                segment.file.sync()
+            };
+            rewrite().doing("repair", &segment.path)?;
+            extent.synced = *end;
+        }
+        let live = extent.first..extent.end;
+        disk.sync_dir(dir).doing("sync", dir)?;
+        self.manifest.sync()?;
+        let numbers = names.iter().filter_map(|name| segment::number(name));
+        numbers.filter(|number| !live.contains(number)).try_for_each(|number| self.remove(number))
+    }
+
+    fn remove(&self, number: u64) -> Result<()> {
+        let path = segment::path(&self.settings.dir, number);
+        self.settings.disk.remove(&path).doing("delete", &path)
+    }
+
+    pub(super) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
+        let first = entries.first().map_or(state.last + 1, |entry| entry.id.index);
+        let held = self.state.map_or(Index(0), |before| before.last).max(state.base.index);
+        let regrown = self.state.is_some_and(|before| state.base.index < before.base.index);
+        if !is_consistent(&state, entries) || first > held + 1 || regrown {
+            return Err(StorageError::other("the write would leave a gap in the log"));
+        }
+        self.write_record(state, |out| segment::encode(&state, entries, out)).map(
+            |(number, offset)| {
+                if self.marks.note(number, offset, &state, entries) {
+                    self.unread.clear();
+                }
+            },
+        )?;
+        self.state = Some(state);
+        self.drop_old_segments()
+    }
+
+    /// Appends and syncs one record, and returns its segment and offset.
+    pub(super) fn write_record(
+        &mut self,
+        state: LogState,
+        body: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<(u64, u64)> {
+        let limit = self.settings.segment_bytes;
+        if self.tail.as_ref().is_none_or(|(segment, end)| *end >= limit && *end > segment.start) {
+            self.start_segment(state.identity.replica.incarnation.0)?;
+        }
+        let (segment, end) = self.tail.as_mut().expect("a segment was just started");
+        segment.frame(*end, &mut self.buffer, body)?;
+        let (offset, length) = (*end, self.buffer.len() as u64);
+        if offset + length > self.allocated && length < SMALL_RECORD {
+            let zeros = limit.saturating_sub(offset + length).min(ZEROS_AHEAD);
+            self.buffer.resize((length + zeros) as usize, 0);
+        }
+        segment.file.write_at(offset, &self.buffer).doing("write", &segment.path)?;
+        segment.file.sync().doing("sync", &segment.path)?;
+        self.allocated = self.allocated.max(offset + self.buffer.len() as u64);
+        if self.buffer.capacity() > MAX_BUFFER {
+            self.buffer = Vec::new();
+        }
+        *end += length;
+        (self.manifest.extent.synced, self.manifest.extent.owner) = (*end, Some(state.identity));
+        self.manifest.note().map(|()| (segment.head.number, offset))
+    }
+
+    fn start_segment(&mut self, incarnation: u64) -> Result<()> {
+        let number = self.manifest.extent.end;
+        let previous_end = self.tail.as_ref().map_or(0, |(_, end)| *end);
+        let head = Head { number, salt: incarnation.wrapping_add(number), previous_end };
+        let segment = Segment::create(&*self.settings.disk, &self.settings.dir, head)?;
+        (self.manifest.extent.end, self.manifest.extent.synced) = (number + 1, segment.start);
+        self.manifest.sync()?;
+        self.allocated = segment.start;
+        self.tail = Some((segment, self.allocated));
+        Ok(())
+    }
+
+    fn drop_old_segments(&mut self) -> Result<()> {
+        let first = self.manifest.extent.first;
+        let Some(oldest) = self.marks.oldest().filter(|mark| mark.segment > first) else {
+            return Ok(());
+        };
+        self.manifest.extent.first = oldest.segment;
+        self.manifest.sync()?;
+        (first..oldest.segment).try_for_each(|number| self.remove(number))
+    }
+
+    pub(super) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
+        let (mut found, mut bytes, mut next) = (Vec::new(), 0, range.start);
+        while next < range.end && (found.is_empty() || bytes < max_bytes) {
+            let skip = self.unread.partition_point(|entry| entry.id.index < next);
+            if self.unread.get(skip).is_none_or(|entry| entry.id.index != next) {
+                self.unread = self.read_span(next)?;
+                continue;
+            }
+            let wanted = self.unread[skip..].iter().take_while(|entry| entry.id.index < range.end);
+            let mut more = page(wanted, max_bytes.saturating_sub(bytes));
+            bytes += more.iter().map(Entry::size).sum::<usize>();
+            if bytes > max_bytes && !found.is_empty() {
+                break;
+            }
+            next = next + more.len() as u64;
+            self.unread.drain(..skip + more.len());
+            found.append(&mut more);
+        }
+        Ok(found)
+    }
+
+    /// The entries from `from` until the next mark.
+    fn read_span(&self, from: Index) -> Result<Vec<Entry>> {
+        let missing = || StorageError::other(format!("entry {from} is not in the log"));
+        let (mark, end) = self.marks.find(from).ok_or_else(missing)?;
+        let segment =
+            Segment::open(&*self.settings.disk, &self.settings.dir, mark.segment, Mode::Read)?;
+        let (mut reader, mut offset, mut entries) = (segment.reader()?, mark.offset, Vec::new());
+        while from + (entries.len() as u64) < end {
+            let damaged = || segment.corrupt(offset, "is damaged");
+            let (record, next) = reader.record(offset)?.ok_or_else(damaged)?;
+            entries.extend(
+                record.entries.into_iter().filter(|entry| (from..end).contains(&entry.id.index)),
+            );
+            offset = next;
+        }
+        Ok(entries)
+    }
+
+    pub(super) fn close(self) -> Result<()> {
+        self.manifest.sync()
+    }
+}

@@ -1,0 +1,228 @@
+//! The write-ahead log. `docs/disk-format.md` describes its files.
+
+mod aside;
+mod log;
+mod manifest;
+mod marks;
+mod recovery;
+mod segment;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+
+use async_trait::async_trait;
+use raft_proto::{Entry, Index};
+use tokio::sync::oneshot;
+
+use self::log::Log;
+use crate::disk::{Disk, Lock, Mode, OsDisk};
+use crate::error::{Context, Result};
+use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
+
+/// A [`LogStore`] in a directory: segmented, checksummed and append-only.
+///
+/// One thread writes, with one sync for each batch. A torn tail is cut, and damage to synced data
+/// is an error. After a failed write or sync, every call fails. Other files in the directory are
+/// left alone.
+#[derive(Debug)]
+pub struct Wal {
+    settings: Settings,
+    worker: Option<Worker>,
+}
+
+#[derive(Clone, Debug)]
+struct Settings {
+    dir: PathBuf,
+    disk: Arc<dyn Disk>,
+    segment_bytes: u64,
+    read_only: bool,
+}
+
+type Job = Box<dyn FnOnce(&mut Owner) + Send>;
+
+#[derive(Debug)]
+enum Worker {
+    Thread(mpsc::SyncSender<Job>),
+    Inline(Box<Owner>),
+}
+
+/// What the writing thread holds.
+#[derive(Debug)]
+struct Owner {
+    settings: Settings,
+    log: Option<Log>,
+    /// A sync that succeeds after a failed one proves nothing, so there is no second try.
+    failed: bool,
+    lock: Option<Lock>,
+}
+
+impl Wal {
+    /// The log in `dir`. Nothing is touched until it is loaded.
+    pub fn new(dir: impl Into<PathBuf>) -> Wal {
+        let (dir, disk) = (dir.into(), Arc::new(OsDisk));
+        Wal {
+            settings: Settings { dir, disk, segment_bytes: 16 << 20, read_only: false },
+            worker: None,
+        }
+    }
+
+    /// Starts a new file once the last has this many bytes. Default 16 MiB.
+    #[must_use]
+    pub fn segment_bytes(mut self, bytes: u64) -> Wal {
+        self.settings.segment_bytes = bytes;
+        self
+    }
+
+    /// Only reads: nothing is created or repaired, and writes fail. It still takes the lock.
+    #[must_use]
+    pub fn read_only(mut self) -> Wal {
+        self.settings.read_only = true;
+        self
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn on_disk(mut self, disk: Arc<dyn Disk>) -> Wal {
+        self.settings.disk = disk;
+        self
+    }
+
+    fn start_worker(&self, inline: bool) -> Result<Worker> {
+        let mut owner =
+            Owner { settings: self.settings.clone(), log: None, failed: false, lock: None };
+        if inline {
+            return Ok(Worker::Inline(Box::new(owner)));
+        }
+        // One call is made at a time. The spare room is for calls whose futures were dropped.
+        let (jobs, queue) = mpsc::sync_channel::<Job>(4);
+        let thread = std::thread::Builder::new().name("raft-wal".into());
+        let work = move || queue.iter().for_each(|job| job(&mut owner));
+        thread.spawn(work).doing("start a thread for", &self.settings.dir)?;
+        Ok(Worker::Thread(jobs))
+    }
+
+    async fn call<T: Send + 'static>(
+        &mut self,
+        job: impl FnOnce(&mut Owner) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let pause = self.settings.disk.pause();
+        let worker = match self.worker.take() {
+            Some(worker) => worker,
+            None => self.start_worker(pause.is_some())?,
+        };
+        match self.worker.insert(worker) {
+            Worker::Inline(owner) => {
+                if let Some(pause) = pause {
+                    pause.await;
+                }
+                job(owner)
+            }
+            Worker::Thread(jobs) => {
+                let (reply, answer) = oneshot::channel();
+                let sent = jobs.try_send(Box::new(|owner| drop(reply.send(job(owner)))));
+                sent.map_err(|_| StorageError::other("the log's thread is stuck or has ended"))?;
+                answer.await.map_err(|_| StorageError::other("the log's thread has panicked"))?
+            }
+        }
+    }
+}
+
+impl Owner {
+    fn lock(&mut self) -> Result<()> {
+        let Settings { dir, disk, read_only, .. } = &self.settings;
+        if self.lock.is_none() {
+            if !read_only {
+                disk.create_dir(dir).doing("create", dir)?;
+            }
+            let lock = disk.lock(dir).doing("open", dir)?;
+            self.lock = Some(lock.ok_or_else(|| StorageError::InUse { path: dir.clone() })?);
+        }
+        Ok(())
+    }
+
+    fn check_usable(&self, writes: bool) -> Result<()> {
+        if self.failed {
+            Err(StorageError::other("an earlier write failed; restart to recover the log"))
+        } else if writes && self.settings.read_only {
+            Err(StorageError::other("the log was opened only to be read"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn log(&mut self, writes: bool) -> Result<&mut Log> {
+        self.check_usable(writes)?;
+        let log = match self.log.take() {
+            Some(log) => log,
+            None => self.recover()?,
+        };
+        Ok(self.log.insert(log))
+    }
+
+    fn recover(&mut self) -> Result<Log> {
+        self.lock()?;
+        let Settings { dir, disk, read_only, .. } = &self.settings;
+        if !read_only {
+            aside::resume(&self.settings)?;
+            return Log::open(&self.settings, Mode::Write);
+        }
+        let names = disk.list(dir).doing("list", dir)?;
+        if names.iter().any(|name| name == aside::MARKER) {
+            return Err(StorageError::corrupt(
+                dir,
+                "its files were being set aside; start the node to finish",
+            ));
+        }
+        if !names.iter().any(|name| name == manifest::NAME || segment::number(name).is_some()) {
+            return Err(StorageError::other(format!("{} holds no log", dir.display())));
+        }
+        Log::open(&self.settings, Mode::Read)
+    }
+}
+
+#[async_trait]
+impl LogStore for Wal {
+    async fn load(&mut self) -> Result<Option<LogState>> {
+        self.call(|owner| Ok(owner.log(false)?.state)).await
+    }
+
+    async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
+        self.call(move |owner| {
+            let written = owner.log(true)?.write(state, &entries);
+            owner.failed = written.is_err();
+            written
+        })
+        .await
+    }
+
+    async fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
+        self.call(move |owner| owner.log(false)?.read(range, max_bytes)).await
+    }
+
+    fn snapshots(&self) -> Snapshots {
+        Snapshots::on_disk(self.settings.disk.clone(), self.settings.dir.clone())
+    }
+
+    async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>> {
+        self.call(move |owner| {
+            owner.check_usable(true)?;
+            owner.lock()?;
+            owner.log = None;
+            aside::begin(&owner.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
+        })
+        .await
+    }
+
+    async fn close(&mut self) -> Result<()> {
+        let closed = self.call(|owner| {
+            let log = owner.log.take().filter(|_| owner.check_usable(true).is_ok());
+            let closed = log.map_or(Ok(()), Log::close);
+            owner.lock = None;
+            closed
+        });
+        let closed = closed.await;
+        self.worker = None;
+        closed
+    }
+}

@@ -1,0 +1,174 @@
+//! One file of the log, and the records in it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use raft_proto::{Entry, GroupId, codec};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::{Disk, File, Mode};
+use crate::error::{Context, Result};
+use crate::header::{self, Magic, checksum, word};
+use crate::{LogState, StorageError};
+
+const MAGIC: &Magic = b"RAFTSEGM";
+const PREFIX_BYTES: usize = 12;
+/// Records start at multiples of this, so that a search for one has fewer places to look.
+const ALIGN: usize = 4;
+const MAX_BODY_BYTES: usize = 256 << 20;
+const READ_AHEAD: u64 = 128 << 10;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Head {
+    pub(super) number: u64,
+    /// Mixed into each record's checksum, so that no payload or stale block passes for a record.
+    pub(super) salt: u64,
+    /// Where the records of the segment before this one end.
+    pub(super) previous_end: u64,
+}
+
+/// One write.
+#[derive(Debug)]
+pub(super) struct Record {
+    pub(super) state: LogState,
+    pub(super) entries: Vec<Entry>,
+}
+
+#[derive(Debug)]
+pub(super) struct Segment {
+    pub(super) file: Arc<dyn File>,
+    pub(super) path: PathBuf,
+    pub(super) head: Head,
+    /// The offset of the first record.
+    pub(super) start: u64,
+}
+
+pub(super) fn path(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("raft-{number:016}.wal"))
+}
+
+pub(super) fn number(name: &str) -> Option<u64> {
+    let digits = name.strip_prefix("raft-")?.strip_suffix(".wal")?;
+    digits.parse().ok().filter(|_| digits.len() == 16)
+}
+
+impl Segment {
+    pub(super) fn create(disk: &dyn Disk, dir: &Path, head: Head) -> Result<Segment> {
+        let (path, bytes) = (path(dir, head.number), header::encode(MAGIC, &head));
+        let create = || {
+            let file = disk.open(&path, Mode::Create)?;
+            file.write_at(0, &bytes)?;
+            file.sync()?;
+            disk.sync_dir(dir).map(|()| file)
+        };
+        let file = create().doing("create", &path)?;
+        Ok(Segment { file, path, head, start: bytes.len().next_multiple_of(ALIGN) as u64 })
+    }
+
+    pub(super) fn open(disk: &dyn Disk, dir: &Path, number: u64, mode: Mode) -> Result<Segment> {
+        let path = path(dir, number);
+        let file = disk.open(&path, mode).expecting(&path)?;
+        let (head, end): (Head, _) = header::read(&*file, &path, MAGIC)?;
+        if head.number != number {
+            return Err(StorageError::corrupt(path, format!("it holds segment {}", head.number)));
+        }
+        Ok(Segment { file, path, head, start: end.next_multiple_of(ALIGN as u64) })
+    }
+
+    pub(super) fn corrupt(&self, offset: u64, problem: &str) -> StorageError {
+        StorageError::corrupt(&self.path, format!("the record at byte {offset} {problem}"))
+    }
+
+    fn prefix_sum(&self, offset: u64, prefix: &[u8]) -> u32 {
+        checksum(&[&self.head.salt.to_le_bytes(), &offset.to_le_bytes(), &prefix[..8]])
+    }
+
+    /// Replaces `out` by a record for `offset`, whose body `body` writes.
+    pub(super) fn frame(
+        &self,
+        offset: u64,
+        out: &mut Vec<u8>,
+        body: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<()> {
+        out.clear();
+        out.resize(PREFIX_BYTES, 0);
+        body(out);
+        let length = out.len() - PREFIX_BYTES;
+        if length > MAX_BODY_BYTES {
+            return Err(StorageError::other(format!("a write of {length} bytes is too large")));
+        }
+        out.resize(out.len().next_multiple_of(ALIGN), 0);
+        let body_sum = crc32fast::hash(&out[PREFIX_BYTES..]);
+        out[..4].copy_from_slice(&(length as u32).to_le_bytes());
+        out[4..8].copy_from_slice(&body_sum.to_le_bytes());
+        let prefix_sum = self.prefix_sum(offset, out);
+        out[8..PREFIX_BYTES].copy_from_slice(&prefix_sum.to_le_bytes());
+        Ok(())
+    }
+
+    pub(super) fn reader(&self) -> Result<Reader<'_>> {
+        let size = self.file.size().doing("read", &self.path)?;
+        Ok(Reader { segment: self, size, buffer: Vec::new(), buffer_at: 0 })
+    }
+}
+
+pub(super) fn encode(state: &LogState, entries: &[Entry], out: &mut Vec<u8>) {
+    codec::encode(&(GroupId(0), state, entries), out).expect("a record is plain data");
+}
+
+pub(super) struct Reader<'a> {
+    segment: &'a Segment,
+    size: u64,
+    buffer: Vec<u8>,
+    buffer_at: u64,
+}
+
+impl Reader<'_> {
+    /// A length is checked against the file before anything is allocated for it.
+    fn bytes(&mut self, offset: u64, length: usize) -> Result<Option<&[u8]>> {
+        let end = offset + length as u64;
+        if end > self.size {
+            return Ok(None);
+        }
+        if offset < self.buffer_at || end > self.buffer_at + self.buffer.len() as u64 {
+            self.buffer.resize((end.max(offset + READ_AHEAD).min(self.size) - offset) as usize, 0);
+            self.buffer_at = offset;
+            self.segment.file.read_at(offset, &mut self.buffer).expecting(&self.segment.path)?;
+        }
+        Ok(Some(&self.buffer[(offset - self.buffer_at) as usize..][..length]))
+    }
+
+    /// The record at `offset` and the offset after it, if a whole one is there.
+    pub(super) fn record(&mut self, offset: u64) -> Result<Option<(Record, u64)>> {
+        let segment = self.segment;
+        let Some(prefix) = self.bytes(offset, PREFIX_BYTES)? else { return Ok(None) };
+        let (length, body_sum) = (word(prefix, 0) as usize, word(prefix, 4));
+        if !(1..=MAX_BODY_BYTES).contains(&length)
+            || word(prefix, 8) != segment.prefix_sum(offset, prefix)
+        {
+            return Ok(None);
+        }
+        let (start, padded) = (offset + PREFIX_BYTES as u64, length.next_multiple_of(ALIGN));
+        let Some(body) =
+            self.bytes(start, padded)?.filter(|body| crc32fast::hash(body) == body_sum)
+        else {
+            return Ok(None);
+        };
+        match codec::decode(&body[..length]) {
+            Ok((GroupId(0), state, entries)) => {
+                Ok(Some((Record { state, entries }, start + padded as u64)))
+            }
+            _ => Err(segment.corrupt(offset, "is malformed")),
+        }
+    }
+
+    /// The first whole record at or after `offset`, whatever lies between.
+    pub(super) fn search(&mut self, offset: u64) -> Result<Option<Record>> {
+        for offset in (offset..self.size).step_by(ALIGN) {
+            if let Some((record, _)) = self.record(offset)? {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
+    }
+}
