@@ -1,1 +1,80 @@
-//! Turns a state machine into a replicated, durable, linearizable service.
+//! Turns a state machine into a replicated, durable, linearizable service inside a tokio program.
+//!
+//! Implement [`Replicated`], start a [`Node`] on each machine, and call it on any of them.
+//!
+//! ```
+//! use raft_actor::{Node, Replicated};
+//! use serde::{Deserialize, Serialize};
+//!
+//! #[derive(Clone, Default, Serialize, Deserialize)]
+//! struct Counter(u64);
+//!
+//! impl Replicated for Counter {
+//!     type Command = u64;
+//!     type Output = u64;
+//!     fn apply(&mut self, add: u64) -> u64 {
+//!         self.0 += add;
+//!         self.0
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let dir = tempfile::tempdir()?;
+//! // With `.listen(..)` and `.founders(..)`, this is one node of several.
+//! let node = Node::builder(1).data_dir(dir.path()).spawn(Counter::default()).await?;
+//! assert_eq!(node.propose(5).await?, 5);
+//! assert_eq!(node.read(|counter| counter.0).await?, 5);
+//! node.shutdown().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | start a node | [`Builder`], [`Config`] |
+//! | handle a failed call | [`Error`] |
+//! | await, fail or keep state on disk in `apply` | [`StateMachine`] |
+//! | let commands gain fields | [`Encoding`] |
+//! | keep the log elsewhere | [`storage::LogStore`] |
+//! | use TLS or another transport | [`net`] |
+//! | react to a change of leader | [`Node::watch`], [`Node::events`] |
+
+mod actor;
+mod apply;
+mod builder;
+mod bundle;
+mod clock;
+mod config;
+mod control;
+mod encoding;
+mod error;
+mod machine;
+mod mailbox;
+mod metrics;
+mod node;
+mod shared;
+mod start;
+mod status;
+
+/// For implementing [`storage::LogStore`] and [`net::Network`].
+pub use async_trait::async_trait;
+pub use raft_net as net;
+pub use raft_net::{LocalNetwork, TcpNetwork, parse_peers};
+pub use raft_proto as proto;
+pub use raft_proto::{Address, ClusterId, Index, NodeId, PeerState, PeerStatus, Role, Term};
+pub use raft_storage as storage;
+pub use raft_storage::MemoryStore;
+
+pub use self::apply::SessionId;
+pub use self::builder::Builder;
+#[doc(hidden)]
+pub use self::clock::Simulation;
+pub use self::config::{Config, RaftConfig};
+pub use self::encoding::Encoding;
+pub use self::error::{BoxError, Cause, Error, StartError, StopReason};
+#[doc(hidden)]
+pub use self::machine::Rig;
+pub use self::machine::{Applied, Batch, Replicated, Reply, Restore, Snapshot, StateMachine};
+pub use self::node::{Consistency, Node};
+pub use self::status::{Digests, Event, Events, Status};

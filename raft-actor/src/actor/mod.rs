@@ -1,0 +1,328 @@
+//! The actor: the one task that owns the core.
+//!
+//! Each turn it drains its mailboxes into the core, then carries out the core's `Ready`. It never
+//! waits for a disk, a peer or user code. Each concern keeps its state and its part of a turn in
+//! a file of its own; this one holds the order in which they run.
+//!
+//! A proposal goes from `mailbox::proposals` through `proposing` into the core, to disk through
+//! `writer` and to peers through `peers`, and once committed to `apply`, which answers the caller.
+
+mod compaction;
+mod digests;
+mod goals;
+mod joining;
+mod peers;
+mod proposing;
+mod publishing;
+mod reading;
+mod snapshot_in;
+mod snapshot_out;
+mod steward;
+mod stopping;
+mod workers;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::FutureExt;
+use raft_net::{InboxReceiver, Incoming, Network};
+use raft_proto::{Address, ClusterId, Index, Message, NodeId, RawNode, Ready, Replica};
+use raft_storage::{LogState, LogStore, SnapshotFile};
+use tokio::sync::mpsc;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Interval, MissedTickBehavior};
+
+use crate::apply::{Job, Report};
+use crate::clock::Clock;
+use crate::mailbox::{MAX_REQUESTS, ProposalSource, Request};
+use crate::shared::Shared;
+use crate::{Cause, Error, Event, StopReason};
+
+/// After this many turns in a row, other tasks get the thread.
+const MAX_TURNS: usize = 8;
+
+/// `Err` stops the node.
+type Flow = Result<(), StopReason>;
+
+/// Everything that startup has prepared.
+pub(crate) struct Parts {
+    pub(crate) core: RawNode,
+    pub(crate) clock: Clock,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) store: Box<dyn LogStore>,
+    pub(crate) state: LogState,
+    pub(crate) snapshot: Option<SnapshotFile>,
+    pub(crate) skipped: Index,
+    pub(crate) skipped_bytes: u64,
+    pub(crate) network: Option<Box<dyn Network>>,
+    pub(crate) address: Address,
+    pub(crate) founders: BTreeMap<NodeId, Address>,
+    pub(crate) packets: InboxReceiver,
+    pub(crate) proposals: Arc<dyn ProposalSource>,
+    pub(crate) requests: mpsc::Receiver<Request>,
+    pub(crate) jobs: mpsc::UnboundedSender<Job>,
+    pub(crate) reports: mpsc::Receiver<Report>,
+    pub(crate) applier: Option<AbortHandle>,
+}
+
+pub(crate) struct Actor {
+    core: RawNode,
+    me: Replica,
+    shared: Arc<Shared>,
+    clock: Clock,
+    /// Read once a turn, after the peer mailbox has been emptied.
+    now: Duration,
+
+    packets: InboxReceiver,
+    incoming: Vec<Incoming>,
+    requests: mpsc::Receiver<Request>,
+    ticks: Interval,
+
+    /// Dropped to stop the applier.
+    jobs: Option<mpsc::UnboundedSender<Job>>,
+    reports: mpsc::Receiver<Report>,
+    applier: Option<AbortHandle>,
+    /// The last entry given to the applier.
+    handed: Index,
+    workers: JoinSet<workers::Done>,
+
+    writer: writer::Writer,
+    peers: peers::Peers,
+    proposing: proposing::Proposing,
+    reading: reading::Reading,
+    joining: joining::Joining,
+    goals: goals::Goals,
+    steward: steward::Steward,
+    compaction: compaction::Compaction,
+    snapshots_out: BTreeMap<NodeId, snapshot_out::Outgoing>,
+    snapshot_in: snapshot_in::Receiver,
+    digests: digests::Checks,
+    publishing: publishing::Publishing,
+    leaving: Option<stopping::Leaving>,
+}
+
+impl Actor {
+    pub(crate) fn new(parts: Parts) -> Actor {
+        let Parts { core, clock, shared, state, .. } = parts;
+        let now = clock.now();
+        let mut ticks = tokio::time::interval(shared.config.tick_interval());
+        // After a stall, one tick is enough: the core reads the time, and does not count ticks.
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut actor = Actor {
+            me: state.identity.replica,
+            now,
+            packets: parts.packets,
+            incoming: Vec::new(),
+            requests: parts.requests,
+            ticks,
+            jobs: Some(parts.jobs),
+            reports: parts.reports,
+            applier: parts.applier,
+            handed: parts.skipped,
+            workers: JoinSet::new(),
+            writer: writer::Writer::new(parts.store, state),
+            peers: peers::Peers::new(parts.network, parts.address),
+            proposing: proposing::Proposing::new(parts.proposals),
+            reading: reading::Reading::default(),
+            joining: joining::Joining::new(parts.founders, now),
+            goals: goals::Goals::default(),
+            steward: steward::Steward::default(),
+            compaction: compaction::Compaction::new(parts.snapshot, parts.skipped_bytes),
+            snapshots_out: BTreeMap::new(),
+            snapshot_in: snapshot_in::Receiver::default(),
+            digests: digests::Checks::new(now),
+            publishing: publishing::Publishing::new(&shared),
+            leaving: None,
+            core,
+            clock,
+            shared,
+        };
+        actor.publish_status();
+        actor
+    }
+
+    pub(crate) async fn run(mut self) {
+        let ended = AssertUnwindSafe(poll_fn(|cx| self.poll(cx))).catch_unwind().await;
+        self.finish(ended.unwrap_or_else(|panic| StopReason::panic(&*panic))).await;
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<StopReason> {
+        if self.clock.simulation().is_some_and(|host| host.poll_running(cx).is_pending()) {
+            return Poll::Pending;
+        }
+        self.shared.bell.listen(cx.waker());
+        for _ in 0..MAX_TURNS {
+            match self.turn(cx) {
+                Ok(true) => {}
+                Ok(false) => return Poll::Pending,
+                Err(reason) => return Poll::Ready(reason),
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Every mailbox gets its share of each turn, so no flood in one starves another. Returns
+    /// whether another turn is needed before the actor may sleep.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
+        let rung = self.shared.bell.has_rung();
+        let had_packets = self.packets.poll_drain(cx, &mut self.incoming).is_ready();
+        self.now = self.clock.now();
+
+        // Messages and completions come before the tick, so that after a pause the core does not
+        // time out on something that has already arrived.
+        self.receive_packets()?;
+        self.poll_writer(cx)?;
+        self.poll_workers(cx)?;
+        if rung {
+            self.take_reports()?;
+            self.take_requests();
+        }
+        let ticked = self.ticks.poll_tick(cx).is_ready();
+        if ticked {
+            self.tick();
+        }
+
+        let applied = self.shared.applied();
+        self.core.report_applied(applied);
+        self.take_reads(ticked);
+        loop {
+            self.take_proposals(ticked, applied);
+            let Some(ready) = self.core.ready() else { break };
+            self.dispatch(ready);
+            self.poll_writer(cx)?;
+        }
+        let room_for_reads = self.release_reads(applied);
+        self.check_left()?;
+
+        // The applier need only wake the actor if a read or an entry is waiting for it.
+        let backlog =
+            (self.core.commit() > self.handed && applied < self.handed).then(|| applied + 1);
+        let awaited = backlog.into_iter().chain(self.reading.awaited()).min();
+        let overtaken = self.shared.wake_when_applied(awaited);
+        Ok(had_packets || ticked || overtaken || room_for_reads || self.poll_workers(cx)?)
+    }
+
+    fn tick(&mut self) {
+        self.core.tick(self.now);
+        self.expire_proposals();
+        self.expire_reads();
+        self.tick_joining();
+        self.tick_goals();
+        self.tick_steward();
+        self.tick_compaction();
+        self.tick_snapshots_out();
+        self.tick_digests();
+        self.tick_leaving();
+        self.publish_status();
+    }
+
+    fn dispatch(&mut self, ready: Ready) {
+        if let Some(simulation) = self.clock.simulation() {
+            simulation.observe(&self.core, &ready);
+        }
+        if ready.membership.is_some() {
+            self.on_membership();
+        }
+        for envelope in ready.messages {
+            match envelope.message {
+                Message::Snapshot(_) => self.send_snapshot(envelope.to, envelope.term),
+                _ => self.send_raft(envelope),
+            }
+        }
+        self.writer.queue(ready.write, ready.fetches);
+        if let Some(meta) = ready.restore {
+            self.handed = meta.last.index;
+            self.proposing.on_snapshot(meta.last.term);
+            self.restore_received(meta.last);
+        }
+        self.shared.commit.store(self.core.commit().0, Ordering::Release);
+        if let Some(last) = ready.committed.last() {
+            self.handed = last.id.index;
+            self.on_committed(&ready.committed);
+            self.compaction.count(&ready.committed);
+            self.give_applier(Job::Apply(self.member_of(), ready.committed));
+            self.snapshot_if_due();
+        }
+        if let Some(read) = ready.read {
+            self.reading.confirm(read);
+        }
+        if let Some(soft_state) = ready.soft_state {
+            self.on_soft_state(soft_state);
+        }
+    }
+
+    fn take_requests(&mut self) {
+        if self.leaving.is_none() && self.shared.leaving.load(Ordering::Acquire) {
+            self.begin_leaving();
+        }
+        for _ in 0..MAX_REQUESTS {
+            let Ok(request) = self.requests.try_recv() else { return };
+            let under_way = match &request {
+                Request::Reach(..) => self.goals.len(),
+                Request::Snapshot(_) => self.compaction.callers(),
+                Request::CompareDigests(_) => self.digests.len(),
+            };
+            match request {
+                _ if under_way >= MAX_REQUESTS => {
+                    request.fail(Error::NotApplied(Cause::Overloaded))
+                }
+                Request::Reach(goal, caller) => self.pursue(goal, caller),
+                Request::Snapshot(caller) => self.request_snapshot(caller),
+                Request::CompareDigests(caller) => self.compare_digests(Some(caller)),
+            }
+        }
+        self.shared.bell.ring();
+    }
+
+    fn take_reports(&mut self) -> Flow {
+        while let Ok(report) = self.reports.try_recv() {
+            match report {
+                Report::Captured(capture) => self.on_captured(capture),
+                Report::NotCaptured => self.compaction.put_off(self.now + self.heartbeat()),
+                Report::Digest { check, index, digest } => self.send_digest(check, index, digest),
+                Report::Failed(reason) => return Err(reason),
+            }
+        }
+        Ok(())
+    }
+
+    /// If the applier has ended, its report is on the way.
+    fn give_applier(&self, job: Job) {
+        let _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
+    }
+
+    fn emit(&self, event: Event) {
+        let _ = self.shared.events.send(event);
+    }
+
+    fn cluster(&self) -> Option<ClusterId> {
+        self.writer.identity.cluster
+    }
+
+    fn member_of(&self) -> ClusterId {
+        self.cluster().expect("a node has entries only once it has joined a cluster")
+    }
+
+    fn leader(&self) -> Option<NodeId> {
+        self.core.soft_state().leader
+    }
+
+    fn is_leader(&self) -> bool {
+        self.leader() == Some(self.me.id)
+    }
+
+    fn heartbeat(&self) -> Duration {
+        self.shared.config.raft.heartbeat_interval
+    }
+
+    fn election_timeout(&self) -> Duration {
+        self.shared.config.raft.election_timeout
+    }
+}

@@ -1,0 +1,313 @@
+//! Addresses outgoing packets, and checks incoming ones before anything acts on them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use raft_net::{Body, Incoming, LinkEvent, Network, Packet};
+use raft_proto::{
+    Address, Envelope, GroupId, Incarnation, Index, Membership, Message, NodeId, Replica,
+    StepError, Term,
+};
+
+use super::{Actor, Flow};
+use crate::control::Control;
+use crate::{Event, StopReason};
+
+/// A refusal is logged and published at most this often for one peer.
+const REFUSAL_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) struct Peers {
+    pub(super) network: Option<Box<dyn Network>>,
+    /// What the network gave as this node's address.
+    pub(super) address: Address,
+    /// Where senders that this node's membership is too old for say that they are.
+    newer: BTreeMap<NodeId, (Replica, Address)>,
+    /// When each member was last heard from.
+    pub(super) heard: BTreeMap<NodeId, Duration>,
+    unreachable: BTreeSet<NodeId>,
+    pub(super) refusals: BTreeMap<NodeId, (Duration, String)>,
+}
+
+/// The sender of a packet, and the way back to it.
+pub(super) struct Sender {
+    pub(super) replica: Replica,
+    pub(super) address: Address,
+    pub(super) epoch: Index,
+    /// It has joined a cluster; if this node has too, the same one.
+    pub(super) cluster: Option<raft_proto::ClusterId>,
+}
+
+impl Peers {
+    pub(super) fn new(network: Option<Box<dyn Network>>, address: Address) -> Peers {
+        let (newer, heard, unreachable, refusals) = Default::default();
+        Peers { network, address, newer, heard, unreachable, refusals }
+    }
+
+    pub(super) fn on_membership(&mut self, membership: &Membership) {
+        // The leader's address is kept: it may be all that lets this node ask for the next change.
+        self.newer.retain(|_, (replica, address)| {
+            !membership.contains(*replica)
+                || membership.member(replica.id).is_some_and(|member| member.address != *address)
+        });
+        self.heard.retain(|id, _| membership.member(*id).is_some());
+        self.unreachable.retain(|id| membership.member(*id).is_some());
+    }
+}
+
+/// Strangers choose the keys of these tables, so they are emptied when they outgrow any cluster.
+fn insert_bounded<V>(table: &mut BTreeMap<NodeId, V>, id: NodeId, value: V) {
+    if table.len() > Membership::MAX_MEMBERS {
+        table.clear();
+    }
+    table.insert(id, value);
+}
+
+impl Actor {
+    pub(super) fn send_raft(&mut self, Envelope { to, term, message, .. }: Envelope) {
+        self.send_body(to, Body::Raft(term, message));
+    }
+
+    pub(super) fn send_control(&mut self, to: Replica, control: &Control) {
+        self.send_body(to, Body::Control(control.encode()));
+    }
+
+    /// Sends to whichever replica speaks for node `to`.
+    pub(super) fn send_to_node(&mut self, to: NodeId, control: &Control) {
+        let newer = self.peers.newer.get(&to).map(|(replica, _)| *replica);
+        if let Some(replica) = newer.or_else(|| self.core.membership().replica(to)) {
+            self.send_control(replica, control);
+        }
+    }
+
+    pub(super) fn reply(&mut self, to: &Sender, control: &Control) {
+        let Replica { id, incarnation } = to.replica;
+        self.send_at(&to.address, id, Some(incarnation), control);
+    }
+
+    pub(super) fn send_at(
+        &mut self,
+        address: &Address,
+        to: NodeId,
+        incarnation: Option<Incarnation>,
+        control: &Control,
+    ) {
+        let packet = self.packet(to, incarnation, Body::Control(control.encode()));
+        if let Some(network) = &mut self.peers.network {
+            network.send(address, packet);
+        }
+    }
+
+    pub(super) fn send_body(&mut self, to: Replica, body: Body) {
+        let packet = self.packet(to.id, Some(to.incarnation), body);
+        let newer = self.peers.newer.get(&to.id).filter(|(replica, _)| *replica == to);
+        let recorded = || self.core.membership().member(to.id).map(|member| &member.address);
+        if let Some(address) = newer.map(|(_, address)| address).or_else(recorded)
+            && let Some(network) = &mut self.peers.network
+        {
+            network.send(address, packet);
+        }
+    }
+
+    fn packet(&self, to: NodeId, to_incarnation: Option<Incarnation>, body: Body) -> Packet {
+        let membership = self.core.membership();
+        let recorded = membership.member(self.me.id).filter(|_| membership.contains(self.me));
+        // Others may reach this node at an address that it does not know as its own.
+        let reply_to = match (recorded, &body) {
+            (Some(member), Body::Raft(..)) => &member.address,
+            _ => self.joining.own_address().unwrap_or(&self.peers.address),
+        };
+        Packet {
+            group: GroupId(0),
+            cluster: self.cluster(),
+            from: self.me,
+            reply_to: reply_to.clone(),
+            epoch: membership.id().index,
+            to,
+            to_incarnation,
+            body,
+        }
+    }
+
+    pub(super) fn receive_packets(&mut self) -> Flow {
+        let mut incoming = std::mem::take(&mut self.incoming);
+        for next in incoming.drain(..) {
+            match next {
+                Incoming::Packet(packet) => self.receive(packet)?,
+                Incoming::Link(peer, event) => self.on_link_event(peer, event),
+            }
+        }
+        self.incoming = incoming;
+        Ok(())
+    }
+
+    fn receive(&mut self, packet: Packet) -> Flow {
+        let Packet { group, cluster, from, reply_to, epoch, to, to_incarnation, body } = packet;
+        let foreign = cluster.zip(self.cluster()).filter(|(theirs, ours)| theirs != ours);
+        let problem = if let Some((theirs, ours)) = foreign {
+            Some(format!("it belongs to cluster {theirs}, and this node to cluster {ours}"))
+        } else if to != self.me.id || group != GroupId(0) {
+            Some(format!("it wants node {to} of group {group}, and this is node {}", self.me.id))
+        } else if reply_to.as_str().len() > Address::MAX_LEN {
+            Some("its address is too long".into())
+        } else {
+            None
+        };
+        if let Some(problem) = problem {
+            self.on_refusal(from.id, problem);
+            return Ok(());
+        }
+
+        let sender = Sender { replica: from, address: reply_to, epoch, cluster };
+        self.joining.cluster_exists |= cluster.is_some();
+        if let Some(other) = to_incarnation.filter(|wanted| *wanted != self.me.incarnation) {
+            self.on_packet_for_predecessor(&sender, other);
+            return Ok(());
+        }
+        self.note_sender(&sender);
+        let addressed = to_incarnation.is_some();
+        match body {
+            Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message),
+            Body::Bulk(chunk) if addressed => {
+                self.on_chunk(from, &chunk);
+                Ok(())
+            }
+            Body::Control(bytes) => match Control::decode(&bytes) {
+                Ok(control) if addressed || matches!(control, Control::Hello { .. }) => {
+                    self.on_control(&sender, control)
+                }
+                Ok(_) => Ok(()),
+                Err(problem) => {
+                    self.on_refusal(from.id, problem);
+                    Ok(())
+                }
+            },
+            _ => Ok(()),
+        }
+    }
+
+    fn note_sender(&mut self, sender: &Sender) {
+        let Sender { replica, .. } = *sender;
+        if self.core.membership().contains(replica) {
+            self.peers.heard.insert(replica.id, self.now);
+            self.set_reachable(replica.id, true);
+        }
+    }
+
+    /// A node that lags must be able to answer a leader that it has never heard of.
+    fn learn_address(&mut self, sender: &Sender) {
+        let (Sender { replica, address, epoch, .. }, membership) = (sender, self.core.membership());
+        if *epoch > membership.id().index || !membership.contains(*replica) {
+            if !self.is_leader() {
+                insert_bounded(&mut self.peers.newer, replica.id, (*replica, address.clone()));
+            }
+        } else if *epoch == membership.id().index {
+            self.peers.newer.remove(&replica.id);
+        }
+    }
+
+    pub(super) fn forget_learned_addresses(&mut self) {
+        self.peers.newer.clear();
+    }
+
+    fn on_raft(&mut self, sender: &Sender, term: Term, message: Message) -> Flow {
+        let Some(cluster) = sender.cluster else { return Ok(()) };
+        if self.cluster().is_none() {
+            // Only a membership that lists this incarnation could have addressed it.
+            if !matches!(message, Message::Append { .. } | Message::Heartbeat { .. }) {
+                return Ok(());
+            }
+            self.join(cluster);
+        }
+        self.learn_address(sender);
+        if self.leaving.is_some() && matches!(message, Message::TimeoutNow { .. }) {
+            self.send_body(sender.replica, Body::Raft(term, Message::TransferRefused));
+            return Ok(());
+        }
+        self.step(Envelope { from: sender.replica, to: self.me, term, message })
+    }
+
+    pub(super) fn step(&mut self, envelope: Envelope) -> Flow {
+        let from = envelope.from.id;
+        match self.core.step(self.now, envelope) {
+            Ok(()) => {}
+            Err(StepError::LogRolledBack { .. }) => return Err(StopReason::RolledBack),
+            Err(error) => self.on_refusal(from, error.to_string()),
+        }
+        Ok(())
+    }
+
+    fn on_control(&mut self, sender: &Sender, control: Control) -> Flow {
+        let from = sender.replica;
+        let same_cluster = sender.cluster.is_some() && sender.cluster == self.cluster();
+        match control {
+            Control::Hello { listed, via } => self.on_hello(sender, listed, via),
+            Control::Here { via, founders } => {
+                self.steward.on_here(from, &via, self.now);
+                self.on_founder_here(sender, founders);
+            }
+            Control::Welcome(membership) => self.on_welcome(sender, &membership),
+            Control::Stranger(replaces) => self.on_stranger(from, replaces),
+            Control::Removed if sender.cluster.is_some() => return Err(StopReason::Removed),
+            _ if !same_cluster => {}
+            Control::Removed => {}
+            Control::Replaced => return Err(StopReason::Replaced),
+            Control::Reach { request, term, epoch, goal } => {
+                if let Some(verdict) = self.judge(request, term, epoch, &goal) {
+                    self.send_control(from, &Control::Verdict { request, verdict });
+                }
+            }
+            Control::Verdict { request, verdict } => {
+                self.on_verdict(request, sender.epoch, verdict)
+            }
+            Control::Offer { term, id } => self.on_offer(from, term, id),
+            Control::Have { id, bytes } => self.on_have(from, id, bytes),
+            Control::Received { id, installed } => self.on_received(from, id, installed),
+            Control::Digest { check, index, digest } => {
+                self.on_digest(from.id, check, index, digest)
+            }
+        }
+        Ok(())
+    }
+
+    fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
+        match event {
+            LinkEvent::Down if self.shared.config.fast_failover => {
+                self.core.report_down(self.now, peer)
+            }
+            LinkEvent::Refused(reason) => {
+                self.core.report_unreachable(peer);
+                self.on_refusal(peer, reason);
+            }
+            _ => self.core.report_unreachable(peer),
+        }
+        self.set_reachable(peer, false);
+    }
+
+    pub(super) fn set_reachable(&mut self, peer: NodeId, reachable: bool) {
+        if reachable && self.peers.unreachable.remove(&peer) {
+            tracing::info!(%peer, "peer is reachable");
+            self.emit(Event::PeerReachable(peer));
+        } else if !reachable
+            && self.core.membership().member(peer).is_some()
+            && self.peers.unreachable.insert(peer)
+        {
+            tracing::warn!(%peer, "peer is unreachable");
+            self.emit(Event::PeerUnreachable(peer));
+        }
+    }
+
+    fn on_refusal(&mut self, peer: NodeId, reason: String) {
+        self.shared.metrics.peers_refused.increment(1);
+        if self.peers.refusals.get(&peer).is_none_or(|(at, _)| self.now >= *at + REFUSAL_INTERVAL) {
+            tracing::warn!(%peer, "refused: {reason}");
+            insert_bounded(&mut self.peers.refusals, peer, (self.now, reason.clone()));
+            self.emit(Event::PeerRefused { peer, reason });
+        }
+    }
+
+    /// Why `peer` was refused, if that was recently.
+    pub(super) fn recent_refusal(&self, peer: NodeId) -> Option<&str> {
+        let (at, reason) = self.peers.refusals.get(&peer)?;
+        (self.now < *at + REFUSAL_INTERVAL * 2).then_some(reason)
+    }
+}

@@ -1,0 +1,154 @@
+//! Follows this node's proposals from the mailbox to their commit, through changes of leader.
+//!
+//! The core appends a proposal at most once, and only in the term that it names. So when an entry
+//! of a later term commits and the proposal has not, it is lost for certain, and is sent again.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use raft_proto::{Entry, Index, Refusal, Term};
+
+use super::Actor;
+use crate::bundle::Header;
+use crate::mailbox::{Bundle, ProposalSource};
+use crate::{Cause, Error};
+
+/// With this many bundles uncommitted, the next one grows instead of following them.
+const MAX_PIPELINED: usize = 8;
+
+/// Together, the queues are bounded by `max_pending_bytes`.
+pub(super) struct Proposing {
+    pub(super) source: Arc<dyn ProposalSource>,
+    /// Certainly in no log.
+    unsent: VecDeque<Pending>,
+    /// Perhaps in the log.
+    sent: VecDeque<Sent>,
+    /// With the applier, which answers the callers. Kept for the deadline.
+    committed: VecDeque<(Index, u64, Duration)>,
+}
+
+struct Pending {
+    bundle: Bundle,
+    taken_at: Duration,
+}
+
+struct Sent {
+    pending: Pending,
+    term: Term,
+    /// A snapshot has skipped entries that may hold it, so it must not be sent again.
+    hidden: bool,
+}
+
+impl Proposing {
+    pub(super) fn new(source: Arc<dyn ProposalSource>) -> Proposing {
+        let (unsent, sent, committed) = Default::default();
+        Proposing { source, unsent, sent, committed }
+    }
+
+    pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
+        self.unsent.push_back(Pending { bundle, taken_at: now });
+    }
+
+    pub(super) fn on_snapshot(&mut self, through: Term) {
+        for sent in &mut self.sent {
+            sent.hidden |= sent.term <= through;
+        }
+        self.on_term_committed(through);
+    }
+
+    fn on_term_committed(&mut self, term: Term) {
+        let over = self.sent.partition_point(|sent| sent.term < term);
+        for Sent { pending, hidden, .. } in self.sent.drain(..over).rev() {
+            if hidden {
+                let error = Error::OutcomeUnknown(Cause::CoveredBySnapshot);
+                self.source.fail(pending.bundle.number, &error);
+            } else {
+                self.unsent.push_front(pending);
+            }
+        }
+    }
+
+    /// Fails the bundles taken at or before `cutoff`.
+    fn fail_older(&mut self, cutoff: Duration, unsent: Cause, sent: Cause) {
+        let (unsent, sent) = (Error::NotApplied(unsent), Error::OutcomeUnknown(sent));
+        let keep = |number, taken_at, error: &Error| {
+            if taken_at <= cutoff {
+                self.source.fail(number, error);
+            }
+            taken_at > cutoff
+        };
+        self.unsent.retain(|p| keep(p.bundle.number, p.taken_at, &unsent));
+        self.sent.retain(|s| keep(s.pending.bundle.number, s.pending.taken_at, &sent));
+        self.committed.retain(|(_, number, taken_at)| keep(*number, *taken_at, &sent));
+    }
+
+    pub(super) fn fail_all(&mut self, cause: &Cause) {
+        self.source.close(cause.clone());
+        while let Some(bundle) = self.source.take(false) {
+            self.push(bundle, Duration::ZERO);
+        }
+        self.fail_older(Duration::MAX, cause.clone(), cause.clone());
+    }
+}
+
+impl Actor {
+    /// A tick takes everything, so that each deadline starts within a tick of its call.
+    pub(super) fn take_proposals(&mut self, ticked: bool, applied: Index) {
+        while self.proposing.committed.pop_front_if(|(index, ..)| *index <= applied).is_some() {}
+        let local_write = self.writer.is_writing() && self.is_leader();
+        loop {
+            self.send_proposals();
+            let Proposing { source, unsent, sent, .. } = &self.proposing;
+            // A batch is whatever gathers while the one before is being written.
+            let busy = !unsent.is_empty()
+                || sent.len() >= MAX_PIPELINED
+                || (local_write && !sent.is_empty());
+            let Some(bundle) = source.take(busy && !ticked) else { return };
+            self.proposing.push(bundle, self.now);
+        }
+    }
+
+    fn send_proposals(&mut self) {
+        while let Some(pending) = self.proposing.unsent.pop_front() {
+            match self.core.propose(pending.bundle.payload.clone()) {
+                Ok(proposed) => {
+                    self.proposing.sent.push_back(Sent {
+                        pending,
+                        term: proposed.term,
+                        hidden: false,
+                    });
+                }
+                Err(Refusal::NotLeader { leader }) => {
+                    let error = Error::NotApplied(Cause::NotLeader { leader });
+                    self.proposing.source.fail(pending.bundle.number, &error);
+                }
+                Err(_) => return self.proposing.unsent.push_front(pending),
+            }
+        }
+    }
+
+    pub(super) fn on_committed(&mut self, entries: &[Entry]) {
+        let proposing = &mut self.proposing;
+        let Some(last) = entries.last().filter(|_| !proposing.sent.is_empty()) else { return };
+        for entry in entries {
+            if let Some(Header { id, .. }) = Header::of(entry)
+                && id.run == self.shared.run
+                && let Some(at) =
+                    proposing.sent.iter().position(|s| s.pending.bundle.number == id.number)
+                && let Some(Sent { pending: Pending { taken_at, .. }, .. }) =
+                    proposing.sent.remove(at)
+            {
+                proposing.committed.push_back((entry.id.index, id.number, taken_at));
+                self.shared.metrics.commit_seconds.record(self.now.saturating_sub(taken_at));
+            }
+        }
+        proposing.on_term_committed(last.id.term);
+    }
+
+    pub(super) fn expire_proposals(&mut self) {
+        let Some(cutoff) = self.now.checked_sub(self.shared.config.request_timeout) else { return };
+        let unsent = if self.leader().is_some() { Cause::Overloaded } else { Cause::NoLeader };
+        self.proposing.fail_older(cutoff, unsent, Cause::TimedOut);
+    }
+}

@@ -1,0 +1,83 @@
+//! Follows groups of reads from the mailbox until they may go ahead.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use raft_proto::{Index, ReadId, ReadState};
+
+use super::Actor;
+use crate::Cause;
+use crate::mailbox::ReadGroup;
+
+/// With this many groups waiting, the next one grows until a tick takes it.
+const MAX_PIPELINED: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Reading {
+    /// In order of arrival, so the confirmed ones come first.
+    groups: VecDeque<Waiting>,
+}
+
+struct Waiting {
+    group: ReadGroup,
+    id: ReadId,
+    deadline: Duration,
+    /// Once confirmed, what has to be applied.
+    index: Option<Index>,
+}
+
+impl Reading {
+    pub(super) fn confirm(&mut self, read: ReadState) {
+        for waiting in self.groups.iter_mut().take_while(|waiting| waiting.id <= read.through) {
+            waiting.index.get_or_insert(read.index);
+        }
+    }
+
+    pub(super) fn awaited(&self) -> Option<Index> {
+        self.groups.front()?.index
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.groups.is_empty()
+    }
+
+    fn resolve_while(&mut self, due: impl Fn(&Waiting) -> bool, outcome: Result<(), Cause>) {
+        while let Some(waiting) = self.groups.pop_front_if(|waiting| due(waiting)) {
+            let _ = waiting.group.set(outcome.clone());
+        }
+    }
+}
+
+impl Actor {
+    pub(super) fn take_reads(&mut self, ticked: bool) {
+        if (ticked || self.reading.groups.len() < MAX_PIPELINED)
+            && let Some((group, confirm)) = self.shared.reads.take()
+        {
+            // A lease must be judged by a time after the group's last caller joined.
+            let now = self.clock.now();
+            let id = self.core.read_index(now, confirm);
+            let deadline = now + self.shared.config.request_timeout;
+            self.reading.groups.push_back(Waiting { group, id, deadline, index: None });
+        }
+    }
+
+    /// Returns whether that made room for a group that had to be left in the mailbox.
+    pub(super) fn release_reads(&mut self, applied: Index) -> bool {
+        let before = self.reading.groups.len();
+        self.reading.resolve_while(|waiting| waiting.index.is_some_and(|at| at <= applied), Ok(()));
+        before >= MAX_PIPELINED && self.reading.groups.len() < MAX_PIPELINED
+    }
+
+    pub(super) fn expire_reads(&mut self) {
+        let cause = if self.leader().is_some() { Cause::TimedOut } else { Cause::NoLeader };
+        self.reading.resolve_while(|waiting| waiting.deadline <= self.now, Err(cause));
+    }
+
+    pub(super) fn fail_reads(&mut self, cause: &Cause) {
+        self.shared.reads.close(cause.clone());
+        if let Some((group, _)) = self.shared.reads.take() {
+            let _ = group.set(Err(cause.clone()));
+        }
+        self.reading.resolve_while(|_| true, Err(cause.clone()));
+    }
+}

@@ -1,0 +1,351 @@
+//! The leader's care of the membership: the next step towards an operator's goal, and the steps
+//! that bring back a node which lost its data.
+//!
+//! Each step is worked out afresh from the membership in force, so a new leader carries on where
+//! the last one stopped.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use raft_proto::{Address, Change, Incarnation, Index, Membership, NodeId, Refusal, Replica, Term};
+
+use super::Actor;
+use crate::control::{Goal, Verdict};
+
+/// Requests beyond this many in one operation timeout have to wait.
+const MAX_CASES: usize = 4096;
+
+/// Dropped whenever the leadership changes.
+#[derive(Default)]
+pub(super) struct Steward {
+    since: Duration,
+    cases: BTreeMap<u64, Case>,
+    /// Who has answered at which address, and when.
+    probes: BTreeMap<(NodeId, Address), Option<(Replica, Duration)>>,
+    /// Empty nodes that answer at a member's address: when first, and when last.
+    strangers: BTreeMap<NodeId, (Replica, Duration, Duration)>,
+    /// The commit index at two recent times. A learner that holds the older has caught up.
+    marks: [Index; 2],
+    mark_at: Duration,
+}
+
+/// What the leader remembers of one request.
+#[derive(Clone)]
+struct Case {
+    opened_at: Duration,
+    asked_at: Duration,
+    blocked_since: Option<Duration>,
+    acted: bool,
+    /// Kept so that a late copy of a refused request is not carried out after all.
+    closed: Option<Verdict>,
+}
+
+enum Step {
+    Done,
+    Propose(Vec<Change>),
+    HandOver(Option<NodeId>),
+    /// It is a matter of time.
+    Wait(String),
+    /// It depends on a node that does not answer. If that lasts, the request is refused.
+    Blocked(String),
+    Refuse(String),
+}
+
+impl Steward {
+    pub(super) fn new(now: Duration, last: Index) -> Steward {
+        Steward { since: now, marks: [last; 2], mark_at: now, ..Steward::default() }
+    }
+
+    /// When the leadership began.
+    pub(super) fn since(&self) -> Duration {
+        self.since
+    }
+
+    pub(super) fn on_here(&mut self, from: Replica, via: &Address, now: Duration) {
+        if let Some(answer) = self.probes.get_mut(&(from.id, via.clone())) {
+            *answer = Some((from, now));
+        }
+    }
+}
+
+impl Actor {
+    /// Takes the next step towards `goal`. A node that does not lead `term` says nothing.
+    pub(super) fn judge(
+        &mut self,
+        request: u64,
+        term: Term,
+        epoch: Index,
+        goal: &Goal,
+    ) -> Option<Verdict> {
+        if !self.is_leader() || term != self.core.soft_state().term {
+            return None;
+        }
+        let (now, cases) = (self.now, &self.steward.cases);
+        let mut case = match cases.get(&request) {
+            Some(case) => Case { asked_at: now, ..case.clone() },
+            None if cases.len() >= MAX_CASES => {
+                return Some(Verdict::Working("the leader is busy".into()));
+            }
+            None => Case {
+                opened_at: now,
+                asked_at: now,
+                blocked_since: None,
+                acted: false,
+                closed: None,
+            },
+        };
+        let verdict =
+            case.closed.clone().unwrap_or_else(|| self.advance_case(&mut case, epoch, goal));
+        if !matches!(verdict, Verdict::Working(_)) {
+            case.closed = Some(verdict.clone());
+        }
+        self.steward.cases.insert(request, case);
+        Some(verdict)
+    }
+
+    fn advance_case(&mut self, case: &mut Case, epoch: Index, goal: &Goal) -> Verdict {
+        let step = match goal {
+            Goal::Leader(id) if *id == self.me.id => Step::Done,
+            Goal::LeaderOtherThan(id) if *id != self.me.id => Step::Done,
+            Goal::Leader(id) => self.plan_transfer(Some(*id), case),
+            Goal::LeaderOtherThan(_) => self.plan_transfer(None, case),
+            _ if !self.is_at_rest() || epoch != self.core.membership().id().index => {
+                Step::Wait("a membership change is under way".into())
+            }
+            _ => self.plan_change(goal, case.opened_at),
+        };
+        let blocked_since = case.blocked_since.take().unwrap_or(self.now);
+        let taken = match step {
+            Step::Done => return Verdict::Reached,
+            Step::Wait(reason) => return Verdict::Working(reason),
+            Step::Blocked(reason) if self.now < blocked_since + self.patience() => {
+                case.blocked_since = Some(blocked_since);
+                return Verdict::Working(reason);
+            }
+            Step::Blocked(reason) if !case.acted => return Verdict::Unavailable(reason),
+            Step::Blocked(reason) | Step::Refuse(reason) => Err(Refusal::Invalid(reason)),
+            Step::Propose(changes) => self.core.propose_conf_change(&changes).map(drop),
+            Step::HandOver(to) => self.core.transfer_leadership(to).map(drop),
+        };
+        case.acted |= taken.is_ok();
+        match taken {
+            Ok(()) => Verdict::Working("a step is under way".into()),
+            Err(Refusal::Invalid(reason)) if case.acted => Verdict::Abandoned(reason),
+            Err(Refusal::Invalid(reason)) => Verdict::Refused(reason),
+            Err(refusal) => Verdict::Working(refusal.to_string()),
+        }
+    }
+
+    /// How long a silent node is waited for: long enough to answer, and short enough for the
+    /// caller to be told why.
+    fn patience(&self) -> Duration {
+        (self.shared.config.request_timeout / 2).max(self.heartbeat() * 3)
+    }
+
+    fn is_at_rest(&self) -> bool {
+        self.core.status().settled && !self.core.membership().is_joint()
+    }
+
+    /// Whether a member has been heard from lately, and after `since`.
+    fn is_live(&self, id: NodeId, since: Duration) -> bool {
+        let fresh = |at: &Duration| *at > since && self.now < *at + self.election_timeout();
+        id == self.me.id || self.peers.heard.get(&id).is_some_and(fresh)
+    }
+
+    fn plan_transfer(&self, to: Option<NodeId>, case: &Case) -> Step {
+        let voters = self.core.membership().voters();
+        let candidate = |id: &&NodeId| **id != self.me.id && to.is_none_or(|to| to == **id);
+        let mut candidates = voters.iter().filter(candidate).peekable();
+        let name = to.map_or("another voter".into(), |id| format!("node {id}"));
+        if let Some(successor) = self.core.status().transfer {
+            Step::Wait(format!("leadership is being handed to node {successor}"))
+        } else if case.acted {
+            Step::Refuse(format!("{name} did not take over in time"))
+        } else if candidates.peek().is_none() {
+            Step::Refuse(
+                to.map_or("there is no other voter".into(), |_| format!("{name} is not a voter")),
+            )
+        } else if candidates.any(|id| self.is_live(*id, case.opened_at)) {
+            Step::HandOver(to)
+        } else {
+            Step::Blocked(format!("{name} must be running to take over, and does not answer"))
+        }
+    }
+
+    fn plan_change(&mut self, goal: &Goal, since: Duration) -> Step {
+        let membership = self.core.membership().clone();
+        let with = |id| membership.voters().iter().copied().chain([id]).collect();
+        let without =
+            |id| membership.voters().iter().copied().filter(|voter| *voter != id).collect();
+        let address_of = |id| membership.member(id).map(|member| &member.address);
+        match *goal {
+            Goal::Gone(id) if membership.retired().contains(&id) => Step::Done,
+            Goal::Member { id, ref address, .. } if address_of(id) != Some(address) => {
+                self.plan_address(id, address, since)
+            }
+            Goal::Address(id, _) | Goal::Voter(id) | Goal::Learner(id) | Goal::Gone(id)
+                if address_of(id).is_none() =>
+            {
+                Step::Refuse(format!("node {id} is not a member"))
+            }
+            Goal::Address(id, ref address) if address_of(id) != Some(address) => {
+                self.plan_address(id, address, since)
+            }
+            Goal::Member { id, voter: true, .. } | Goal::Voter(id) => {
+                self.plan_voters(&with(id), since)
+            }
+            Goal::Learner(id) | Goal::Gone(id) if membership.is_voter(id) => {
+                self.plan_voters(&without(id), since)
+            }
+            Goal::Gone(id) => Step::Propose(vec![Change::Remove(id)]),
+            Goal::Learner(id) if membership.member(id).is_some_and(|member| member.aspiring) => {
+                Step::Propose(vec![Change::Demote(id)])
+            }
+            Goal::Voters(ref voters) => self.plan_voters(voters, since),
+            _ => Step::Done,
+        }
+    }
+
+    /// An address enters the membership only once the right node has answered there.
+    fn plan_address(&mut self, id: NodeId, address: &Address, since: Duration) -> Step {
+        let membership = self.core.membership().clone();
+        let change = |replica| match membership.member(id) {
+            Some(_) => vec![Change::SetAddress(id, address.clone())],
+            None => vec![Change::AddLearner(replica, address.clone())],
+        };
+        let Some(network) = &self.peers.network else {
+            return Step::Refuse("the leader was started with no network".into());
+        };
+        if let Err(error) = network.check_address(address) {
+            return Step::Refuse(error.to_string());
+        }
+        if let Err(refusal) = membership.changed(&change(Replica::new(id, 0))) {
+            return Step::Refuse(refusal.to_string());
+        }
+        if id == self.me.id && *address == self.peers.address {
+            return Step::Propose(change(self.me));
+        }
+        if self.steward.probes.len() > Membership::MAX_MEMBERS {
+            self.steward.probes.clear();
+        }
+        match *self.steward.probes.entry((id, address.clone())).or_default() {
+            Some((replica, at)) if at >= since => {
+                // Otherwise a second process with a live member's id would displace it.
+                if !membership.contains(replica)
+                    && membership.member(id).is_some()
+                    && self.is_live(id, Duration::ZERO)
+                {
+                    return Step::Blocked(format!("node {id} is still running at its old address"));
+                }
+                Step::Propose(change(replica))
+            }
+            _ => {
+                self.say_hello(id, address);
+                let why =
+                    self.recent_refusal(id).unwrap_or("start it there with an empty directory");
+                Step::Blocked(format!("node {id} does not answer at {address}: {why}"))
+            }
+        }
+    }
+
+    fn plan_voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Step {
+        let membership = self.core.membership();
+        let promoted = || voters.difference(membership.voters()).copied();
+        let demoted = membership.voters().difference(voters).copied();
+        let changes: Vec<_> =
+            promoted().map(Change::Promote).chain(demoted.map(Change::Demote)).collect();
+        let next = match membership.changed(&changes) {
+            Ok(_) if changes.is_empty() => return Step::Done,
+            Ok(next) => next,
+            Err(refusal) => return Step::Refuse(refusal.to_string()),
+        };
+        if let Some(id) = promoted().find(|id| !self.is_live(*id, since)) {
+            return Step::Blocked(format!(
+                "node {id} must be running to become a voter, and does not answer"
+            ));
+        }
+        if !next.is_quorum(|id| self.is_live(id, since)) {
+            let all = next.voters().union(next.outgoing());
+            let silent: Vec<_> = all.filter(|id| !self.is_live(**id, since)).collect();
+            return Step::Blocked(format!(
+                "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} do not answer"
+            ));
+        }
+        let (peers, bar) =
+            (self.core.status().peers, self.steward.marks[0].max(membership.id().index));
+        match promoted().find(|id| peers.get(id).is_some_and(|peer| peer.matched < bar)) {
+            Some(id) => Step::Wait(format!("node {id} is catching up")),
+            None => Step::Propose(changes),
+        }
+    }
+
+    pub(super) fn on_stranger(&mut self, stranger: Replica, replaces: Incarnation) {
+        let expected = self.core.membership().contains(Replica::new(stranger.id, replaces));
+        if expected && self.is_leader() && self.shared.config.self_heal && stranger.id != self.me.id
+        {
+            let known =
+                self.steward.strangers.get(&stranger.id).filter(|(known, ..)| *known == stranger);
+            let first = known.map_or(self.now, |(_, first, _)| *first);
+            self.steward.strangers.insert(stranger.id, (stranger, first, self.now));
+        }
+    }
+
+    pub(super) fn tick_steward(&mut self) {
+        if !self.is_leader() {
+            return;
+        }
+        let (now, timeout, membership) =
+            (self.now, self.election_timeout(), self.core.membership().clone());
+        let steward = &mut self.steward;
+        if now >= steward.mark_at {
+            steward.marks = [steward.marks[1], self.core.commit()];
+            steward.mark_at = now + timeout / 2;
+            steward
+                .cases
+                .retain(|_, case| now < case.asked_at + self.shared.config.operation_timeout);
+        }
+        steward.strangers.retain(|_, (stranger, _, last)| {
+            now < *last + timeout && !membership.contains(*stranger)
+        });
+        if let Some(changes) = self.plan_healing(&membership)
+            && self.core.propose_conf_change(&changes).is_ok()
+        {
+            tracing::info!(?changes, "mending the membership");
+        }
+    }
+
+    /// A voter that lost its data is demoted, then replaced by its new incarnation, then promoted.
+    fn plan_healing(&self, membership: &Membership) -> Option<Vec<Change>> {
+        let (me, since) = (self.me.id, self.steward.since);
+        let nameless =
+            membership.member(me).is_some_and(|member| member.address.as_str().is_empty());
+        if nameless && !self.peers.address.as_str().is_empty() {
+            return Some(vec![Change::SetAddress(me, self.peers.address.clone())]);
+        }
+        let replacements =
+            self.steward.strangers.iter().filter_map(|(&id, &(stranger, first, _))| {
+                // If the old incarnation still answers, two processes share the address.
+                let settled = self.now >= first + self.heartbeat() * 3;
+                if !settled || self.is_live(id, Duration::ZERO) {
+                    return None;
+                }
+                if !membership.is_voter(id) {
+                    return Some(vec![Change::Replace(stranger)]);
+                }
+                let others =
+                    membership.voters().iter().copied().filter(|voter| *voter != id).collect();
+                let Step::Propose(mut changes) = self.plan_voters(&others, since) else {
+                    return None;
+                };
+                changes.push(Change::SetAspiring(id, true));
+                Some(changes)
+            });
+        let promotions =
+            membership.members().filter(|(_, member)| member.aspiring).filter_map(|(id, _)| {
+                let voters = membership.voters().iter().copied().chain([id]).collect();
+                let Step::Propose(changes) = self.plan_voters(&voters, since) else { return None };
+                Some(changes)
+            });
+        replacements.chain(promotions).next()
+    }
+}

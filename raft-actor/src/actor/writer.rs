@@ -1,0 +1,158 @@
+//! Drives the log store, one call at a time.
+//!
+//! The call's future is polled by the actor beside its other sources, which saves two task hops on
+//! every write. The actor never waits for it.
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use raft_proto::{Entry, Fetch, Write, WriteId};
+use raft_storage::{Identity, LogState, LogStore, StorageError};
+
+use super::{Actor, Flow};
+
+enum Outcome {
+    Written(WriteId, LogState),
+    Read(Fetch, Vec<Entry>),
+}
+
+type Call = BoxFuture<'static, (Box<dyn LogStore>, Result<Outcome, StorageError>)>;
+
+pub(super) struct Writer {
+    /// The store is here between calls, and inside `call` during one.
+    store: Option<Box<dyn LogStore>>,
+    call: Option<Call>,
+    began: Duration,
+    write: Option<Write>,
+    /// At most one for the applier and one for each follower.
+    fetches: VecDeque<Fetch>,
+    /// Writes and reads take turns, so that a stream of writes cannot starve a slow follower.
+    read_next: bool,
+    writing: bool,
+    /// Goes into the next write.
+    pub(super) identity: Identity,
+    pub(super) durable: LogState,
+}
+
+impl Writer {
+    pub(super) fn new(store: Box<dyn LogStore>, state: LogState) -> Writer {
+        Writer {
+            store: Some(store),
+            call: None,
+            began: Duration::ZERO,
+            write: None,
+            fetches: VecDeque::new(),
+            read_next: false,
+            writing: false,
+            identity: state.identity,
+            durable: state,
+        }
+    }
+
+    pub(super) fn queue(&mut self, write: Option<Write>, fetches: Vec<Fetch>) {
+        if write.is_some() {
+            self.write = write;
+            self.writing = true;
+        }
+        self.fetches.extend(fetches);
+    }
+
+    pub(super) fn is_writing(&self) -> bool {
+        self.writing
+    }
+
+    fn next_call(&mut self) -> Option<Call> {
+        if (self.read_next || self.write.is_none())
+            && let Some(mut fetch) = self.fetches.pop_front()
+        {
+            let mut store = self.store.take()?;
+            self.read_next = false;
+            // The log may have been compacted or cut since the core asked.
+            let stored = self.durable.indexes();
+            fetch.range.end = fetch.range.end.min(stored.end);
+            let read = async move {
+                let entries = match stored.contains(&fetch.range.start) {
+                    true => {
+                        store.read(fetch.range.clone(), fetch.max_bytes).await.and_then(|found| {
+                            // Asking again and again would spin for ever.
+                            let missing = || format!("entry {} is missing", fetch.range.start);
+                            match found
+                                .first()
+                                .is_some_and(|first| first.id.index == fetch.range.start)
+                            {
+                                true => Ok(found),
+                                false => Err(StorageError::corrupt("the log", missing())),
+                            }
+                        })
+                    }
+                    false => Ok(Vec::new()),
+                };
+                (store, entries.map(|entries| Outcome::Read(fetch, entries)))
+            };
+            return Some(read.boxed());
+        }
+        let Write { id, hard_state, snapshot, base, last, entries, .. } = self.write.take()?;
+        let mut store = self.store.take()?;
+        self.read_next = true;
+        let state = LogState { identity: self.identity, hard_state, snapshot, base, last };
+        let write = async move {
+            let written = store.write(state, entries).await;
+            (store, written.map(|()| Outcome::Written(id, state)))
+        };
+        Some(write.boxed())
+    }
+
+    pub(super) fn abandon(&mut self) {
+        (self.store, self.call) = (None, None);
+    }
+
+    /// Lets the call under way end, then closes the store.
+    pub(super) async fn close(&mut self) -> Result<(), StorageError> {
+        let store = match self.call.take() {
+            Some(call) => Some(call.await.0),
+            None => self.store.take(),
+        };
+        match store {
+            Some(mut store) => store.close().await,
+            None => Ok(()),
+        }
+    }
+}
+
+impl Actor {
+    pub(super) fn poll_writer(&mut self, cx: &mut Context<'_>) -> Flow {
+        loop {
+            let writer = &mut self.writer;
+            // Taken out while it is polled, so that a call that panicked is not polled again.
+            let Some(mut call) = writer.call.take().or_else(|| {
+                writer.began = self.now;
+                writer.next_call()
+            }) else {
+                return Ok(());
+            };
+            let Poll::Ready((store, outcome)) = call.poll_unpin(cx) else {
+                writer.call = Some(call);
+                return Ok(());
+            };
+            writer.store = Some(store);
+            match outcome? {
+                Outcome::Read(fetch, entries) => self.core.fetched(fetch, entries),
+                Outcome::Written(id, state) => {
+                    writer.writing = false;
+                    let before = std::mem::replace(&mut writer.durable, state);
+                    self.shared.metrics.sync_seconds.record(self.now.saturating_sub(writer.began));
+                    self.core.advance(id);
+                    if before.snapshot != state.snapshot {
+                        self.on_snapshot_durable();
+                    }
+                    if before.last.0 == 0 && state.last.0 > 0 {
+                        self.welcome_founders();
+                    }
+                }
+            }
+        }
+    }
+}

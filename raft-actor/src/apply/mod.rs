@@ -1,0 +1,201 @@
+//! The applier: the one task that changes the state machine.
+//!
+//! Entries, restores and snapshots share one ordered queue, so none can overtake another.
+
+mod bookmark;
+mod sessions;
+mod snapshot;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use futures::FutureExt;
+use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
+use raft_storage::SnapshotFile;
+use tokio::sync::{RwLock, mpsc};
+use tokio::time::Instant;
+
+pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
+pub use self::sessions::SessionId;
+pub(crate) use self::sessions::{Lookup, Sessions};
+pub(crate) use self::snapshot::Capture;
+use crate::bundle::Header;
+use crate::mailbox::Proposals;
+use crate::shared::Shared;
+use crate::{Batch, BoxError, StateMachine, StopReason};
+
+/// The state machine. It is taken out while it changes, so that after a failure or a panic no
+/// reader can see it half changed.
+pub(crate) type Cell<S> = Arc<RwLock<Option<Box<S>>>>;
+
+pub(crate) enum Job {
+    Apply(ClusterId, Vec<Entry>),
+    Restore(ClusterId, SnapshotFile),
+    Capture(ClusterId, SnapshotMeta),
+}
+
+/// What the applier tells the actor.
+pub(crate) enum Report {
+    Captured(Result<Capture, BoxError>),
+    /// The state is ahead of the log, so it cannot stand for the index that was asked for.
+    NotCaptured,
+    Digest {
+        check: Header,
+        index: Index,
+        digest: Option<u64>,
+    },
+    Failed(StopReason),
+}
+
+pub(crate) struct Applier<S: StateMachine> {
+    cell: Cell<S>,
+    /// Lent to each batch.
+    sessions: Option<Box<Sessions>>,
+    /// The last entry that the state reflects. State on disk can be ahead of the log.
+    reflects: Index,
+    /// Digest checks up to here were asked for before this run.
+    replays_through: Index,
+    proposals: Arc<Proposals<S::Output>>,
+    shared: Arc<Shared>,
+}
+
+/// What a state machine on disk says that it already holds.
+pub(crate) fn stored_state<S: StateMachine>(
+    machine: &S,
+) -> Result<Option<(Position, Sessions)>, BoxError> {
+    let records = machine.bookmark()?;
+    if records.is_empty() { Ok(None) } else { bookmark::parse(&records).map(Some) }
+}
+
+impl<S: StateMachine> Applier<S> {
+    pub(crate) fn new(
+        cell: Cell<S>,
+        stored: Option<(Position, Sessions)>,
+        replays_through: Index,
+        proposals: Arc<Proposals<S::Output>>,
+        shared: Arc<Shared>,
+    ) -> Applier<S> {
+        let (reflects, sessions) = stored.map(|(at, table)| (at.index, table)).unwrap_or_default();
+        let sessions = Some(Box::new(sessions));
+        Applier { cell, sessions, reflects, replays_through, proposals, shared }
+    }
+
+    /// Runs until the node stops. `reports` closes once the state machine has been dropped.
+    pub(crate) async fn run(
+        mut self,
+        mut jobs: mpsc::UnboundedReceiver<Job>,
+        reports: mpsc::Sender<Report>,
+    ) {
+        let outcome = AssertUnwindSafe(self.work(&mut jobs, &reports)).catch_unwind().await;
+        if let Err(reason) = outcome.unwrap_or_else(|panic| Err(StopReason::panic(&*panic))) {
+            self.shared.note_stop(reason.clone());
+            let _ = reports.send(Report::Failed(reason)).await;
+            self.shared.bell.ring();
+        }
+        self.cell.write().await.take();
+    }
+
+    async fn work(
+        &mut self,
+        jobs: &mut mpsc::UnboundedReceiver<Job>,
+        reports: &mpsc::Sender<Report>,
+    ) -> Result<(), StopReason> {
+        let mut held = None;
+        while let Some(job) = match held.take() {
+            None => jobs.recv().await,
+            job => job,
+        } {
+            if self.shared.has_stopped() {
+                break;
+            }
+            match job {
+                Job::Apply(cluster, mut entries) => {
+                    // A state machine that commits to disk does better with fewer, larger batches.
+                    while held.is_none()
+                        && let Ok(next) = jobs.try_recv()
+                    {
+                        match next {
+                            Job::Apply(_, mut more) => entries.append(&mut more),
+                            other => held = Some(other),
+                        }
+                    }
+                    self.apply(cluster, entries, reports).await?;
+                }
+                Job::Restore(cluster, file) => self.restore(cluster, file).await?,
+                Job::Capture(cluster, meta) => {
+                    self.report(reports, self.capture(cluster, meta).await).await
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn report(&self, reports: &mpsc::Sender<Report>, report: Report) {
+        let _ = reports.send(report).await;
+        self.shared.bell.ring();
+    }
+
+    async fn apply(
+        &mut self,
+        cluster: ClusterId,
+        mut entries: Vec<Entry>,
+        reports: &mpsc::Sender<Report>,
+    ) -> Result<(), StopReason> {
+        let held = entries.partition_point(|entry| entry.id.index <= self.reflects);
+        if let Some(last_held) = entries.drain(..held).next_back() {
+            self.shared.set_applied(last_held.id.index);
+        }
+        while !entries.is_empty() {
+            // A digest is taken between batches, so a check ends its batch.
+            let check = entries.iter().enumerate().find_map(|(at, entry)| {
+                Header::of(entry).filter(|header| header.digest_for.is_some()).map(|h| (at, h))
+            });
+            let later = entries.split_off(check.map_or(entries.len(), |(at, _)| at + 1));
+            self.apply_batch(cluster, std::mem::replace(&mut entries, later)).await?;
+            if let Some((_, check)) = check.filter(|_| self.reflects > self.replays_through) {
+                let digest = self.cell.read().await.as_ref().and_then(|machine| machine.digest());
+                self.report(reports, Report::Digest { check, index: self.reflects, digest }).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply_batch(
+        &mut self,
+        cluster: ClusterId,
+        entries: Vec<Entry>,
+    ) -> Result<(), StopReason> {
+        let (first, index) = (entries[0].id.index, entries[entries.len() - 1].id.index);
+        assert_eq!(first, self.reflects + 1, "entries are applied without a gap");
+        let began = Instant::now();
+        let sessions = self.sessions.take().expect("the last batch gave the sessions back");
+        let batch = Batch::new(entries, Position { cluster, index }, sessions, self.shared.run);
+
+        let mut cell = self.cell.write().await;
+        let mut machine = cell.take().expect("only the applier takes the state machine");
+        let mut applied = machine.apply(batch).await.map_err(StopReason::from_machine)?;
+        *cell = Some(machine);
+        drop(cell);
+
+        applied.sessions.forget_changes();
+        self.sessions = Some(applied.sessions);
+        self.reflects = index;
+        self.shared.commands.fetch_add(applied.commands, Ordering::Relaxed);
+        self.shared.set_applied(index);
+        for (bundle, answers) in applied.answers {
+            self.proposals.answer(bundle, answers);
+        }
+        self.shared.metrics.apply_seconds.record(began.elapsed());
+        Ok(())
+    }
+}
+
+impl<S: StateMachine> Drop for Applier<S> {
+    /// An aborted applier must still free the state machine, which may hold files and locks.
+    fn drop(&mut self) {
+        if let Ok(mut cell) = self.cell.try_write() {
+            cell.take();
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! The content of a log entry: the commands that one node gathered at one time.
+//!
+//! Packing many commands into an entry lets the core, the log and the network work per batch.
+//! The layout is in `docs/disk-format.md`.
+
+use bytes::{Buf, BufMut, Bytes};
+use raft_proto::NodeId;
+
+use crate::{BoxError, Encoding, SessionId};
+
+const VERSION: u8 = 1;
+pub(crate) const HEADER_BYTES: usize = 23;
+/// The most that a command adds to a bundle, besides its own bytes.
+pub(crate) const MAX_ITEM_OVERHEAD: usize = 21;
+
+const COMMANDS: u8 = 0;
+const DIGEST_CHECK: u8 = 1;
+
+const PLAIN: u8 = 0;
+const IN_SESSION: u8 = 1;
+const OPEN_SESSION: u8 = 2;
+
+/// Names a bundle across the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct BundleId {
+    /// Drawn at random each time that a node starts.
+    pub(crate) run: u64,
+    pub(crate) number: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Header {
+    pub(crate) id: BundleId,
+    pub(crate) encoding: Encoding,
+    pub(crate) items: u32,
+    /// If set, every replica sends its digest as of this entry to that node.
+    pub(crate) digest_for: Option<NodeId>,
+}
+
+impl Header {
+    /// Fills in the space left at the start of `bundle`. A digest check has no items.
+    pub(crate) fn finish(self, mut bundle: Vec<u8>) -> Bytes {
+        let mut out = &mut bundle[..HEADER_BYTES];
+        out.put_u8(VERSION);
+        out.put_u8(if self.digest_for.is_some() { DIGEST_CHECK } else { COMMANDS });
+        out.put_u8(self.encoding.tag());
+        out.put_u64_le(self.id.run);
+        out.put_u64_le(self.id.number);
+        out.put_u32_le(self.items);
+        if let Some(asker) = self.digest_for {
+            bundle.put_u64_le(asker.0);
+        }
+        // The log counts an entry by its length, so it must not hold much more than that.
+        if bundle.capacity() > bundle.len() + bundle.len() / 4 + 32 {
+            bundle.shrink_to_fit();
+        }
+        bundle.into()
+    }
+
+    /// Reads the header, and leaves `bundle` at the first item.
+    pub(crate) fn take(bundle: &mut &[u8]) -> Result<Header, BoxError> {
+        let version = bundle.try_get_u8()?;
+        if version != VERSION {
+            return Err(format!("entry format {version} is unknown to this version").into());
+        }
+        let kind = bundle.try_get_u8()?;
+        let encoding = Encoding::from_tag(bundle.try_get_u8()?)?;
+        let id = BundleId { run: bundle.try_get_u64_le()?, number: bundle.try_get_u64_le()? };
+        let items = bundle.try_get_u32_le()?;
+        let digest_for = match kind {
+            COMMANDS => None,
+            DIGEST_CHECK => Some(NodeId(bundle.try_get_u64_le()?)),
+            _ => return Err(format!("entry kind {kind} is unknown to this version").into()),
+        };
+        Ok(Header { id, encoding, items, digest_for })
+    }
+
+    /// The header of an entry's payload. A bad one is left for the applier to report.
+    pub(crate) fn of(entry: &raft_proto::Entry) -> Option<Header> {
+        match &entry.payload {
+            raft_proto::Payload::Command(bundle) => Header::take(&mut &bundle[..]).ok(),
+            _ => None,
+        }
+    }
+}
+
+/// One caller's part of a bundle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Item<'a> {
+    Command { session: Option<(SessionId, u64)>, encoded: &'a [u8] },
+    OpenSession { id: SessionId, max_sessions: u32 },
+}
+
+impl<'a> Item<'a> {
+    #[inline]
+    pub(crate) fn max_size(&self) -> usize {
+        match self {
+            Item::Command { encoded, .. } => MAX_ITEM_OVERHEAD + encoded.len(),
+            Item::OpenSession { .. } => MAX_ITEM_OVERHEAD,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn put(self, out: &mut Vec<u8>) {
+        match self {
+            Item::Command { session, encoded } => {
+                out.push(if session.is_some() { IN_SESSION } else { PLAIN });
+                if let Some((id, sequence)) = session {
+                    out.put_u64_le(id.into());
+                    out.put_u64_le(sequence);
+                }
+                out.extend_from_slice(&(encoded.len() as u32).to_le_bytes());
+                out.extend_from_slice(encoded);
+            }
+            Item::OpenSession { id, max_sessions } => {
+                out.push(OPEN_SESSION);
+                out.put_u64_le(id.into());
+                out.put_u32_le(max_sessions);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take(bundle: &mut &'a [u8]) -> Result<Item<'a>, BoxError> {
+        let session = match bundle.try_get_u8()? {
+            PLAIN => None,
+            IN_SESSION => Some((bundle.try_get_u64_le()?.into(), bundle.try_get_u64_le()?)),
+            OPEN_SESSION => {
+                let id = bundle.try_get_u64_le()?.into();
+                return Ok(Item::OpenSession { id, max_sessions: bundle.try_get_u32_le()? });
+            }
+            kind => return Err(format!("command kind {kind} is unknown to this version").into()),
+        };
+        let length = bundle.try_get_u32_le()? as usize;
+        let encoded = bundle.split_off(..length).ok_or("a command is cut short")?;
+        Ok(Item::Command { session, encoded })
+    }
+}

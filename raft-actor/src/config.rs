@@ -1,0 +1,122 @@
+//! A node's settings.
+
+use std::time::Duration;
+
+use crate::StartError;
+
+/// The settings of the Raft core: timeouts, PreVote, CheckQuorum, leases, forwarding and windows.
+pub type RaftConfig = raft_proto::Config;
+
+/// A node's settings, changed through [`Builder::configure`](crate::Builder::configure).
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The settings of the Raft core. Here `eager_commit` is off by default.
+    pub raft: RaftConfig,
+    /// The deadline of a proposal, a read or a leadership transfer. Default 5 s.
+    pub request_timeout: Duration,
+    /// The deadline of a membership change, a snapshot or a backup. Default 60 s.
+    pub operation_timeout: Duration,
+    /// The largest encoded command. It must be the same on every node. Default 4 MiB.
+    pub max_command_bytes: usize,
+    /// Bytes of this node's unanswered proposals. Beyond it, callers wait. Default 32 MiB.
+    pub max_pending_bytes: usize,
+    /// Take a snapshot after this many commands. Default none.
+    pub snapshot_after_commands: Option<u64>,
+    /// Take a snapshot once the log has grown by this many bytes, or by the size of the last
+    /// snapshot if that is more. Default 16 MiB.
+    pub snapshot_after_bytes: u64,
+    /// The most log that a leader keeps back for live followers, beyond the one snapshot interval
+    /// that every node keeps. Default 256 MiB.
+    pub max_retained_bytes: u64,
+    /// The size of the pieces in which a snapshot is sent, 1 MiB at most. Default 256 KiB.
+    pub snapshot_chunk_bytes: usize,
+    /// How many client sessions the cluster remembers. The setting of the node that opens a
+    /// session is written to the log with it. Default 10,000.
+    pub max_sessions: u32,
+    /// Set damaged files aside, and bring back a node that lost its data. Default on.
+    pub self_heal: bool,
+    /// Campaign at once when the network reports that the leader's process is dead. It has no
+    /// effect with leases, or without PreVote. Default on.
+    pub fast_failover: bool,
+    /// How often the leader has the replicas compare their digests. Default never.
+    pub digest_interval: Option<Duration>,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        let mut raft = RaftConfig::default();
+        raft.eager_commit = false;
+        Config {
+            raft,
+            request_timeout: Duration::from_secs(5),
+            operation_timeout: Duration::from_secs(60),
+            max_command_bytes: 4 << 20,
+            max_pending_bytes: 32 << 20,
+            snapshot_after_commands: None,
+            snapshot_after_bytes: 16 << 20,
+            max_retained_bytes: 256 << 20,
+            snapshot_chunk_bytes: 256 << 10,
+            max_sessions: 10_000,
+            self_heal: true,
+            fast_failover: true,
+            digest_interval: None,
+        }
+    }
+}
+
+const MIB: usize = 1 << 20;
+
+impl Config {
+    pub(crate) fn validate(&self) -> Result<(), StartError> {
+        self.raft.validate().map_err(|error| StartError::Settings(error.to_string()))?;
+        let fail = |reason: String| Err(StartError::Settings(reason));
+        let times = [
+            ("request_timeout", Some(self.request_timeout)),
+            ("operation_timeout", Some(self.operation_timeout)),
+            ("digest_interval", self.digest_interval),
+        ];
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 86_400);
+        for (name, time) in times {
+            if let Some(time) = time.filter(|time| !allowed.contains(time)) {
+                return fail(format!("{name} is {time:?}; it must be between 1 ms and a year"));
+            }
+        }
+        // Together, the first three keep one write within the largest record of the log.
+        let sizes = [
+            ("max_command_bytes", self.max_command_bytes, 32 * MIB),
+            ("max_append_bytes", self.raft.max_append_bytes, 16 * MIB),
+            ("max_uncommitted_bytes", self.raft.max_uncommitted_bytes, 64 * MIB),
+            ("snapshot_chunk_bytes", self.snapshot_chunk_bytes, MIB),
+        ];
+        for (name, size, most) in sizes {
+            if !(1..=most).contains(&size) {
+                return fail(format!("{name} is {size}; it must be between 1 and {most}"));
+            }
+        }
+        let counts = [
+            ("snapshot_after_commands", self.snapshot_after_commands),
+            ("snapshot_after_bytes", Some(self.snapshot_after_bytes)),
+            ("max_sessions", Some(self.max_sessions.into())),
+        ];
+        if let Some((name, _)) = counts.iter().find(|(_, count)| *count == Some(0)) {
+            return fail(format!("{name} must not be 0"));
+        }
+        if self.max_pending_bytes < self.max_command_bytes {
+            return fail(format!(
+                "max_pending_bytes ({}) must be at least max_command_bytes ({})",
+                self.max_pending_bytes, self.max_command_bytes
+            ));
+        }
+        Ok(())
+    }
+
+    /// A packet holds one append, one command larger than that, or one piece of a snapshot.
+    pub(crate) fn max_packet_bytes(&self) -> usize {
+        self.max_command_bytes.max(self.raft.max_append_bytes).max(MIB) + MIB
+    }
+
+    pub(crate) fn tick_interval(&self) -> Duration {
+        (self.raft.heartbeat_interval / 4).max(Duration::from_millis(1))
+    }
+}

@@ -1,0 +1,122 @@
+//! What actors say to each other outside the Raft protocol. `docs/wire-format.md` has the layout.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Term, codec};
+use raft_storage::SnapshotId;
+use serde::{Deserialize, Serialize};
+
+use crate::bundle::BundleId;
+
+/// The largest message that is decoded. A full founding membership fits.
+const MAX_CONTROL_BYTES: usize = 256 << 10;
+
+/// Variants are numbered by position on the wire, so new ones go at the end.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Control {
+    /// Asks who is there, and whether the sender still belongs.
+    Hello {
+        /// The sender's own membership lists it.
+        listed: bool,
+        /// The address that this was sent to, to be echoed.
+        via: Address,
+    },
+    /// Answers `Hello`. The packet carries the incarnation and the cluster.
+    Here { via: Address, founders: BTreeSet<NodeId> },
+    /// Tells a founder the first membership.
+    Welcome(Membership),
+    /// An empty node answers at the address of this other incarnation.
+    Stranger(Incarnation),
+    /// The recipient's id has been retired.
+    Removed,
+    /// The recipient's id now belongs to another incarnation.
+    Replaced,
+
+    /// Asks the leader of `term` for the next step towards a goal. It acts only if its membership
+    /// is still at `epoch`, so a late copy cannot undo what came after.
+    Reach { request: u64, term: Term, epoch: Index, goal: Goal },
+    /// Answers `Reach`. The packet carries the leader's epoch.
+    Verdict { request: u64, verdict: Verdict },
+
+    /// The leader of `term` offers a snapshot, and asks how much of it has arrived.
+    Offer { term: Term, id: SnapshotId },
+    /// The follower has stored this many bytes of it.
+    Have { id: SnapshotId, bytes: u64 },
+    /// The follower needs no more of it: it is installed, or it could not be stored.
+    Received { id: SnapshotId, installed: bool },
+
+    /// A replica's digest as of the entry that holds `check`.
+    Digest { check: BundleId, index: Index, digest: Option<u64> },
+}
+
+/// A state of the cluster that an operator wants. Asking for one twice does no harm.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Goal {
+    Member { id: NodeId, address: Address, voter: bool },
+    Address(NodeId, Address),
+    Voter(NodeId),
+    Learner(NodeId),
+    Gone(NodeId),
+    Voters(BTreeSet<NodeId>),
+    Leader(NodeId),
+    LeaderOtherThan(NodeId),
+}
+
+impl Goal {
+    pub(crate) fn is_leadership(&self) -> bool {
+        matches!(self, Goal::Leader(_) | Goal::LeaderOtherThan(_))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Verdict {
+    Reached,
+    /// Not yet, for this reason. Ask again.
+    Working(String),
+    /// This leader has done nothing for the request, and will not.
+    Refused(String),
+    /// This leader has begun, and cannot finish.
+    Abandoned(String),
+    /// Like `Refused`, but only because a node does not answer.
+    Unavailable(String),
+}
+
+impl Control {
+    pub(crate) fn encode(&self) -> Bytes {
+        let mut bytes = Vec::new();
+        codec::encode(self, &mut bytes).expect("control messages are plain data");
+        bytes.into()
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Control, String> {
+        if bytes.len() > MAX_CONTROL_BYTES {
+            return Err(format!("a control message of {} bytes is too large", bytes.len()));
+        }
+        codec::decode(bytes).map_err(|error| format!("a control message is malformed: {error}"))
+    }
+}
+
+/// A piece of a snapshot file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    pub(crate) id: SnapshotId,
+    pub(crate) offset: u64,
+    checksum: u32,
+    pub(crate) data: Bytes,
+}
+
+impl Chunk {
+    pub(crate) fn encode(id: SnapshotId, offset: u64, data: Bytes) -> Bytes {
+        let mut bytes = Vec::with_capacity(data.len() + 64);
+        let chunk = Chunk { id, offset, checksum: crc32fast::hash(&data), data };
+        codec::encode(&chunk, &mut bytes).expect("a chunk is plain data");
+        bytes.into()
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Chunk> {
+        codec::decode(bytes)
+            .ok()
+            .filter(|chunk: &Chunk| crc32fast::hash(&chunk.data) == chunk.checksum)
+    }
+}

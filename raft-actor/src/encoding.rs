@@ -1,0 +1,77 @@
+//! The encodings of commands, answers and snapshots.
+
+use raft_proto::codec;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::BoxError;
+
+/// How an application's values become bytes.
+///
+/// Each log entry, stored answer and short-form snapshot records the encoding that it was written
+/// in, so an application can switch: old data is still read in the old encoding.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Encoding {
+    /// The smallest and fastest. It stores no field names, so the only safe change to a type is a
+    /// new variant at the end of an enum.
+    #[default]
+    Bincode,
+    /// Compact, with field names, so a struct can gain a `#[serde(default)]` field.
+    MessagePack,
+    /// Like MessagePack, but text. Map keys must be strings or numbers, and floats finite.
+    Json,
+}
+
+impl Encoding {
+    /// Appends the encoding of `value` to `out`.
+    #[inline]
+    pub fn encode<T: Serialize + ?Sized>(
+        self,
+        value: &T,
+        out: &mut Vec<u8>,
+    ) -> Result<(), BoxError> {
+        match self {
+            Encoding::Bincode => codec::encode(value, out)?,
+            Encoding::MessagePack => rmp_serde::encode::write_named(out, value)?,
+            Encoding::Json => serde_json::to_writer(out, value)?,
+        }
+        Ok(())
+    }
+
+    /// Decodes a value from `bytes`.
+    #[inline]
+    pub fn decode<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T, BoxError> {
+        Ok(match self {
+            Encoding::Bincode => codec::decode(bytes)?,
+            Encoding::MessagePack => rmp_serde::from_slice(bytes)?,
+            Encoding::Json => serde_json::from_slice(bytes)?,
+        })
+    }
+
+    pub(crate) fn tag(self) -> u8 {
+        match self {
+            Encoding::Bincode => 0,
+            Encoding::MessagePack => 1,
+            Encoding::Json => 2,
+        }
+    }
+
+    pub(crate) fn from_tag(tag: u8) -> Result<Encoding, BoxError> {
+        let known = [Encoding::Bincode, Encoding::MessagePack, Encoding::Json];
+        let found = known.into_iter().find(|encoding| encoding.tag() == tag);
+        found.ok_or_else(|| format!("encoding {tag} is unknown to this version").into())
+    }
+
+    /// The encoding's tag, then the value.
+    pub(crate) fn encode_tagged<T: Serialize>(self, value: &T) -> Result<Vec<u8>, BoxError> {
+        let mut bytes = vec![self.tag()];
+        self.encode(value, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    pub(crate) fn decode_tagged<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
+        let (tag, value) = bytes.split_first().ok_or("the value is empty")?;
+        Encoding::from_tag(*tag)?.decode(value)
+    }
+}

@@ -1,0 +1,168 @@
+//! How calls fail, why a node does not start, and why one stops.
+
+use std::sync::Arc;
+
+use raft_net::NetError;
+use raft_proto::{Index, NodeId};
+use raft_storage::StorageError;
+
+/// Any error of a state machine.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A call failed. The variant says whether it is safe to repeat.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The call had no effect and never will. It is safe to repeat, here or on another node.
+    #[error("not applied: {0}")]
+    NotApplied(Cause),
+    /// The call may have taken effect, or may yet. Repeat a proposal only within a
+    /// [session](crate::Node::open_session), or if applying it twice does no harm.
+    #[error("outcome unknown: {0}")]
+    OutcomeUnknown(Cause),
+}
+
+impl Error {
+    /// What went wrong.
+    pub fn cause(&self) -> &Cause {
+        match self {
+            Error::NotApplied(cause) | Error::OutcomeUnknown(cause) => cause,
+        }
+    }
+}
+
+/// What made a call fail.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Cause {
+    /// No leader was known until the deadline.
+    #[error("no leader is known; check that a majority of the voters is running, and try again")]
+    NoLeader,
+    /// Forwarding is switched off, and another node leads.
+    #[error("forwarding is off; ask the leader, node {leader}")]
+    #[non_exhaustive]
+    NotLeader {
+        /// The node to ask.
+        leader: NodeId,
+    },
+    /// There was no room for the call until its deadline.
+    #[error("the node is overloaded; try again later")]
+    Overloaded,
+    /// The deadline passed.
+    #[error("the deadline passed; check that a majority of the voters is running")]
+    TimedOut,
+    /// The command is over [`Config::max_command_bytes`](crate::Config::max_command_bytes).
+    #[error("the command takes {size} bytes and the limit is {limit}; split it or raise the limit")]
+    #[non_exhaustive]
+    TooLarge {
+        /// Its encoded size.
+        size: usize,
+        /// The limit.
+        limit: usize,
+    },
+    /// The command cannot be encoded, or cannot be decoded again.
+    #[error("the command does not survive its encoding ({0}); change its type or the encoding")]
+    Encoding(String),
+    /// This node was sent a snapshot in place of the entries that may hold the command.
+    #[error("this node caught up by a snapshot, which may include the command; read to find out")]
+    CoveredBySnapshot,
+    /// The session was never opened, or has been evicted. An earlier try may have been applied.
+    #[error("the session is unknown or has been evicted; open a new one")]
+    UnknownSession,
+    /// The session has moved far past this sequence number, or no longer holds its answer.
+    #[error("the answer for this sequence number is no longer kept; read to find out")]
+    AnswerForgotten,
+    /// The request cannot be met, for the reason given.
+    #[error("{0}")]
+    Refused(String),
+    /// The request is sound, but a node or a disk that it needs is not there for it now.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The operation was begun and did not finish, for the reason given. It is safe to repeat.
+    #[error("{0}")]
+    Unfinished(String),
+    /// The node has stopped, or is stopping.
+    #[error("this node has stopped, so use another: {0}")]
+    Stopped(StopReason),
+}
+
+/// Why a node stopped.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StopReason {
+    /// It was shut down or aborted, its last handle was dropped, or its runtime ended.
+    #[error("it was shut down")]
+    Shutdown,
+    /// It was removed from the cluster.
+    #[error("it was removed from the cluster; to rejoin, use a new id and an empty directory")]
+    Removed,
+    /// The cluster has taken another data directory in under this node's id.
+    #[error(
+        "another data directory has taken its place; if no other process runs with this id, \
+         empty this one and start again"
+    )]
+    Replaced,
+    /// Its log lacks entries that it once acknowledged.
+    #[error(
+        "its data is older than what it acknowledged, as after restoring a copy; \
+         empty its directory and start again"
+    )]
+    RolledBack,
+    /// The log store failed.
+    #[error("its storage failed; remove the cause and start it again: {0}")]
+    Storage(Arc<StorageError>),
+    /// A committed entry could not be decoded. It is never skipped.
+    #[error("entry {index} cannot be decoded; start a version that can read it: {detail}")]
+    #[non_exhaustive]
+    Undecodable {
+        /// The entry.
+        index: Index,
+        /// The decoder's complaint.
+        detail: String,
+    },
+    /// The state machine returned an error.
+    #[error("its state machine failed: {0}")]
+    StateMachine(Arc<dyn std::error::Error + Send + Sync>),
+    /// The state machine, the store, the network or the node itself panicked.
+    #[error("it panicked: {0}")]
+    Panicked(String),
+}
+
+impl StopReason {
+    pub(crate) fn panic(payload: &(dyn std::any::Any + Send)) -> StopReason {
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
+        StopReason::Panicked(text.unwrap_or("no message").into())
+    }
+
+    /// Keeps a reason that the state machine only passed on.
+    pub(crate) fn from_machine(error: BoxError) -> StopReason {
+        match error.downcast::<StopReason>() {
+            Ok(reason) => *reason,
+            Err(error) => StopReason::StateMachine(error.into()),
+        }
+    }
+}
+
+impl From<StorageError> for StopReason {
+    fn from(error: StorageError) -> StopReason {
+        StopReason::Storage(Arc::new(error))
+    }
+}
+
+/// A node could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// A setting is missing, out of range, or contradicts another.
+    #[error("bad settings: {0}")]
+    Settings(String),
+    /// The store is in use, damaged, too new, or belongs to another node.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    /// The network could not start.
+    #[error(transparent)]
+    Network(#[from] NetError),
+    /// The state machine could not load its state, or holds another cluster's.
+    #[error("the state machine cannot start: {0}")]
+    StateMachine(BoxError),
+}

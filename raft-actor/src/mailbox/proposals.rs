@@ -1,0 +1,191 @@
+//! The mailbox for proposals. Callers write their commands straight into the next log entry.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use raft_proto::NodeId;
+use tokio::sync::{Notify, oneshot};
+
+use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
+use crate::machine::Answer;
+use crate::shared::{Shared, lock};
+use crate::{Cause, Encoding, Error};
+
+/// A bundle takes no more commands at this size, so that large batches flow through the stages
+/// one behind another.
+const MAX_BUNDLE_BYTES: usize = 256 << 10;
+/// What a waiting caller counts for in `max_pending_bytes`, besides its command.
+const CALLER_BYTES: usize = 128;
+
+pub(crate) struct Proposals<O> {
+    open: Mutex<Open<O>>,
+    /// The callers of each bundle that the actor has taken. Whoever removes them answers them.
+    taken: Mutex<BTreeMap<u64, Callers<O>>>,
+    /// Callers that found no room wait here, in order of arrival.
+    turnstile: tokio::sync::Mutex<()>,
+    room: Notify,
+    encoding: Encoding,
+    shared: Arc<Shared>,
+}
+
+struct Open<O> {
+    bundles: VecDeque<(Vec<u8>, Callers<O>)>,
+    next_number: u64,
+    /// The bytes and callers of the last bundle, as a guess at the next.
+    last_size: (usize, usize),
+    /// The cost of every unanswered caller, here or taken.
+    pending: usize,
+    queueing: usize,
+    closed: Option<Cause>,
+}
+
+struct Callers<O> {
+    replies: Vec<oneshot::Sender<Answer<O>>>,
+    cost: usize,
+}
+
+/// An entry's worth of commands.
+pub(crate) struct Bundle {
+    pub(crate) number: u64,
+    pub(crate) payload: Bytes,
+}
+
+type Ticket<O> = oneshot::Receiver<Answer<O>>;
+
+impl<O> Proposals<O> {
+    pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> Proposals<O> {
+        let (bundles, last_size) = Default::default();
+        let open =
+            Open { bundles, next_number: 0, last_size, pending: 0, queueing: 0, closed: None };
+        let (taken, turnstile, room) = Default::default();
+        Proposals { open: Mutex::new(open), taken, turnstile, room, encoding, shared }
+    }
+
+    /// Adds `item` if there is room and no one is waiting for it.
+    #[inline]
+    pub(crate) fn try_submit(&self, item: Item<'_>) -> Result<Option<Ticket<O>>, Cause> {
+        self.admit(item, false)
+    }
+
+    /// Waits for room. Dropping the future before it ends leaves nothing submitted.
+    pub(crate) async fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
+        struct InQueue<'a, O>(&'a Proposals<O>);
+        impl<O> Drop for InQueue<'_, O> {
+            fn drop(&mut self) {
+                lock(&self.0.open).queueing -= 1;
+            }
+        }
+        lock(&self.open).queueing += 1;
+        let _in_queue = InQueue(self);
+        let _turn = self.turnstile.lock().await;
+        loop {
+            match self.admit(item, true)? {
+                Some(ticket) => return Ok(ticket),
+                None => self.room.notified().await,
+            }
+        }
+    }
+
+    #[inline]
+    fn admit(&self, item: Item<'_>, has_turn: bool) -> Result<Option<Ticket<O>>, Cause> {
+        let config = &self.shared.config;
+        let (size, cost) = (item.max_size(), item.max_size() + CALLER_BYTES);
+        let max_bundle = MAX_BUNDLE_BYTES.min(config.raft.max_append_bytes);
+        let (reply, ticket) = oneshot::channel();
+
+        let mut open = lock(&self.open);
+        if let Some(cause) = &open.closed {
+            return Err(cause.clone());
+        }
+        let full = open.pending > 0 && open.pending + cost > config.max_pending_bytes;
+        if full || (open.queueing > 0 && !has_turn) {
+            return Ok(None);
+        }
+        open.pending += cost;
+        let fits = open.bundles.back().is_some_and(|(bytes, _)| bytes.len() + size <= max_bundle);
+        if !fits {
+            let (bytes, callers) = open.last_size;
+            let mut bundle = Vec::with_capacity(bytes.min(max_bundle).max(HEADER_BYTES + size));
+            bundle.resize(HEADER_BYTES, 0);
+            open.bundles
+                .push_back((bundle, Callers { replies: Vec::with_capacity(callers), cost: 0 }));
+        }
+        let (bundle, callers) = open.bundles.back_mut().expect("a bundle was just ensured");
+        item.put(bundle);
+        callers.replies.push(reply);
+        callers.cost += cost;
+        drop(open);
+        if !fits {
+            self.shared.bell.ring();
+        }
+        Ok(Some(ticket))
+    }
+
+    pub(crate) fn answer(&self, bundle: u64, answers: impl IntoIterator<Item = Answer<O>>) {
+        let Some(callers) = lock(&self.taken).remove(&bundle) else { return };
+        let mut open = lock(&self.open);
+        open.pending -= callers.cost;
+        let queueing = open.queueing > 0;
+        drop(open);
+        if queueing {
+            self.room.notify_one();
+        }
+        for (reply, answer) in callers.replies.into_iter().zip(answers) {
+            let _ = reply.send(answer);
+        }
+    }
+
+    fn header(&self, open: &mut Open<O>, items: usize, digest_for: Option<NodeId>) -> Header {
+        open.next_number += 1;
+        let id = BundleId { run: self.shared.run, number: open.next_number };
+        Header { id, encoding: self.encoding, items: items as u32, digest_for }
+    }
+}
+
+/// The actor's side of the mailbox, which does not depend on the state machine's types.
+pub(crate) trait ProposalSource: Send + Sync {
+    /// Takes the oldest bundle. With `only_full`, leaves one that can still grow.
+    fn take(&self, only_full: bool) -> Option<Bundle>;
+    /// A bundle that has every replica send its digest to `asker`.
+    fn digest_check(&self, asker: NodeId) -> Bundle;
+    /// Answers a bundle's callers, unless they have been answered.
+    fn fail(&self, bundle: u64, error: &Error);
+    fn pending_bytes(&self) -> usize;
+    /// Refuses all later callers.
+    fn close(&self, cause: Cause);
+}
+
+impl<O: Send> ProposalSource for Proposals<O> {
+    fn take(&self, only_full: bool) -> Option<Bundle> {
+        let mut open = lock(&self.open);
+        if only_full && open.bundles.len() < 2 {
+            return None;
+        }
+        let (bytes, callers) = open.bundles.pop_front()?;
+        let count = callers.replies.len();
+        open.last_size = (bytes.len(), count);
+        let header = self.header(&mut open, count, None);
+        drop(open);
+        lock(&self.taken).insert(header.id.number, callers);
+        Some(Bundle { number: header.id.number, payload: header.finish(bytes) })
+    }
+
+    fn digest_check(&self, asker: NodeId) -> Bundle {
+        let header = self.header(&mut lock(&self.open), 0, Some(asker));
+        Bundle { number: header.id.number, payload: header.finish(vec![0; HEADER_BYTES]) }
+    }
+
+    fn fail(&self, bundle: u64, error: &Error) {
+        self.answer(bundle, std::iter::repeat_with(|| Err(error.clone())));
+    }
+
+    fn pending_bytes(&self) -> usize {
+        lock(&self.open).pending
+    }
+
+    fn close(&self, cause: Cause) {
+        lock(&self.open).closed = Some(cause);
+        self.room.notify_one();
+    }
+}

@@ -1,0 +1,139 @@
+//! An operator's calls: membership, leadership, snapshots and backups.
+
+use std::path::Path;
+
+use raft_proto::{Address, Confirm, Index, NodeId};
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::oneshot;
+
+use crate::control::Goal;
+use crate::mailbox::{Request, Responder};
+use crate::{Cause, Digests, Error, Node, StateMachine};
+
+/// # Membership and leadership
+///
+/// Each of these calls names a goal, and returns once it holds, so each is safe to repeat. The
+/// leader refuses, with the reason, a step that would leave no live quorum.
+///
+/// A membership change has until [`operation_timeout`](crate::Config::operation_timeout). If that
+/// passes or the future is dropped, no further step is begun, and those taken remain.
+impl<S: StateMachine> Node<S> {
+    /// Adds a running, empty node as a learner, waits for it to catch up, and makes it a voter.
+    /// For a node that is already a member, it takes whichever of these steps remain.
+    pub async fn add_voter(
+        &self,
+        id: impl Into<NodeId>,
+        address: impl Into<Address>,
+    ) -> Result<(), Error> {
+        self.change(Goal::Member { id: id.into(), address: address.into(), voter: true }).await
+    }
+
+    /// Adds a running, empty node that receives the log and serves calls, but has no vote.
+    /// A voter stays a voter.
+    pub async fn add_learner(
+        &self,
+        id: impl Into<NodeId>,
+        address: impl Into<Address>,
+    ) -> Result<(), Error> {
+        self.change(Goal::Member { id: id.into(), address: address.into(), voter: false }).await
+    }
+
+    /// Makes a learner a voter, once it has caught up.
+    pub async fn promote(&self, id: impl Into<NodeId>) -> Result<(), Error> {
+        self.change(Goal::Voter(id.into())).await
+    }
+
+    /// Makes a voter a learner. If it leads, it hands over.
+    pub async fn demote(&self, id: impl Into<NodeId>) -> Result<(), Error> {
+        self.change(Goal::Learner(id.into())).await
+    }
+
+    /// Removes a member, even the leader or this node. It stops when it learns of that, and its id
+    /// cannot be used again.
+    pub async fn remove(&self, id: impl Into<NodeId>) -> Result<(), Error> {
+        self.change(Goal::Gone(id.into())).await
+    }
+
+    /// Makes exactly these members the voters, in one joint change. The others become learners.
+    pub async fn set_voters(
+        &self,
+        ids: impl IntoIterator<Item: Into<NodeId>>,
+    ) -> Result<(), Error> {
+        self.change(Goal::Voters(ids.into_iter().map(Into::into).collect())).await
+    }
+
+    /// Records a member's new address. The member must already answer there.
+    pub async fn set_address(
+        &self,
+        id: impl Into<NodeId>,
+        address: impl Into<Address>,
+    ) -> Result<(), Error> {
+        self.change(Goal::Address(id.into(), address.into())).await
+    }
+
+    /// Makes a voter the leader. Proposals wait meanwhile, for one election timeout at most.
+    pub async fn transfer_leadership(&self, to: impl Into<NodeId>) -> Result<(), Error> {
+        let goal = Goal::Leader(to.into());
+        self.ask(|caller| Request::Reach(goal, caller)).await
+    }
+
+    /// Has the leader hand over to the live voter with the longest log, and returns the new leader.
+    pub async fn replace_leader(&self) -> Result<NodeId, Error> {
+        let goal = Goal::LeaderOtherThan(self.wait_for_leader().await?);
+        self.ask(|caller| Request::Reach(goal, caller)).await?;
+        self.wait_for_leader().await.map_err(|error| Error::OutcomeUnknown(error.cause().clone()))
+    }
+
+    /// Makes this node the leader: by a transfer if there is one, and otherwise by an election.
+    pub async fn campaign(&self) -> Result<(), Error> {
+        self.transfer_leadership(self.id()).await
+    }
+
+    async fn change(&self, goal: Goal) -> Result<(), Error> {
+        // Otherwise a deposed leader could find the goal met in a membership that is long past.
+        self.catch_up(Confirm::Quorum).await?;
+        self.ask(|caller| Request::Reach(goal, caller)).await
+    }
+}
+
+/// # Snapshots, backups and digests
+impl<S: StateMachine> Node<S> {
+    /// Takes a snapshot on this node, and returns the index that it covers. The log is then dropped
+    /// through the snapshot before. Dropping the future does not cancel it.
+    pub async fn snapshot(&self) -> Result<Index, Error> {
+        Ok(self.ask(Request::Snapshot).await?.id().last.index)
+    }
+
+    /// Writes a new file that holds every write acknowledged before this call, and returns the
+    /// index that it covers. `raftctl restore` makes a new cluster from it.
+    ///
+    /// If the future is dropped, the file appears whole or not at all.
+    pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Index, Error> {
+        let path = path.as_ref().to_owned();
+        self.catch_up(Confirm::Quorum).await?;
+        let file = self.ask(Request::Snapshot).await?;
+        let index = file.id().last.index;
+        match self.0.shared.snapshots.unblock(move || file.export(&path)).await {
+            Ok(()) => Ok(index),
+            Err(error) => Err(Error::NotApplied(Cause::Refused(error.to_string()))),
+        }
+    }
+
+    /// Has every replica take its [`digest`](StateMachine::digest) at one index, and compares them.
+    ///
+    /// A mismatch also raises [`Event::Diverged`](crate::Event::Diverged) and a metric on this
+    /// node, even if the future is dropped.
+    pub async fn compare_digests(&self) -> Result<Digests, Error> {
+        self.ask(Request::CompareDigests).await
+    }
+
+    async fn ask<T>(&self, request: impl FnOnce(Responder<T>) -> Request) -> Result<T, Error> {
+        let (caller, ticket) = oneshot::channel();
+        self.0.requests.try_send(request(caller)).map_err(|error| match error {
+            TrySendError::Full(_) => Error::NotApplied(Cause::Overloaded),
+            TrySendError::Closed(_) => Error::NotApplied(self.0.shared.stopped_cause()),
+        })?;
+        self.0.shared.bell.ring();
+        self.redeem(ticket).await
+    }
+}

@@ -1,0 +1,291 @@
+//! The handle: proposing, reading and watching. An operator's calls are in `admin`.
+
+mod admin;
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use raft_proto::{Confirm, Index, NodeId};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::bundle::Item;
+use crate::machine::Answer;
+use crate::mailbox::{Proposals, Request};
+use crate::shared::{Shared, lock};
+use crate::{Builder, Cause, Error, Events, SessionId, StateMachine, Status, StopReason, apply};
+
+/// A handle to one running node. Clones are cheap, and every call works on every member.
+///
+/// Dropping the last handle shuts the node down in the background. Call
+/// [`shutdown`](Self::shutdown) to wait for that.
+pub struct Node<S: StateMachine>(Arc<Inner<S>>);
+
+pub(crate) struct Inner<S: StateMachine> {
+    pub(crate) id: NodeId,
+    pub(crate) state: apply::Cell<S>,
+    pub(crate) proposals: Arc<Proposals<S::Output>>,
+    pub(crate) requests: mpsc::Sender<Request>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) actor: tokio::task::AbortHandle,
+}
+
+impl<S: StateMachine> Inner<S> {
+    fn leave(&self) {
+        self.shared.leaving.store(true, Ordering::Release);
+        self.shared.bell.ring();
+    }
+}
+
+impl<S: StateMachine> Drop for Inner<S> {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}
+
+/// What a read is sure to see.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// Every write acknowledged before the read began. The leader confirms this with a quorum.
+    #[default]
+    Linearizable,
+    /// The same, without the round trip while the leader holds a lease, provided that clocks keep
+    /// within `clock_drift` of each other's rate. Without `lease_reads` it is `Linearizable`.
+    Lease,
+    /// Whatever this node has applied, however old. It needs no quorum.
+    Stale,
+}
+
+/// A larger buffer is not kept between calls.
+const MAX_SCRATCH_BYTES: usize = 128 << 10;
+
+thread_local! {
+    /// Commands are encoded here first, so that no user code runs under the mailbox's lock.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+impl<S: StateMachine> Node<S> {
+    /// Starts to describe the node with this id.
+    pub fn builder(id: impl Into<NodeId>) -> Builder<S> {
+        Builder::new(id.into())
+    }
+
+    pub(crate) fn new(inner: Inner<S>) -> Node<S> {
+        Node(Arc::new(inner))
+    }
+
+    /// This node's id.
+    pub fn id(&self) -> NodeId {
+        self.0.id
+    }
+
+    /// Replicates a command, and returns its output once a majority has synced it and this node
+    /// has applied it.
+    ///
+    /// It waits through elections until [`request_timeout`](crate::Config::request_timeout), and
+    /// is applied at most once. Dropping the future does not withdraw the command.
+    pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
+        self.run(None, command).await
+    }
+
+    /// Opens a session, for a client outside the cluster that may retry through another node.
+    ///
+    /// Sessions need no closing: beyond [`max_sessions`](crate::Config::max_sessions), the least
+    /// recently used is evicted. Dropping the future may leave an unused one.
+    pub async fn open_session(&self) -> Result<SessionId, Error> {
+        // Random, so that a cluster restored from a backup does not give out an old id again.
+        // Below 2^53, so that it survives as a JSON number.
+        let id = lock(&self.0.shared.rng).u64(1..1 << 53).into();
+        let max_sessions = self.0.shared.config.max_sessions;
+        self.submit_when_room(Item::OpenSession { id, max_sessions }).await?;
+        Ok(id)
+    }
+
+    /// Like [`propose`](Self::propose), but applies each `sequence` number of a session once,
+    /// however often and through whichever nodes it is sent. A repeat gets the first output.
+    ///
+    /// Number a session's commands from 1. The highest 32 numbers used are remembered, so that many
+    /// can be under way at once; a lower one fails with [`Cause::AnswerForgotten`] and is not run.
+    /// An [`Error::NotApplied`] speaks of this try only. Dropping the future does not withdraw it.
+    pub async fn propose_once(
+        &self,
+        session: SessionId,
+        sequence: u64,
+        command: S::Command,
+    ) -> Result<S::Output, Error> {
+        if sequence == 0 {
+            return Err(Error::NotApplied(Cause::Refused("sequence numbers start at 1".into())));
+        }
+        self.run(Some((session, sequence)), command).await
+    }
+
+    #[inline]
+    async fn run(
+        &self,
+        session: Option<(SessionId, u64)>,
+        command: S::Command,
+    ) -> Result<S::Output, Error> {
+        let mut encoded = SCRATCH.take();
+        encoded.clear();
+        self.encode(command, &mut encoded).map_err(Error::NotApplied)?;
+        let item = Item::Command { session, encoded: &encoded };
+        let answer = match self.0.proposals.try_submit(item).map_err(Error::NotApplied)? {
+            Some(ticket) => {
+                if encoded.capacity() > MAX_SCRATCH_BYTES {
+                    encoded = Vec::new();
+                }
+                SCRATCH.set(encoded);
+                // The actor keeps the deadline, so a call needs no timer of its own.
+                self.redeem(ticket).await
+            }
+            None => Box::pin(self.submit_when_room(item)).await,
+        };
+        answer.map(|output| output.expect("a command has an output"))
+    }
+
+    /// A command that no replica could decode would stop them all, so it is tried here first.
+    #[inline]
+    fn encode(&self, command: S::Command, out: &mut Vec<u8>) -> Result<(), Cause> {
+        let unusable = |error: crate::BoxError| Cause::Encoding(error.to_string());
+        S::ENCODING.encode(&command, out).map_err(unusable)?;
+        let (size, limit) = (out.len(), self.0.shared.config.max_command_bytes);
+        if size > limit {
+            return Err(Cause::TooLarge { size, limit });
+        }
+        S::ENCODING.decode::<S::Command>(out).map(drop).map_err(unusable)
+    }
+
+    async fn submit_when_room(&self, item: Item<'_>) -> Answer<S::Output> {
+        let deadline = Instant::now() + self.0.shared.config.request_timeout;
+        let submitted = timeout_at(deadline, self.0.proposals.submit(item)).await;
+        let ticket = submitted.unwrap_or(Err(Cause::Overloaded)).map_err(Error::NotApplied)?;
+        // If there was room at once, the actor's deadline is as good, and its error more exact.
+        let grace = self.0.shared.config.tick_interval() * 3;
+        let answered = timeout_at(deadline + grace, self.redeem(ticket)).await;
+        answered.unwrap_or(Err(Error::OutcomeUnknown(Cause::TimedOut)))
+    }
+
+    #[inline]
+    async fn redeem<T>(&self, ticket: oneshot::Receiver<Result<T, Error>>) -> Result<T, Error> {
+        ticket.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(self.0.shared.stopped_cause())))
+    }
+
+    /// Runs `query` on a state that includes every write acknowledged before this call.
+    ///
+    /// `query` runs on the caller's task, and applying waits for it, so keep it short. Dropping the
+    /// future has no effect. Every error is [`Error::NotApplied`].
+    pub async fn read<R>(&self, query: impl FnOnce(&S) -> R) -> Result<R, Error> {
+        self.read_with(Consistency::Linearizable, query).await
+    }
+
+    /// Like [`read`](Self::read), with a choice of what it is sure to see.
+    pub async fn read_with<R>(
+        &self,
+        consistency: Consistency,
+        query: impl FnOnce(&S) -> R,
+    ) -> Result<R, Error> {
+        match consistency {
+            Consistency::Linearizable => self.catch_up(Confirm::Quorum).await?,
+            Consistency::Lease => self.catch_up(Confirm::Lease).await?,
+            Consistency::Stale => {}
+        }
+        let state = match self.0.state.try_read() {
+            Ok(state) => state,
+            Err(_) => Box::pin(timeout(self.0.shared.config.request_timeout, self.0.state.read()))
+                .await
+                .map_err(|_| Error::NotApplied(Cause::Overloaded))?,
+        };
+        match &*state {
+            Some(machine) => Ok(query(machine)),
+            None => Err(Error::NotApplied(self.0.shared.stopped_cause())),
+        }
+    }
+
+    /// Waits until this node has applied everything that was committed before the call.
+    async fn catch_up(&self, confirm: Confirm) -> Result<(), Error> {
+        let shared = &self.0.shared;
+        let group = shared.reads.join(confirm, &shared.bell).map_err(Error::NotApplied)?;
+        group.wait().await.clone().map_err(Error::NotApplied)
+    }
+
+    /// This node's view of itself and its cluster.
+    pub fn status(&self) -> Status {
+        let shared = &self.0.shared;
+        let mut status = shared.status.borrow().clone();
+        // These move too fast to publish, and a caller expects to see its own write in them.
+        status.commands = shared.commands.load(Ordering::Relaxed);
+        status.applied = shared.applied();
+        status.commit = Index(shared.commit.load(Ordering::Acquire)).max(status.applied);
+        status.last_index = status.last_index.max(status.commit);
+        status
+    }
+
+    /// Follows the status. Changes of role, leader and membership show at once, and indexes and
+    /// sizes within a quarter of a heartbeat interval.
+    pub fn watch(&self) -> watch::Receiver<Status> {
+        self.0.shared.status.subscribe()
+    }
+
+    /// The events from now on.
+    pub fn events(&self) -> Events {
+        Events::new(&self.0.shared)
+    }
+
+    /// Waits until this node knows of a leader, for [`request_timeout`](crate::Config) at most.
+    ///
+    /// Proposals and reads wait by themselves. Dropping the future has no effect.
+    pub async fn wait_for_leader(&self) -> Result<NodeId, Error> {
+        let mut watch = self.watch();
+        let known = watch.wait_for(|status| status.leader.is_some() || status.stopped.is_some());
+        match timeout(self.0.shared.config.request_timeout, known).await {
+            Ok(status) => status
+                .ok()
+                .and_then(|status| status.leader)
+                .ok_or_else(|| Error::NotApplied(self.0.shared.stopped_cause())),
+            Err(_) => Err(Error::NotApplied(Cause::NoLeader)),
+        }
+    }
+
+    /// Waits until the node has stopped, for whatever reason. Dropping the future has no effect.
+    pub async fn stopped(&self) -> StopReason {
+        let mut watch = self.watch();
+        let status = watch.wait_for(|status| status.stopped.is_some()).await;
+        status.ok().and_then(|status| status.stopped.clone()).expect("the handle keeps the sender")
+    }
+
+    /// Stops the node gracefully: it refuses new calls, hands over leadership, finishes the calls
+    /// under way, and frees its directory, its port and its state machine. The time that this takes
+    /// is bounded by a few election timeouts.
+    ///
+    /// It fails if the node had stopped for another reason. Once polled, dropping the future does
+    /// not cancel the shutdown.
+    pub async fn shutdown(&self) -> Result<(), StopReason> {
+        self.0.leave();
+        match self.stopped().await {
+            StopReason::Shutdown => Ok(()),
+            reason => Err(reason),
+        }
+    }
+
+    /// Stops the node at once, as a crash would, with no handover. Nothing acknowledged is lost.
+    /// Its directory and port are freed a moment later.
+    pub fn abort(&self) {
+        self.0.shared.note_stop(StopReason::Shutdown);
+        self.0.actor.abort();
+    }
+}
+
+impl<S: StateMachine> Clone for Node<S> {
+    fn clone(&self) -> Node<S> {
+        Node(self.0.clone())
+    }
+}
+
+impl<S: StateMachine> fmt::Debug for Node<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("id", &self.0.id).finish_non_exhaustive()
+    }
+}
