@@ -73,6 +73,15 @@ fn a_message_for_another_node_or_incarnation_is_refused() {
 }
 
 #[test]
+fn a_hint_beyond_the_rejected_entry_still_moves_the_probe_back() {
+    let mut c = Cluster::of(2);
+    c.intercept(carries_entries);
+    c.propose_many(A, 5);
+    c.deliver(c.envelope(B, A, Message::Rejected { prev: Index(5), hint: LogId::new(2, 7) }));
+    assert_eq!((c.peer(A, B).state, c.peer(A, B).next), (PeerState::Probe, Index(5)));
+}
+
+#[test]
 fn an_overlong_cut_or_padded_encoding_does_not_decode() {
     let forward =
         |count| Message::Forward { origin: 0, first: 0, commands: vec!["".into(); count] };
@@ -91,8 +100,14 @@ fn an_entry_weighs_no_less_than_its_encoding() {
     let joint = Membership::of_voters(id, (0..200).map(voter))
         .changed(&[Change::Demote(NodeId(u64::MAX))])
         .unwrap();
+    let mut shrunk = Membership::of_voters(id, founders(1));
+    for (replica, address) in (0..200).map(voter) {
+        let changes = [Change::AddLearner(replica, address), Change::Remove(replica.id)];
+        shrunk = shrunk.changed(&changes).unwrap();
+    }
+    let [joint, shrunk] = [joint, shrunk].map(|membership| Entry::membership(id, membership));
     let command = Entry { id, payload: Payload::Command(vec![0; 70_000].into()) };
-    for entry in [Entry::membership(id, joint), command, empty_entry(u64::MAX, u64::MAX)] {
+    for entry in [joint, shrunk, command, empty_entry(u64::MAX, u64::MAX)] {
         let encoded = encode(&entry).len();
         assert!((encoded..2 * encoded + Entry::OVERHEAD).contains(&entry.size()));
     }

@@ -108,6 +108,18 @@ fn a_write_does_not_vouch_for_an_entry_that_was_replaced_and_restored_meanwhile(
 }
 
 #[test]
+fn an_entry_that_replaces_a_durable_one_is_not_durable_until_it_is_written() {
+    let mut c = Cluster::of(3);
+    c.isolate(A);
+    c.propose_many(A, 3);
+    c.elect(B);
+    c[A].slow_writes = true;
+    c.heal();
+    c.run_until(|c| c.status(A).last == LogId::new(3, 3));
+    assert_eq!((c[A].disk.last().index, c.status(A).durable), (Index(5), Index(2)));
+}
+
+#[test]
 fn what_arrives_during_a_write_shares_the_next_write_and_one_acknowledgement() {
     let mut c = Cluster::of(2);
     c[B].slow_writes = true;

@@ -241,6 +241,20 @@ fn two_pre_candidates_do_not_split_the_vote() {
 }
 
 #[test]
+fn a_pre_candidate_gives_way_to_a_longer_log_or_a_lower_id() {
+    for (rival, index, role) in
+        [(C, 3, Role::Follower), (A, 2, Role::Follower), (C, 2, Role::PreCandidate)]
+    {
+        let mut c = Cluster::of(3);
+        c.intercept(|_| true);
+        c.campaign(B);
+        let request = asks(Ballot::PreVote, LogId::new(2, index));
+        c.deliver(Envelope { term: Term(3), ..c.envelope(rival, B, request) });
+        assert_eq!(c.role(B), role);
+    }
+}
+
+#[test]
 fn a_leader_with_no_quorum_steps_down_after_one_timeout() {
     let mut c = Cluster::of(3);
     c.isolate(A);

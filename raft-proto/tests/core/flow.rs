@@ -67,6 +67,8 @@ fn a_stuck_follower_is_sent_only_empty_appends() {
     c.propose_many(A, 10);
     c.run(2 * TIMEOUT);
     assert_eq!(c.count(|e| e.to.id == B && carries_entries(e)), 2);
+    let notices = c.count(|e| e.to.id == B && matches!(e.message, Message::Commit { .. }));
+    assert_eq!(notices, 2, "it is told only of entries that it was sent");
     c[B].slow_writes = false;
     c.rest();
 }

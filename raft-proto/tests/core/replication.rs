@@ -154,6 +154,18 @@ fn an_old_rejection_does_not_undo_a_newer_success() {
 }
 
 #[test]
+fn a_rejection_of_an_entry_that_is_acknowledged_or_not_yet_sent_is_ignored() {
+    let mut c = Cluster::with(2, |config| config.max_inflight_messages = 1);
+    c.intercept(carries_entries);
+    c.propose_many(A, 3);
+    let before = c.peer(A, B);
+    for prev in [before.matched, before.next] {
+        c.deliver(c.envelope(B, A, Message::Rejected { prev, hint: Membership::FOUNDING }));
+        assert_eq!((c.peer(A, B), c.wire.len()), (before, 0));
+    }
+}
+
+#[test]
 fn a_burst_of_rejections_causes_one_probe() {
     let mut c = Cluster::of(2);
     c.isolate(B);

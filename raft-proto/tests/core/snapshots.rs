@@ -57,9 +57,9 @@ fn no_snapshot_is_sent_to_a_silent_follower() {
     let mut c = c_is_behind();
     c[C].crash();
     c.act(A, |node, _| node.report_unreachable(C));
+    c.sent.clear();
     c.propose_many(A, 1);
     c.compact(A);
-    c.sent.clear();
     c.run(2 * TIMEOUT);
     assert_eq!(c.count(|e| e.to.id == C && !kind!(Message::Heartbeat { .. })(e)), 0);
 }
@@ -282,4 +282,17 @@ fn entries_that_an_install_withdraws_need_no_report() {
     install(&mut c, snapshot);
     c.propose(A, "x");
     assert_eq!(c.applied(C).last(), Some(&"x"));
+}
+
+#[test]
+fn entries_that_the_driver_has_collected_keep_their_room_through_an_install() {
+    let mut c = Cluster::of(3);
+    c[C].slow_apply = true;
+    c.propose_many(A, 1);
+    c.isolate(C);
+    c.propose_many(A, 1);
+    c.compact(A);
+    c.heal();
+    c.run_until(|c| c[C].restores == 1);
+    assert_eq!(c.status(C).unapplied_bytes, 100);
 }
