@@ -115,7 +115,9 @@ fn an_entry_that_replaces_a_durable_one_is_not_durable_until_it_is_written() {
     c.elect(B);
     c[A].slow_writes = true;
     c.heal();
-    c.run_until(|c| c.status(A).last == LogId::new(3, 3));
+    let append = c.sent.iter().rfind(|e| e.to.id == A && carries_entries(e)).unwrap();
+    c.deliver(append.clone());
+    assert_eq!(c.status(A).last, LogId::new(3, 3));
     assert_eq!((c[A].disk.last().index, c.status(A).durable), (Index(5), Index(2)));
 }
 
