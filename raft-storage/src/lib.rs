@@ -4,6 +4,8 @@
 #[doc(hidden)]
 pub mod disk;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod header;
 mod memory;
 mod snapshot;

@@ -22,10 +22,10 @@ const SMALL_RECORD: u64 = 16 << 10;
 const MAX_BUFFER: usize = 4 << 20;
 
 #[derive(Debug)]
-pub(super) struct Log {
+pub(crate) struct Log {
     settings: Settings,
     manifest: Manifest,
-    pub(super) state: Option<LogState>,
+    pub(crate) state: Option<LogState>,
     marks: Marks,
     /// The last segment, and where its records end.
     tail: Option<(Segment, u64)>,
@@ -38,7 +38,7 @@ pub(super) struct Log {
 
 impl Log {
     /// Recovers the log. With `Mode::Read`, nothing on disk changes.
-    pub(super) fn open(settings: &Settings, mode: Mode) -> Result<Log> {
+    pub(crate) fn open(settings: &Settings, mode: Mode) -> Result<Log> {
         let (disk, dir) = (&*settings.disk, &*settings.dir);
         let names = disk.list(dir).doing("list", dir)?;
         let ours = |name: &String| name == manifest::NAME || segment::number(name).is_some();
@@ -86,7 +86,7 @@ impl Log {
         self.settings.disk.remove(&path).doing("delete", &path)
     }
 
-    pub(super) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
+    pub(crate) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
         let first = entries.first().map_or(state.last + 1, |entry| entry.id.index);
         let held = self.state.map_or(Index(0), |before| before.last).max(state.base.index);
         let regrown = self.state.is_some_and(|before| state.base.index < before.base.index);
@@ -105,7 +105,7 @@ impl Log {
     }
 
     /// Appends and syncs one record, and returns its segment and offset.
-    pub(super) fn write_record(
+    pub(crate) fn write_record(
         &mut self,
         state: LogState,
         body: impl FnOnce(&mut Vec<u8>),
@@ -154,7 +154,7 @@ impl Log {
         (first..oldest.segment).try_for_each(|number| self.remove(number))
     }
 
-    pub(super) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
+    pub(crate) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
         let (mut found, mut bytes, mut next) = (Vec::new(), 0, range.start);
         while next < range.end && (found.is_empty() || bytes < max_bytes) {
             let skip = self.unread.partition_point(|entry| entry.id.index < next);
@@ -193,7 +193,7 @@ impl Log {
         Ok(entries)
     }
 
-    pub(super) fn close(self) -> Result<()> {
+    pub(crate) fn close(self) -> Result<()> {
         self.manifest.sync()
     }
 }

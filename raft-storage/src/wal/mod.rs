@@ -1,7 +1,7 @@
 //! The write-ahead log. `docs/disk-format.md` describes its files.
 
 mod aside;
-mod log;
+pub(crate) mod log;
 mod manifest;
 mod marks;
 mod recovery;
@@ -32,11 +32,11 @@ pub struct Wal {
 }
 
 #[derive(Clone, Debug)]
-struct Settings {
-    dir: PathBuf,
-    disk: Arc<dyn Disk>,
-    segment_bytes: u64,
-    read_only: bool,
+pub(crate) struct Settings {
+    pub(crate) dir: PathBuf,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) segment_bytes: u64,
+    pub(crate) read_only: bool,
 }
 
 type Job = Box<dyn FnOnce(&mut Owner) + Send>;

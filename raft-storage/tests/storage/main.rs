@@ -1,0 +1,9 @@
+//! The write-ahead log and the snapshot files, on a disk that fails in every way we can think of.
+
+mod crashes;
+mod damage;
+mod directory;
+mod healing;
+mod model;
+mod parsers;
+mod snapshots;
