@@ -1,0 +1,75 @@
+//! Reads a data directory from end to end.
+
+use std::io::{self, BufRead, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use futures::executor::block_on;
+use raft_proto::{Membership, Payload, Term};
+use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
+
+use crate::Result;
+use crate::console::Progress;
+
+pub(crate) struct Directory {
+    pub(crate) state: LogState,
+    pub(crate) snapshot: Option<SnapshotFile>,
+    /// The latest in the log, committed or not.
+    pub(crate) membership: Option<Arc<Membership>>,
+    pub(crate) last_term: Term,
+}
+
+/// Holds the directory's lock, and frees it before it is gone.
+pub(crate) struct Store(pub(crate) Wal);
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        let _ = block_on(self.0.close());
+    }
+}
+
+impl Store {
+    pub(crate) fn read_only(dir: &Path) -> Store {
+        Store(Wal::new(dir).read_only())
+    }
+
+    /// Checks every record of the log, and the header of the snapshot.
+    pub(crate) fn read(&mut self) -> Result<Directory> {
+        let state = block_on(self.0.load())?.ok_or("the directory's log has never been written")?;
+        let snapshot = state.snapshot.map(|last| self.0.snapshots().open(last)).transpose()?;
+        let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
+        let (mut unread, mut last_term) = (state.indexes(), state.base.term);
+        let mut progress = Progress::new("reading the log", state.last.since(state.base.index));
+        while !unread.is_empty() {
+            for entry in block_on(self.0.read(unread.clone(), 4 << 20))? {
+                (unread.start, last_term) = (entry.id.index + 1, entry.id.term);
+                if let Payload::Membership(found) = entry.payload
+                    && entry.id.index > state.snapshot.unwrap_or_default().index
+                {
+                    membership = Some(found);
+                }
+                progress.add(1);
+            }
+        }
+        Ok(Directory { state, snapshot, membership, last_term })
+    }
+}
+
+/// Copies a snapshot's body, checking every block.
+pub(crate) fn copy(file: &SnapshotFile, out: &mut dyn Write, label: &'static str) -> Result<()> {
+    let (mut reader, mut progress) = (file.reader(), Progress::new(label, file.id().size));
+    loop {
+        let block = reader.fill_buf()?;
+        let length = block.len();
+        if length == 0 {
+            return Ok(());
+        }
+        out.write_all(block)?;
+        reader.consume(length);
+        progress.add(length as u64);
+    }
+}
+
+pub(crate) fn check(file: &SnapshotFile) -> Result<()> {
+    copy(file, &mut io::sink(), "checking the snapshot")
+}

@@ -1,0 +1,143 @@
+//! The binary, on real directories.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::Write;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+
+use futures::executor::block_on;
+use raft_proto::{
+    ClusterId, Entry, HardState, Index, LogId, Membership, Payload, Replica, SnapshotMeta, Term,
+};
+use raft_storage::{Identity, LogState, LogStore, SnapshotHeader, Wal};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+/// Node 2 of three in `node`, with a snapshot through 2 and entries through 4, and a `backup`.
+fn survivor() -> TempDir {
+    let root = tempfile::tempdir().unwrap();
+    let mut wal = Wal::new(root.path().join("node"));
+    let voters = [1, 2, 3].map(|id| (Replica::new(id, id), format!("host:{id}").into()));
+    let (last, membership) =
+        (LogId::new(1, 2), Arc::new(Membership::of_voters(Membership::FOUNDING, voters)));
+    let header = SnapshotHeader { cluster: ClusterId(7), meta: SnapshotMeta { last, membership } };
+    let mut writer = wal.snapshots().create(&header).unwrap();
+    writer.write_all(&[5; 1000]).unwrap();
+    writer.finish().unwrap().export(&root.path().join("backup")).unwrap();
+
+    let (replica, cluster) = (Replica::new(2, 2), Some(header.cluster));
+    let identity = Identity { replica, cluster, parent: None, replaces_damaged: false };
+    let hard_state = HardState { term: Term(3), vote: None, commit: Index(3) };
+    let state = LogState { identity, hard_state, snapshot: Some(last), base: last, last: Index(4) };
+    let entries = [3, 4].map(|index| Entry { id: LogId::new(2, index), payload: Payload::Empty });
+    block_on(wal.write(state, entries.into())).unwrap();
+    block_on(wal.close()).unwrap();
+    root
+}
+
+/// What it printed: the output if it succeeded, and otherwise the error.
+fn raftctl(root: &TempDir, arguments: &str) -> Result<String, String> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl"));
+    let output = command.current_dir(root).args(arguments.split(' ')).output().unwrap();
+    match output.status.success() {
+        true => Ok(String::from_utf8(output.stdout).unwrap()),
+        false => Err(String::from_utf8(output.stderr).unwrap()),
+    }
+}
+
+fn inspect(root: &TempDir, path: &str) -> Value {
+    serde_json::from_str(&raftctl(root, &format!("inspect {path} --json")).unwrap()).unwrap()
+}
+
+fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
+    let read = |entry: fs::DirEntry| {
+        (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
+    };
+    fs::read_dir(dir).unwrap().map(|entry| read(entry.unwrap())).collect()
+}
+
+#[test]
+fn looking_or_declining_changes_nothing() {
+    let root = survivor();
+    let before = files(&root.path().join("node"));
+    let facts = inspect(&root, "node");
+    assert_eq!(
+        [&facts["id"], &facts["term"], &facts["commit"], &facts["last_index"]],
+        [2, 3, 3, 4]
+    );
+    assert_eq!(facts["members"][2], json!({ "id": 3, "role": "voter", "address": "host:3" }));
+    assert_eq!(inspect(&root, "backup")["snapshot"], facts["snapshot"]);
+    assert!(raftctl(&root, "inspect node").unwrap().contains("last index      4"));
+    raftctl(&root, "verify node").unwrap();
+    assert!(raftctl(&root, "recover node").unwrap_err().contains("--yes"));
+    raftctl(&root, "restore backup --data new --id 1 --address h:1").unwrap_err();
+    raftctl(&root, "inspect new").unwrap_err();
+    assert_eq!(files(&root.path().join("node")), before);
+    assert!(!root.path().join("new").exists());
+}
+
+#[test]
+fn verify_names_the_damaged_file_and_nothing_is_built_on_it() {
+    for name in files(&survivor().path().join("node"))
+        .into_keys()
+        .map(|name| format!("node/{name}"))
+        .chain(["backup".into()])
+    {
+        let root = survivor();
+        let mut bytes = fs::read(root.path().join(&name)).unwrap();
+        let at = bytes.iter().rposition(|byte| *byte != 0).unwrap() * 3 / 4;
+        bytes[at] ^= 1;
+        fs::write(root.path().join(&name), bytes).unwrap();
+        let commands = match &name[..] {
+            "backup" => ["verify backup", "restore backup --data new --id 1 --address h:1 --yes"],
+            _ => ["verify node", "recover node --yes"],
+        };
+        for command in commands {
+            let error = raftctl(&root, command).unwrap_err();
+            assert!(error.contains(&format!("{name} is corrupt")), "{error}");
+        }
+    }
+}
+
+#[test]
+fn a_directory_in_use_is_refused() {
+    let root = survivor();
+    let mut running = Wal::new(root.path().join("node"));
+    block_on(running.load()).unwrap();
+    for command in [
+        "inspect node",
+        "recover node --yes",
+        "restore backup --data node --id 1 --address h:1 --yes",
+    ] {
+        assert!(raftctl(&root, command).unwrap_err().contains("in use"), "{command}");
+    }
+}
+
+#[test]
+fn restore_makes_a_new_cluster_of_one_and_overwrites_no_node() {
+    let root = survivor();
+    let restore = "restore backup --data new --id 9 --address h:9 --yes";
+    raftctl(&root, restore).unwrap();
+    raftctl(&root, "verify new").unwrap();
+    let (old, new) = (inspect(&root, "node"), inspect(&root, "new"));
+    assert_ne!(new["cluster"], old["cluster"]);
+    assert_eq!(new["made_from"], json!({ "cluster": old["cluster"], "index": 2 }));
+    assert_eq!(new["members"], json!([{ "id": 9, "role": "voter", "address": "h:9" }]));
+    assert!(raftctl(&root, restore).unwrap_err().contains("already holds"));
+}
+
+#[test]
+fn recover_keeps_the_whole_log_in_a_new_cluster_of_one() {
+    let root = survivor();
+    let old = inspect(&root, "node");
+    assert!(raftctl(&root, "recover node --yes").unwrap().contains("commits the 1 entries"));
+    let new = inspect(&root, "node");
+    assert_ne!(new["cluster"], old["cluster"]);
+    assert_eq!(
+        [&new["term"], &new["commit"], &new["first_index"], &new["last_index"]],
+        [4, 5, 3, 5]
+    );
+    assert_eq!(new["members"], json!([{ "id": 2, "role": "voter", "address": "host:2" }]));
+}
