@@ -220,7 +220,12 @@ impl Actor {
         } else if !differing.is_empty() {
             format!("the cluster cannot be founded: nodes {differing:?} list other founders")
         } else if !silent.is_empty() {
-            format!("the cluster is founded once every founder answers; {silent:?} have not")
+            // With a wrong address in its own entry, this node's answers go to someone else.
+            let mine = &founders[&self.me.id];
+            format!(
+                "the cluster is founded once every founder answers; {silent:?} have not; \
+                 if they are running, check that they reach this very process at {mine}"
+            )
         } else {
             "the cluster is being founded".into()
         };

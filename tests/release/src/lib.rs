@@ -1,0 +1,12 @@
+//! Compiles and runs the code in the manual, as doctests.
+
+#![cfg(doctest)]
+
+#[doc = include_str!("../../../docs/guide.md")]
+mod guide {}
+
+#[doc = include_str!("../../../docs/raw-node.md")]
+mod raw_node {}
+
+#[doc = include_str!("../../../docs/settings.md")]
+mod settings {}

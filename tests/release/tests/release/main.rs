@@ -1,0 +1,5 @@
+//! What a release promises: the README runs, and stored and sent bytes stay readable.
+
+mod readme;
+mod stored;
+mod wire;

@@ -1,1 +1,0 @@
-//! Tests that cross crates or processes.

@@ -1,0 +1,14 @@
+//! Drives real `raft-kv` processes from outside. They rely on Linux's rules for ports and limits.
+#![cfg(target_os = "linux")]
+
+mod bad_input;
+mod crashes;
+mod demo;
+mod faults;
+mod harness;
+mod healing;
+mod membership;
+mod recovery;
+mod routes;
+mod stopping;
+mod tls;

@@ -1,0 +1,140 @@
+//! Mutual TLS on both ports.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+
+use rustls::{ClientConnection, StreamOwned};
+
+use crate::harness::{
+    Authority, Cluster, Identity, Load, Lost, PATIENCE, Process, wait_until, wire,
+};
+
+fn replace_file(cluster: &Cluster, name: &str, contents: &str) {
+    fs::write(cluster.path("new"), contents).unwrap();
+    fs::rename(cluster.path("new"), cluster.path(name)).unwrap();
+}
+
+fn install(cluster: &Cluster, id: u64, identity: &Identity) {
+    replace_file(cluster, &format!("{id}.pem"), &identity.pem());
+}
+
+fn plan(authority: &Authority) -> Cluster {
+    let mut cluster = Cluster::plan(3, &[Cluster::STEADY]);
+    replace_file(&cluster, "ca.pem", &authority.pem());
+    for id in [1, 2, 3] {
+        install(&cluster, id, &authority.issue(&format!("node-{id}.raft")));
+        let [own, ca] = [&format!("{id}.pem"), "ca.pem"].map(|name| cluster.path(name));
+        let [own, ca] = [&own, &ca].map(|path| path.to_str().unwrap());
+        let flags = ["--tls-cert", own, "--tls-key", own, "--tls-ca", ca];
+        cluster.nodes.get_mut(&id).unwrap().flags = flags.map(String::from).into();
+    }
+    cluster.tls = Some(authority.client(Some(&authority.issue("client"))));
+    cluster
+}
+
+/// Dials node 1 as node 3, and returns its answer.
+fn greet(cluster: &Cluster, trust: &Authority, identity: Option<&Identity>) -> io::Result<String> {
+    let tcp = TcpStream::connect(cluster.address(1))?;
+    tcp.set_read_timeout(Some(PATIENCE))?;
+    let tls = ClientConnection::new(trust.client(identity), "node-1.raft".try_into().unwrap());
+    let mut stream = StreamOwned::new(tls.unwrap(), tcp);
+    stream.write_all(&wire::hello(1, 3, 1))?;
+    let mut answer = [0; 1024];
+    let length = stream.read(&mut answer)?;
+    Ok(String::from_utf8_lossy(&answer[..length]).into_owned())
+}
+
+#[test]
+fn wrong_certificates_are_refused_and_the_cluster_does_not_notice() {
+    let (ours, other) = (Authority::new("ours"), Authority::new("other"));
+    let mut cluster = plan(&ours);
+    cluster.found();
+    let term = cluster.node(1).status()["term"].clone();
+    let load = Load::start(cluster.clients());
+    load.advance(10);
+
+    let (foreign, expired) = (other.issue("node-3.raft"), ours.issue_until("node-3.raft", 2001));
+    for (identity, alert) in [
+        (None, "CertificateRequired"),
+        (Some(&foreign), "UnknownCA"),
+        (Some(&expired), "CertificateExpired"),
+    ] {
+        let refusal = greet(&cluster, &ours, identity).unwrap_err().to_string();
+        assert!(refusal.contains(alert), "{refusal}");
+        let mut client = cluster.node(1);
+        client.tls = Some(ours.client(identity));
+        let outcome = client.try_send("PUT /kv/intruder", "");
+        assert!(matches!(outcome, Err(Lost::AfterSending(_))), "{outcome:?}");
+    }
+    let answer = greet(&cluster, &ours, Some(&ours.issue("node-2.raft"))).unwrap();
+    assert!(answer.contains("not for this node id"), "{answer}");
+    let answer = greet(&cluster, &ours, Some(&ours.issue("node-3.raft"))).unwrap();
+    assert!(answer.starts_with("RAFTACTR") && !answer.contains("certificate"), "{answer}");
+
+    let mut plain = cluster.node(1);
+    plain.tls = None;
+    assert!(plain.try_send("PUT /kv/intruder", "").is_err());
+
+    load.advance(10);
+    load.finish().assert_none_failed();
+    assert_eq!(cluster.node(1).get("intruder"), None);
+    assert_eq!(cluster.node(1).status()["term"], term);
+    assert!(!cluster.process(1).output().contains("unreachable"));
+}
+
+#[test]
+fn a_node_does_not_start_with_a_certificate_that_its_peers_would_refuse() {
+    let ours = Authority::new("ours");
+    let cluster = plan(&ours);
+    for (identity, words) in [
+        (ours.issue("node-2.raft"), "node-1.raft"),
+        (ours.issue_until("node-1.raft", 2001), "expired"),
+        (Authority::new("other").issue("node-1.raft"), "trusted authority"),
+    ] {
+        install(&cluster, 1, &identity);
+        Process::spawn(&mut cluster.command(1)).is_refused(&["1.pem", words]);
+    }
+}
+
+#[test]
+fn silent_clients_are_dropped_and_others_are_then_served() {
+    let mut cluster = plan(&Authority::new("ours"));
+    cluster.start(1);
+    let node = cluster.node(1);
+    let silent: Vec<_> = (0..300).map(|_| TcpStream::connect(node.address).unwrap()).collect();
+    node.send("GET /status", "").is(200);
+    for mut stream in silent {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+    }
+}
+
+#[test]
+fn the_authority_and_all_certificates_are_replaced_without_a_restart() {
+    let (old, new) = (Authority::new("old"), Authority::new("new"));
+    let mut cluster = plan(&old);
+    cluster.found();
+    let (old_client, new_client) = (old.issue("client"), new.issue("client"));
+    let wait_until_served = |cluster: &mut Cluster, trust: &Authority, identity, served: bool| {
+        cluster.tls = Some(trust.client(Some(identity)));
+        wait_until("the new files to take effect", || {
+            cluster.clients().iter().all(|node| node.try_send("GET /status", "").is_ok() == served)
+        });
+    };
+    let term = cluster.node(1).status()["term"].clone();
+
+    replace_file(&cluster, "ca.pem", &(old.pem() + &new.pem()));
+    wait_until_served(&mut cluster, &old, &new_client, true);
+    (1..=3).for_each(|id| install(&cluster, id, &new.issue(&format!("node-{id}.raft"))));
+    wait_until_served(&mut cluster, &new, &old_client, true);
+    replace_file(&cluster, "ca.pem", &new.pem());
+    wait_until_served(&mut cluster, &new, &old_client, false);
+    wait_until_served(&mut cluster, &new, &new_client, true);
+    assert_eq!(cluster.node(1).status()["term"], term);
+
+    // Node 3 knows the new authority alone, so it is heard only if node 1 has changed over.
+    cluster.kill(&[2, 3]);
+    cluster.start(3);
+    cluster.node(3).put("k", "v");
+}
