@@ -120,3 +120,6 @@ impl Chunk {
             .filter(|chunk: &Chunk| crc32fast::hash(&chunk.data) == chunk.checksum)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,65 @@
+//! The bytes of each message in protocol version 1. Lines may be added, and never changed.
+
+use raft_proto::{LogId, Replica};
+
+use super::*;
+
+fn messages() -> Vec<Control> {
+    let (node, address, index, term) = (NodeId(2), Address::from("h:1"), Index(300), Term(3));
+    let id = SnapshotId { last: LogId::new(3, 300), size: 1000, checksum: 77 };
+    let founder = (Replica::new(2, 7), address.clone());
+    let mut messages = vec![
+        Control::Hello { listed: true, via: address.clone() },
+        Control::Here { via: address.clone(), founders: [node].into() },
+        Control::Welcome(Membership::of_voters(Membership::FOUNDING, [founder])),
+        Control::Stranger(Incarnation(7)),
+        Control::Removed,
+        Control::Replaced,
+        Control::Offer { term, id },
+        Control::Have { id, bytes: 500 },
+        Control::Received { id, installed: true },
+        Control::Digest { check: BundleId { run: 8, number: 9 }, index, digest: Some(10) },
+    ];
+    let goals = [
+        Goal::Member { id: node, address: address.clone(), voter: true },
+        Goal::Address(node, address),
+        Goal::Voter(node),
+        Goal::Learner(node),
+        Goal::Gone(node),
+        Goal::Voters([node].into()),
+        Goal::Leader(node),
+        Goal::LeaderOtherThan(node),
+    ];
+    messages.extend(goals.map(|goal| Control::Reach { request: 11, term, epoch: index, goal }));
+    let verdicts = [
+        Verdict::Reached,
+        Verdict::Working("w".into()),
+        Verdict::Refused("r".into()),
+        Verdict::Abandoned("a".into()),
+    ];
+    messages.extend(verdicts.map(|verdict| Control::Verdict { request: 11, verdict }));
+    messages
+}
+
+#[test]
+fn every_message_has_the_bytes_of_version_1() {
+    let mut encoded = Vec::new();
+    for message in messages() {
+        encoded.push(message.encode());
+        assert_eq!(Control::decode(&message.encode()), Ok(message));
+    }
+    let id = SnapshotId { last: LogId::new(3, 300), size: 1000, checksum: 77 };
+    encoded.push(Chunk::encode(id, 500, "data".into()));
+    let hex = |bytes: &Bytes| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
+    let lines: String = encoded.iter().map(hex).collect();
+    assert!(lines == include_str!("version-1.txt"), "the bytes are now:\n{lines}");
+}
+
+#[test]
+fn a_chunk_with_damaged_data_is_dropped() {
+    let id = SnapshotId { last: LogId::new(1, 1), size: 4, checksum: 0 };
+    let mut bytes = Chunk::encode(id, 0, "data".into()).to_vec();
+    assert_eq!(Chunk::decode(&bytes).unwrap().data, "data");
+    *bytes.last_mut().unwrap() ^= 1;
+    assert_eq!(Chunk::decode(&bytes), None);
+}
