@@ -1,0 +1,208 @@
+//! A deterministic simulator of whole clusters: the real actor, core and write-ahead log, on
+//! virtual time, a faulty network and faulty disks, all driven by one seed.
+//!
+//! Give it your state machine and a way to make commands. It fails if two replicas ever differ, as
+//! they do when `apply` is not deterministic or a snapshot leaves out a field.
+//!
+//! ```
+//! use raft_testkit::sim::Simulator;
+//! use std::collections::HashMap;
+//!
+//! #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+//! struct Stock(HashMap<u8, u64>);
+//!
+//! impl raft_actor::Replicated for Stock {
+//!     type Command = (u8, u64);
+//!     type Output = u64;
+//!     fn apply(&mut self, (item, count): (u8, u64)) -> u64 {
+//!         *self.0.entry(item).and_modify(|held| *held += count).or_insert(count)
+//!     }
+//! }
+//!
+//! Simulator::new(Stock::default, |rng| (rng.u8(..10), rng.u64(..100))).run(0..3)?;
+//! # Ok::<(), raft_testkit::sim::Failure>(())
+//! ```
+//!
+//! States and outputs are compared with `==`, never by their bytes, since equal hash maps encode
+//! differently. No `digest` is needed; if there is one, it is compared too.
+
+mod custom;
+mod drive;
+mod fleet;
+mod host;
+mod nemesis;
+mod net;
+mod operator;
+mod oracle;
+mod plan;
+mod process;
+mod registers;
+mod run;
+mod store;
+mod tally;
+mod world;
+
+use std::fmt::{self, Debug};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// The seeded generator from which commands are drawn.
+pub use fastrand::Rng;
+use raft_actor::StateMachine;
+
+use self::custom::{Custom, Recipe};
+use self::registers::Registers;
+pub use self::tally::Tally;
+use self::world::lock;
+
+type RunSeed = dyn Fn(u64) -> Result<Report, Failure> + Send + Sync;
+
+/// Runs seeds. Each is a cluster that lives for at least 20 simulated seconds under load and faults.
+pub struct Simulator {
+    run_seed: Box<RunSeed>,
+    jobs: usize,
+}
+
+/// What passing runs have covered.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// How many seeds ran.
+    pub seeds: u64,
+    /// Their simulated time together.
+    pub simulated: Duration,
+    /// What they reached.
+    pub events: Tally,
+    /// A hash of every step of every run. It depends on the seeds and the code alone.
+    pub hash: u64,
+}
+
+/// A check failed. Running the same seed fails the same way, if the state machine is deterministic.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The seed.
+    pub seed: u64,
+    /// When which check failed, and what it found.
+    pub reason: String,
+}
+
+impl Simulator {
+    /// Simulates your state machine.
+    ///
+    /// `machine` makes the state before any command, and is called at every start of a node.
+    /// `command` must draw on nothing but its generator.
+    pub fn new<S>(
+        machine: impl Fn() -> S + Send + Sync + 'static,
+        command: impl Fn(&mut Rng) -> S::Command + Send + Sync + 'static,
+    ) -> Simulator
+    where
+        S: StateMachine<Output: PartialEq + Debug> + Clone + PartialEq + Debug,
+    {
+        Simulator::with_view(machine, command, S::clone)
+    }
+
+    /// Like [`new`](Self::new), for a state machine that cannot be cloned or compared. `view` reads
+    /// out whatever must be equal on every replica.
+    ///
+    /// The state machine runs on the simulator's thread and clock, so it may block but must not
+    /// wait for other threads with `await`. One that keeps files needs an empty place at each start.
+    pub fn with_view<S, V>(
+        machine: impl Fn() -> S + Send + Sync + 'static,
+        command: impl Fn(&mut Rng) -> S::Command + Send + Sync + 'static,
+        view: impl Fn(&S) -> V + Send + Sync + 'static,
+    ) -> Simulator
+    where
+        S: StateMachine<Output: PartialEq + Debug>,
+        V: PartialEq + Debug + Send + 'static,
+    {
+        let (machine, command, view) = (Box::new(machine), Box::new(command), Box::new(view));
+        let recipe = Arc::new(Recipe { machine, command, view });
+        let run_seed = move |seed| run::run(seed, |world| Custom::new(world, recipe.clone()));
+        Simulator { run_seed: Box::new(run_seed), jobs: 1 }
+    }
+
+    /// Simulates the library itself, with a state machine that checks every answer. This is what
+    /// `raft-sim` runs.
+    pub fn library() -> Simulator {
+        Simulator { run_seed: Box::new(|seed| run::run(seed, Registers::new)), jobs: 1 }
+    }
+
+    /// Runs this many seeds at once, each on one thread. The result is the same. Default 1.
+    #[must_use]
+    pub fn jobs(mut self, jobs: usize) -> Simulator {
+        self.jobs = jobs.max(1);
+        self
+    }
+
+    /// Runs the seeds, and returns their totals or the failure of the lowest one.
+    pub fn run(&self, seeds: Range<u64>) -> Result<Report, Failure> {
+        self.run_with_progress(seeds, |_| {})
+    }
+
+    /// Like [`run`](Self::run), and calls `progress` with the totals after each seed.
+    pub fn run_with_progress(
+        &self,
+        seeds: Range<u64>,
+        progress: impl Fn(&Report) + Sync,
+    ) -> Result<Report, Failure> {
+        let (taken, totals) = (AtomicU64::new(0), Mutex::new(Report::default()));
+        let failures = Mutex::new(Vec::new());
+        let work = || {
+            while lock(&failures).is_empty()
+                && let Some(seed) = seeds.start.checked_add(taken.fetch_add(1, Ordering::Relaxed))
+                && seed < seeds.end
+            {
+                match (self.run_seed)(seed) {
+                    Ok(report) => progress(lock(&totals).add(&report)),
+                    Err(failure) => lock(&failures).push(failure),
+                }
+            }
+        };
+        // Threads of its own let this be called from within a runtime, such as a `tokio::test`.
+        std::thread::scope(|scope| (0..self.jobs).for_each(|_| _ = scope.spawn(work)));
+        let lowest = lock(&failures).drain(..).min_by_key(|failure| failure.seed);
+        lowest.map_or_else(|| Ok(lock(&totals).clone()), Err)
+    }
+}
+
+impl Report {
+    /// Sums do not depend on the order in which seeds end.
+    fn add(&mut self, other: &Report) -> &Report {
+        self.seeds += other.seeds;
+        self.simulated += other.simulated;
+        self.events.add(&other.events);
+        self.hash = self.hash.wrapping_add(other.hash);
+        self
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Report { seeds, simulated, hash, .. } = self;
+        write!(f, "{seeds} seeds passed, {} s simulated, hash {hash:016x}", simulated.as_secs())
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "seed {} fails {}", self.seed, self.reason)
+    }
+}
+
+/// `unwrap` and `?` in a test print this, so it reads like `Display`.
+impl Debug for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Failure {}
+
+impl Debug for Simulator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Simulator").field("jobs", &self.jobs).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! Counts what runs have reached, so that a path which no seed takes cannot pass unnoticed.
+
+use std::fmt;
+
+macro_rules! happenings {
+    ($($name:ident $text:literal,)*) => {
+        /// Something that a run counts.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(super) enum Seen {
+            $($name,)*
+        }
+
+        const NAMES: &[&str] = &[$($text,)*];
+    };
+}
+
+happenings! {
+    Write "writes",
+    Read "linearizable reads",
+    LeaseRead "lease reads",
+    StaleRead "stale reads",
+    Refusal "refused writes",
+    UnknownOutcome "unknown outcomes",
+    DroppedCall "dropped calls",
+    SessionRepeat "session repeats",
+    SessionEvicted "evicted sessions",
+    Election "elections",
+    Transfer "transfers",
+    JointState "joint states",
+    Removal "removed nodes",
+    DigestComparison "digest comparisons",
+    OverwrittenTail "overwritten tails",
+    LogFetch "log fetches",
+    SnapshotTaken "snapshots taken",
+    SnapshotFailed "snapshots failed",
+    SnapshotInstalled "snapshot installs",
+    ResumedTransfer "resumed transfers",
+    Partition "partitions",
+    LostPacket "lost packets",
+    RepeatedPacket "repeated packets",
+    FalseAlarm "false link alarms",
+    Pause "pauses",
+    Ambush "ambushes",
+    Shutdown "graceful shutdowns",
+    Kill "kills",
+    PowerLoss "power losses",
+    TornWrite "torn writes",
+    DiskStall "disk stalls",
+    FullDisk "stops on a full disk",
+    FailedDisk "stops on a failed disk",
+    Wipe "wipes",
+    Corruption "corruptions detected",
+    Healed "healed nodes",
+    Impostor "impostors",
+    StateAhead "states ahead of the log",
+    StateBehind "states behind the log",
+}
+
+/// How often each kind of event was reached.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Tally([u64; NAMES.len()]);
+
+impl Tally {
+    /// Every kind of event by name, with its count.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        NAMES.iter().copied().zip(self.0)
+    }
+
+    pub(super) fn count(&mut self, seen: Seen) {
+        self.0[seen as usize] += 1;
+    }
+
+    pub(super) fn add(&mut self, other: &Tally) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+impl Default for Tally {
+    fn default() -> Tally {
+        Tally([0; NAMES.len()])
+    }
+}
+
+impl fmt::Debug for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.iter()).finish()
+    }
+}
+
+/// Folds `value` into `hash`. Unlike the standard hashers, it is the same in every build.
+pub(super) fn mix(hash: u64, value: u64) -> u64 {
+    let product = (hash ^ value).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 29)
+}

@@ -1,0 +1,48 @@
+//! The library under the simulator, and the `raft-sim` command.
+
+use std::process::{Command, Output};
+
+use raft_testkit::sim::Simulator;
+
+fn raft_sim(arguments: &[&str]) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_raft-sim"));
+    command.args(arguments).env_remove("RUST_LOG").output().expect("raft-sim starts")
+}
+
+fn last_line(output: &Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).lines().last().expect("there are totals").into()
+}
+
+#[test]
+fn a_slice_of_seeds_passes_and_reaches_every_kind_of_event() {
+    let report = Simulator::library().jobs(2).run(0..80).unwrap();
+    assert!(report.simulated.as_secs() >= 80 * 20);
+    let missed: Vec<_> = report.events.iter().filter(|(_, count)| *count == 0).collect();
+    assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
+fn separate_processes_give_the_same_hash_whatever_the_number_of_jobs() {
+    let totals = last_line(&raft_sim(&["--seeds", "100..108"]));
+    assert!(totals.starts_with("8 seeds passed"), "{totals}");
+    assert_eq!(last_line(&raft_sim(&["--seeds", "100..108", "--jobs", "3"])), totals);
+}
+
+#[test]
+fn a_replay_logs_the_same_run_and_another_seed_has_another_hash() {
+    let replay = raft_sim(&["--replay", "7"]);
+    assert!(String::from_utf8_lossy(&replay.stdout).contains("a leader is known"));
+    assert_eq!(last_line(&replay), last_line(&raft_sim(&["--seeds", "7..8"])));
+    let hash = |seed| Simulator::library().run(seed..seed + 1).unwrap().hash;
+    assert_ne!(hash(7), hash(8));
+}
+
+#[test]
+fn a_range_with_no_seeds_is_refused() {
+    for seeds in ["5..5", "9..2", "7", "a..b"] {
+        let output = raft_sim(&["--seeds", seeds]);
+        assert!(!output.status.success());
+        assert!(String::from_utf8_lossy(&output.stderr).contains("such as 0..1000"));
+    }
+}

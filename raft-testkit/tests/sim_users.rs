@@ -1,0 +1,130 @@
+//! The simulator with a user's state machine, right and wrong.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use raft_actor::{Applied, Batch, BoxError, Replicated, Restore, Snapshot, StateMachine};
+use raft_testkit::sim::{Rng, Simulator};
+use serde::{Deserialize, Serialize};
+
+/// Defines a state machine over a hash map, given its other field and what `apply` then does.
+macro_rules! machine {
+    ($name:ident, $(#[$field:meta])* extra, |$this:ident| $rest:expr) => {
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        struct $name {
+            held: HashMap<u8, u64>,
+            $(#[$field])*
+            extra: u64,
+        }
+
+        impl Replicated for $name {
+            type Command = u8;
+            type Output = u64;
+            fn apply(&mut self, item: u8) -> u64 {
+                *self.held.entry(item).or_default() += 1;
+                let $this = self;
+                $rest
+            }
+        }
+    };
+}
+
+fn item(rng: &mut Rng) -> u8 {
+    rng.u8(..20)
+}
+
+fn bump(count: &mut u64) -> u64 {
+    *count += 1;
+    0
+}
+
+#[test]
+fn equal_hash_maps_pass_although_they_encode_differently() {
+    machine!(Sound, extra, |this| bump(&mut this.extra) + this.held.len() as u64);
+    let report = Simulator::new(Sound::default, item).run(0..6).unwrap();
+    let count = |wanted| report.events.iter().find(|(name, _)| *name == wanted).unwrap().1;
+    assert!(count("writes") > 100 && count("session repeats") > 0);
+    assert!(count("snapshot installs") > 0);
+}
+
+#[test]
+fn state_that_depends_on_hash_order_is_caught() {
+    machine!(Fickle, extra, |this| {
+        this.extra = this.extra.wrapping_mul(31) ^ u64::from(*this.held.keys().next().unwrap());
+        0
+    });
+    let failure = Simulator::new(Fickle::default, item).run(0..6).unwrap_err();
+    assert!(failure.reason.contains("equal states"), "{failure}");
+}
+
+#[test]
+fn an_output_that_depends_on_the_outside_is_caught() {
+    static OUTSIDE: AtomicU64 = AtomicU64::new(0);
+    machine!(Leaky, extra, |_this| OUTSIDE.fetch_add(1, Ordering::Relaxed));
+    let failure = Simulator::new(Leaky::default, item).run(0..6).unwrap_err();
+    assert!(failure.reason.contains("equal outputs"), "{failure}");
+}
+
+#[test]
+fn a_snapshot_that_forgets_a_field_is_caught_and_the_seed_repeats_it() {
+    machine!(
+        Forgetful,
+        #[serde(skip)]
+        extra,
+        |this| bump(&mut this.extra)
+    );
+    let simulator = Simulator::new(Forgetful::default, item);
+    let failure = simulator.run(0..6).unwrap_err();
+    assert!(failure.reason.contains("a snapshot leaves something out"), "{failure}");
+    let again = simulator.run(failure.seed..failure.seed + 1).unwrap_err();
+    assert_eq!(again.reason.split(", node").next(), failure.reason.split(", node").next());
+}
+
+#[test]
+fn a_panic_in_apply_is_a_failure_of_its_seed() {
+    machine!(Brittle, extra, |this| if this.held.len() > 3 { panic!("too many") } else { 0 });
+    let failure = Simulator::new(Brittle::default, item).run(0..6).unwrap_err();
+    assert!(failure.reason.contains("too many"), "{failure}");
+}
+
+/// The full form, with neither `Clone` nor `PartialEq`.
+#[derive(Default)]
+struct Sum {
+    total: u64,
+    batches: u64,
+}
+
+impl StateMachine for Sum {
+    type Command = u8;
+    type Output = ();
+
+    async fn apply(&mut self, mut batch: Batch<Sum>) -> Result<Applied<Sum>, BoxError> {
+        while let Some((add, reply)) = batch.next_command() {
+            self.total += u64::from(add);
+            reply.send(());
+        }
+        self.batches += 1;
+        batch.finish()
+    }
+
+    fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        let bytes = self.total.to_le_bytes();
+        Ok(Snapshot::new(move |out| Ok(out.write_all(&bytes)?)))
+    }
+
+    fn restore(&mut self, mut snapshot: Restore<'_>) -> Result<(), BoxError> {
+        let mut bytes = [0; 8];
+        snapshot.read_exact(&mut bytes)?;
+        self.total = u64::from_le_bytes(bytes);
+        Ok(())
+    }
+}
+
+#[test]
+fn a_view_decides_what_must_be_equal() {
+    Simulator::with_view(Sum::default, item, |sum| sum.total).run(0..4).unwrap();
+    let failure =
+        Simulator::with_view(Sum::default, item, |sum| sum.batches).run(0..4).unwrap_err();
+    assert!(failure.reason.contains("equal states"), "{failure}");
+}
