@@ -20,6 +20,8 @@ pub(super) struct Peers {
     pub(super) network: Option<Box<dyn Network>>,
     /// What the network gave as this node's address.
     pub(super) address: Address,
+    /// Others could connect to that address. They cannot if it is a wildcard.
+    pub(super) dialable: bool,
     /// Where senders that this node's membership is too old for say that they are.
     newer: BTreeMap<NodeId, (Replica, Address)>,
     /// When each member was last heard from.
@@ -40,7 +42,8 @@ pub(super) struct Sender {
 impl Peers {
     pub(super) fn new(network: Option<Box<dyn Network>>, address: Address) -> Peers {
         let (newer, heard, unreachable, refusals) = Default::default();
-        Peers { network, address, newer, heard, unreachable, refusals }
+        let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
+        Peers { network, address, dialable, newer, heard, unreachable, refusals }
     }
 
     pub(super) fn on_membership(&mut self, membership: &Membership) {
@@ -114,6 +117,7 @@ impl Actor {
         // Others may reach this node at an address that it does not know as its own.
         let reply_to = match (recorded, &body) {
             (Some(member), Body::Raft(..)) => &member.address,
+            (Some(member), _) if !self.peers.dialable => &member.address,
             _ => self.joining.own_address().unwrap_or(&self.peers.address),
         };
         Packet {

@@ -319,7 +319,7 @@ impl Actor {
         let (me, since) = (self.me.id, self.steward.since);
         let nameless =
             membership.member(me).is_some_and(|member| member.address.as_str().is_empty());
-        if nameless && !self.peers.address.as_str().is_empty() {
+        if nameless && self.peers.dialable && !self.peers.address.as_str().is_empty() {
             return Some(vec![Change::SetAddress(me, self.peers.address.clone())]);
         }
         let replacements =

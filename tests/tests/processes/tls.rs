@@ -20,7 +20,11 @@ fn install(cluster: &Cluster, id: u64, identity: &Identity) {
 }
 
 fn plan(authority: &Authority) -> Cluster {
-    let mut cluster = Cluster::plan(3, &[Cluster::STEADY]);
+    plan_with(authority, Cluster::STEADY)
+}
+
+fn plan_with(authority: &Authority, flags: &str) -> Cluster {
+    let mut cluster = Cluster::plan(3, &[flags]);
     replace_file(&cluster, "ca.pem", &authority.pem());
     for id in [1, 2, 3] {
         install(&cluster, id, &authority.issue(&format!("node-{id}.raft")));
@@ -137,4 +141,22 @@ fn the_authority_and_all_certificates_are_replaced_without_a_restart() {
     cluster.kill(&[2, 3]);
     cluster.start(3);
     cluster.node(3).put("k", "v");
+}
+
+/// It is here because only with TLS may a test listen beyond loopback.
+#[test]
+fn nodes_that_listen_on_a_wildcard_need_no_advertised_address() {
+    let mut cluster = plan_with(&Authority::new("ours"), "--election-timeout-ms 1000");
+    let peers = format!("1={}", cluster.address(1));
+    for id in [1, 2] {
+        let slot = &cluster.nodes[&id];
+        let listen = format!("0.0.0.0:{}", slot.address.port());
+        let mut command =
+            cluster.stray(id, &cluster.path(id), &listen, &slot.http.address.to_string());
+        command.args(&slot.flags).args(["--peers", &peers].iter().filter(|_| id == 1));
+        cluster.start_with(id, &mut command);
+    }
+    cluster.node(1).put("k", "v");
+    cluster.node(1).send("PUT /members/2", cluster.address(2)).is(204);
+    assert_eq!(cluster.node(2).get("k").unwrap(), "v");
 }
