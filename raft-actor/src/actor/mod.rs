@@ -86,6 +86,8 @@ pub(crate) struct Actor {
 
     /// Dropped to stop the applier.
     jobs: Option<mpsc::UnboundedSender<Job>>,
+    /// Held back until the log has stored which cluster this is.
+    early_jobs: Vec<Job>,
     reports: mpsc::Receiver<Report>,
     applier: Option<AbortHandle>,
     /// The last entry given to the applier.
@@ -122,6 +124,7 @@ impl Actor {
             requests: parts.requests,
             ticks,
             jobs: Some(parts.jobs),
+            early_jobs: Vec::new(),
             reports: parts.reports,
             applier: parts.applier,
             handed: parts.skipped,
@@ -293,8 +296,13 @@ impl Actor {
         Ok(())
     }
 
-    /// If the applier has ended, its report is on the way.
-    fn give_applier(&self, job: Job) {
+    /// State on disk names its cluster. If it got there before the log did, a crash would leave a
+    /// state that the log cannot account for, and the node could not start again.
+    fn give_applier(&mut self, job: Job) {
+        if self.writer.durable.identity.cluster.is_none() {
+            return self.early_jobs.push(job);
+        }
+        // If the applier has ended, its report is on the way.
         let _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
     }
 

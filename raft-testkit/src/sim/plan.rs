@@ -55,7 +55,7 @@ impl Plan {
             state_on_disk: rng.u8(..3) == 0,
             faults,
             fault_gap: pick(rng, &[400, 1000, 2500]),
-            call_gap: pick(rng, &[40, 80, 160]),
+            call_gap: pick(rng, &[50, 100, 200]),
             operator_gap: pick(rng, &[200, 1000, 3000]),
             changes_members: rng.u8(..3) > 0,
             config,
