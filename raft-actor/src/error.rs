@@ -134,6 +134,12 @@ impl StopReason {
         StopReason::Panicked(text.unwrap_or("no message").into())
     }
 
+    /// Turns a panic of the state machine into an error, so that a start fails cleanly too.
+    pub(crate) fn catch<T>(call: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(call))
+            .unwrap_or_else(|panic| Err(StopReason::panic(&*panic).into()))
+    }
+
     /// Keeps a reason that the state machine only passed on.
     pub(crate) fn from_machine(error: BoxError) -> StopReason {
         match error.downcast::<StopReason>() {

@@ -40,8 +40,9 @@ impl Shared {
         Index(self.applied.load(SeqCst))
     }
 
+    /// It never goes back: state on disk can start out ahead of the snapshot.
     pub(crate) fn set_applied(&self, index: Index) {
-        self.applied.store(index.0, SeqCst);
+        self.applied.fetch_max(index.0, SeqCst);
         if index.0 >= self.wake_at.load(SeqCst) {
             self.bell.ring();
         }

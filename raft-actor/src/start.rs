@@ -159,7 +159,7 @@ async fn release(mut store: Box<dyn LogStore>, error: StartError) -> StartError 
 
 impl Loader<'_> {
     async fn load_or_heal(&mut self, has_network: bool) -> Result<Loaded, StartError> {
-        let loaded = match self.load().await {
+        let loaded = match self.load(has_network).await {
             Err(StartError::Storage(damage))
                 if damage.is_corruption() && self.plan.config.self_heal && has_network =>
             {
@@ -172,7 +172,7 @@ impl Loader<'_> {
                      vote until the other members take it back",
                     aside.moved_to.display()
                 );
-                self.load().await?
+                self.load(has_network).await?
             }
             loaded => loaded?,
         };
@@ -193,9 +193,15 @@ impl Loader<'_> {
         Identity { replica, cluster, parent: None, replaces_damaged: false }
     }
 
-    async fn load(&mut self) -> Result<Loaded, StartError> {
+    async fn load(&mut self, has_network: bool) -> Result<Loaded, StartError> {
         let state = match self.store.load().await? {
             Some(state) => state,
+            // Nothing is written, or the store would stay tied to a cluster that it cannot reach.
+            None if self.held.is_some() && !has_network => {
+                let reason = "it holds state, but the log is empty and there is no network to \
+                              fetch it over; put the log back, or move the state's files away";
+                return Err(StartError::StateMachine(reason.into()));
+            }
             None => {
                 let state = LogState::new(self.fresh_identity());
                 self.store.write(state, Vec::new()).await?;

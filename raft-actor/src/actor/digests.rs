@@ -33,6 +33,13 @@ impl Checks {
         self.open.len()
     }
 
+    /// Ends the check that `bundle` was for, if there is one.
+    pub(super) fn fail(&mut self, bundle: u64, error: Error) {
+        if let Some(caller) = self.open.remove(&bundle).and_then(|check| check.caller) {
+            let _ = caller.send(Err(error));
+        }
+    }
+
     pub(super) fn fail_callers(&mut self, cause: &Cause) {
         for caller in std::mem::take(&mut self.open).into_values().filter_map(|check| check.caller)
         {

@@ -122,6 +122,7 @@ impl Actor {
                 Err(Refusal::NotLeader { leader }) => {
                     let error = Error::NotApplied(Cause::NotLeader { leader });
                     self.proposing.source.fail(pending.bundle.number, &error);
+                    self.digests.fail(pending.bundle.number, error);
                 }
                 Err(_) => return self.proposing.unsent.push_front(pending),
             }

@@ -180,7 +180,10 @@ impl Actor {
         let address_of = |id| membership.member(id).map(|member| &member.address);
         match *goal {
             Goal::Gone(id) if membership.retired().contains(&id) => Step::Done,
-            Goal::Member { id, ref address, .. } if address_of(id) != Some(address) => {
+            // A silent member may have lost its data, and is then a member in name only.
+            Goal::Member { id, ref address, .. }
+                if address_of(id) != Some(address) || !self.is_live(id, since) =>
+            {
                 self.plan_address(id, address, since)
             }
             Goal::Address(id, _) | Goal::Voter(id) | Goal::Learner(id) | Goal::Gone(id)
@@ -230,14 +233,21 @@ impl Actor {
         }
         match *self.steward.probes.entry((id, address.clone())).or_default() {
             Some((replica, at)) if at >= since => {
+                let recorded = membership.member(id).map(|member| &member.address);
+                let stranger = recorded.is_some() && !membership.contains(replica);
                 // Otherwise a second process with a live member's id would displace it.
-                if !membership.contains(replica)
-                    && membership.member(id).is_some()
-                    && self.is_live(id, Duration::ZERO)
-                {
-                    return Step::Blocked(format!("node {id} is still running at its old address"));
+                if stranger && self.is_live(id, Duration::ZERO) {
+                    Step::Blocked(format!("node {id} is still running at its old address"))
+                } else if stranger && !self.shared.config.self_heal {
+                    Step::Refuse(format!(
+                        "node {id} has lost its data and self-healing is off; remove it and add it \
+                         under a new id"
+                    ))
+                } else if recorded == Some(address) {
+                    Step::Wait(format!("node {id} is being taken in"))
+                } else {
+                    Step::Propose(change(replica))
                 }
-                Step::Propose(change(replica))
             }
             _ => {
                 self.say_hello(id, address);

@@ -64,7 +64,7 @@ pub(crate) struct Applier<S: StateMachine> {
 pub(crate) fn stored_state<S: StateMachine>(
     machine: &S,
 ) -> Result<Option<(Position, Sessions)>, BoxError> {
-    let records = machine.bookmark()?;
+    let records = StopReason::catch(|| machine.bookmark())?;
     if records.is_empty() { Ok(None) } else { bookmark::parse(&records).map(Some) }
 }
 

@@ -95,6 +95,7 @@ impl<S: StateMachine> Applier<S> {
                 *cell = Some(machine);
                 Ok(sessions)
             };
+            let load = move || StopReason::catch(load);
             let loaded = self.shared.snapshots.unblock(load).await;
             self.sessions = Some(Box::new(loaded.map_err(StopReason::from_machine)?));
             self.reflects = index;

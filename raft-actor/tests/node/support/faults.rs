@@ -1,0 +1,155 @@
+//! Switches that make one node's state machine, store or network misbehave.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use raft_actor::net::{Body, Inbox, LocalEndpoint, NetError, Network, Packet};
+use raft_actor::proto::{Entry, Message};
+use raft_actor::storage::{LogState, LogStore, Snapshots, StorageError};
+use raft_actor::{Address, BoxError, Index, MemoryStore, async_trait};
+
+use super::Disk;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Place {
+    Apply,
+    /// `StateMachine::snapshot` itself.
+    Capture,
+    /// The writing of the snapshot.
+    Snapshot,
+    Restore,
+    Write,
+    Send,
+}
+
+#[derive(Default)]
+pub(crate) struct Faults {
+    pub(crate) slow: Option<(Place, Duration)>,
+    pub(crate) stuck: Option<Place>,
+    pub(crate) fails: Option<Place>,
+    pub(crate) panics: Option<Place>,
+    /// Whether anything has run into `stuck`.
+    pub(crate) got_stuck: bool,
+
+    /// Makes the ledger keep its state and a bookmark here.
+    pub(crate) disk: Option<Disk>,
+    /// Bytes added to each snapshot.
+    pub(crate) ballast: usize,
+    /// Added to the digest.
+    pub(crate) skew: u64,
+    pub(crate) restores: usize,
+    /// Used in place of the store's own.
+    pub(crate) snapshots: Option<Snapshots>,
+
+    /// Packets of this kind are kept back until it is unset.
+    pub(crate) withholds: Option<fn(&Packet) -> bool>,
+    /// Pieces of snapshots are lost once `bulk_bytes` has reached this.
+    pub(crate) bulk_limit: Option<usize>,
+    pub(crate) bulk_bytes: usize,
+    pub(crate) heartbeats: usize,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Knobs(Arc<Mutex<Faults>>);
+
+impl Knobs {
+    pub(crate) fn get(&self) -> MutexGuard<'_, Faults> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn is_stuck(&self, place: Place) -> bool {
+        let mut faults = self.get();
+        faults.got_stuck |= faults.stuck == Some(place);
+        faults.stuck == Some(place)
+    }
+
+    pub(super) async fn pass(&self, place: Place) -> Result<(), BoxError> {
+        let slow = self.get().slow.filter(|(slow, _)| *slow == place);
+        if let Some((_, delay)) = slow {
+            tokio::time::sleep(delay).await;
+        }
+        while self.is_stuck(place) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        self.pass_blocking(place)
+    }
+
+    pub(crate) fn pass_blocking(&self, place: Place) -> Result<(), BoxError> {
+        // A failed test must not leave a thread that its runtime waits for.
+        let began = Instant::now();
+        while self.is_stuck(place) && began.elapsed() < Duration::from_secs(60) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        let faults = self.get();
+        assert!(faults.panics != Some(place), "planted panic in {place:?}");
+        if faults.fails == Some(place) { Err("planted failure".into()) } else { Ok(()) }
+    }
+}
+
+pub(super) struct FaultyStore(pub(super) MemoryStore, pub(super) Knobs);
+
+#[async_trait]
+impl LogStore for FaultyStore {
+    async fn load(&mut self) -> Result<Option<LogState>, StorageError> {
+        self.0.load().await
+    }
+
+    async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<(), StorageError> {
+        self.1.pass(Place::Write).await.map_err(StorageError::other)?;
+        self.0.write(state, entries).await
+    }
+
+    async fn read(&mut self, range: Range<Index>, max: usize) -> Result<Vec<Entry>, StorageError> {
+        self.0.read(range, max).await
+    }
+
+    fn snapshots(&self) -> Snapshots {
+        self.1.get().snapshots.clone().unwrap_or_else(|| self.0.snapshots())
+    }
+
+    async fn close(&mut self) -> Result<(), StorageError> {
+        self.0.close().await
+    }
+}
+
+pub(super) struct FaultyNetwork {
+    pub(super) endpoint: LocalEndpoint,
+    pub(super) knobs: Knobs,
+    pub(super) withheld: Vec<(Address, Packet)>,
+}
+
+#[async_trait]
+impl Network for FaultyNetwork {
+    async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError> {
+        self.endpoint.start(inbox).await
+    }
+
+    fn send(&mut self, address: &Address, packet: Packet) {
+        let _ = self.knobs.pass_blocking(Place::Send);
+        let mut faults = self.knobs.get();
+        match (&packet.body, faults.withholds) {
+            (_, Some(withholds)) if withholds(&packet) => {
+                return self.withheld.push((address.clone(), packet));
+            }
+            (Body::Bulk(_), _) if faults.bulk_limit.is_some_and(|at| faults.bulk_bytes >= at) => {
+                return;
+            }
+            (Body::Bulk(bytes), _) => faults.bulk_bytes += bytes.len(),
+            (Body::Raft(_, Message::Heartbeat { .. }), _) => faults.heartbeats += 1,
+            _ => {}
+        }
+        if faults.withholds.is_none() {
+            self.withheld.drain(..).for_each(|(to, packet)| self.endpoint.send(&to, packet));
+        }
+        self.endpoint.send(address, packet);
+    }
+
+    async fn stop(&mut self) {
+        self.endpoint.stop().await;
+    }
+
+    fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        self.endpoint.check_address(address)
+    }
+}
