@@ -20,7 +20,7 @@ pub(super) enum Command {
 }
 
 /// A rejected command is an output like any other, since an error would stop the node.
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Output {
     Done,
     Number(i64),
@@ -158,6 +158,22 @@ mod tests {
             });
         }
         store.digest
+    }
+
+    #[tokio::test]
+    async fn the_store_conforms() {
+        let commands = (0..40).map(|n| {
+            let (key, value) = (Bytes::from(format!("key {}", n % 7)), n.to_string().into());
+            match n % 5 {
+                0 | 1 => Command::Put { key, value },
+                2 => Command::Increment { key },
+                3 => Command::CompareAndSet { key, expected: (n - 7).to_string().into(), value },
+                _ => Command::Delete { key },
+            }
+        });
+        let view = |store: &Store| store.map.clone();
+        let check = raft_testkit::conformance::check_state_machine;
+        check(|_: &_| Store::default(), commands, view).await.unwrap();
     }
 
     #[test]
