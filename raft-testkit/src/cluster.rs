@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use raft_actor::net::LocalEndpoint;
 use raft_actor::{
-    Address, Builder, Config, LocalNetwork, MemoryStore, Node, NodeId, Role, StateMachine, Status,
+    Address, Builder, Config, Consistency, LocalNetwork, MemoryStore, Node, NodeId, Role,
+    StateMachine, Status,
 };
 use tokio::time::{Instant, sleep};
 
@@ -146,11 +147,17 @@ impl<S: StateMachine> TestCluster<S> {
         self.nodes().into_iter().filter(|node| node.id() != leader).collect()
     }
 
-    /// Stops a node at once, with no handover.
+    /// Stops a node at once, with no handover, and waits for its state machine to be dropped, so
+    /// that a restart can open the same files.
     pub async fn crash(&mut self, id: impl Into<NodeId>) {
         if let Some(node) = self.nodes.get(&id.into()) {
             node.abort();
             node.stopped().await;
+            let deadline = Instant::now() + PATIENCE;
+            tokio::task::yield_now().await;
+            while node.read_with(Consistency::Stale, |_| ()).await.is_ok() {
+                self.pause(deadline, "the state machine is dropped").await;
+            }
         }
     }
 

@@ -196,6 +196,10 @@ impl<S: StateMachine> Drop for Applier<S> {
     fn drop(&mut self) {
         if let Ok(mut cell) = self.cell.try_write() {
             cell.take();
+        } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            // A read is under way.
+            let cell = self.cell.clone();
+            runtime.spawn(async move { drop(cell.write().await.take()) });
         }
     }
 }

@@ -223,6 +223,20 @@ async fn a_hung_follower_can_be_removed() {
     assert_matches!(stopped(&world.node(3)).await, StopReason::Removed);
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_abort_during_a_read_still_frees_the_state_machine() {
+    let mut world = World::of(1).await;
+    let node = world.node(1);
+    let query = |_: &Ledger| {
+        node.abort();
+        // Time for the node's tasks to end on the other threads.
+        std::thread::sleep(ms(200));
+    };
+    node.read(query).await.unwrap();
+    world.crash(1).await;
+    assert_refuses_everything(&node).await;
+}
+
 #[test]
 fn a_handle_that_outlives_its_runtime_refuses_calls() {
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
