@@ -44,6 +44,8 @@ pub struct Status {
     pub commands: u64,
     /// The voters; during a change, the incoming and the outgoing ones.
     pub voters: Vec<NodeId>,
+    /// During a change of voters, the old ones. A majority of them is needed too until it ends.
+    pub outgoing: Vec<NodeId>,
     /// The members with no vote.
     pub learners: Vec<NodeId>,
     /// The address of every member.
@@ -74,7 +76,7 @@ impl Status {
             let who = (s.cluster, &s.address, s.role, s.leader, s.term, &s.waiting);
             let log = (s.first_index, s.last_index, s.commit, s.applied, s.snapshot, s.commands);
             let sizes = (s.pending_bytes, s.cached_bytes, s.unapplied_bytes);
-            (who, log, sizes, &s.voters, &s.members, &s.peers, s.stopped.is_some())
+            (who, log, sizes, &s.voters, &s.outgoing, &s.members, &s.peers, s.stopped.is_some())
         }
         parts(self) == parts(other)
     }
@@ -94,6 +96,7 @@ impl Status {
             snapshot: None,
             commands: 0,
             voters: Vec::new(),
+            outgoing: Vec::new(),
             learners: Vec::new(),
             members: BTreeMap::new(),
             peers: BTreeMap::new(),

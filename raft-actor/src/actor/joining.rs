@@ -204,8 +204,12 @@ impl Actor {
         let lost_data =
             *displaced || (!self.may_found() && !founders.is_empty()) || self.cluster().is_some();
         let mut reason = if membership.contains(self.me) {
-            let voters: Vec<_> = membership.voters().union(membership.outgoing()).collect();
-            format!("no leader is known; a majority of the voters {voters:?} must be running")
+            let voters = Vec::from_iter(membership.voters());
+            let also = match Vec::from_iter(membership.outgoing()) {
+                old if old.is_empty() => String::new(),
+                old => format!(", and until the change of voters ends, a majority of {old:?}"),
+            };
+            format!("no leader is known; a majority of the voters {voters:?} must be running{also}")
         } else if !self.is_blank() {
             "this node is catching up, and has no leader".into()
         } else if lost_data && !self.shared.config.self_heal {

@@ -102,6 +102,7 @@ impl Actor {
             snapshot: core.snapshot.map(|last| last.index),
             commands: self.shared.commands.load(Ordering::Relaxed),
             voters: voters(membership),
+            outgoing: membership.outgoing().iter().copied().collect(),
             learners: membership.learners().collect(),
             members: membership
                 .members()

@@ -226,6 +226,26 @@ async fn a_new_node_accepts_a_snapshot_from_before_it_was_added() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_node_stranded_in_a_joint_change_names_both_majorities() {
+    let mut world = World::of(2).await;
+    world.add_empty().await;
+    let (one, two) = (world.node(1), world.node(2));
+    one.add_learner(3, "node-3").await.unwrap();
+    for id in [2, 3] {
+        world.network().delay(1, id, ms(50));
+    }
+    let (promoted, ()) = tokio::join!(one.promote(3), async {
+        world.wait_until("it is joint", || two.status().outgoing == ids([1, 2])).await;
+        world.network().isolate(1);
+        world.wait_until("the leader is missed", || two.status().waiting.is_some()).await;
+        assert_says(two.status().waiting.unwrap(), "a majority of [1, 2]");
+        world.network().heal();
+    });
+    promoted.unwrap();
+    assert_eq!(one.status().outgoing, ids([]));
+}
+
+#[tokio::test(start_paused = true)]
 async fn snapshots_and_restarts_at_any_moment_of_a_joint_change_keep_both_halves() {
     let mut joint_restarts = 0;
     for moment in (0..60).step_by(10) {

@@ -38,7 +38,7 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
     ] {
         let mut command = raft_kv();
         command.current_dir(&dir).args(["serve", "--id", "1", "--data", "d"]);
-        Process::spawn(command.args(flags.split(' '))).is_refused(words);
+        Process::spawn(command.args(flags.split(' '))).assert_refused(words);
         assert!(!dir.path().join("d").exists(), "{flags}");
     }
 }
@@ -65,15 +65,16 @@ fn a_directory_that_is_in_use_or_another_nodes_is_refused_and_kept() {
     let mut cluster = Cluster::new(1, &[Cluster::BRISK]);
     let data = cluster.path(1);
     cluster.node(1).put("k", "v");
-    Process::spawn(&mut cluster.stray(1, &data, ANY, ANY)).is_refused(&["in use"]);
+    Process::spawn(&mut cluster.stray(1, &data, ANY, ANY)).assert_refused(&["in use"]);
     cluster.stop(1);
-    Process::spawn(&mut cluster.stray(2, &data, ANY, ANY)).is_refused(&["node 1", "node 2"]);
+    Process::spawn(&mut cluster.stray(2, &data, ANY, ANY)).assert_refused(&["node 1", "node 2"]);
     cluster.start(1);
     assert_eq!(cluster.node(1).get("k").unwrap(), "v");
 
     let file = cluster.path("file");
     fs::write(&file, "mine").unwrap();
-    Process::spawn(&mut cluster.stray(1, &file, ANY, ANY)).is_refused(&[file.to_str().unwrap()]);
+    Process::spawn(&mut cluster.stray(1, &file, ANY, ANY))
+        .assert_refused(&[file.to_str().unwrap()]);
     assert_eq!(fs::read(file).unwrap(), b"mine");
 }
 
@@ -84,7 +85,7 @@ fn without_self_healing_a_corrupt_directory_is_refused_and_kept() {
     cluster.stop(1);
     flip_bit_in(&cluster.path(1), "a value to damage");
     let before = files_in(&cluster.path(1));
-    Process::spawn(&mut cluster.command(1)).is_refused(&["corrupt"]);
+    Process::spawn(&mut cluster.command(1)).assert_refused(&["corrupt"]);
     assert!(files_in(&cluster.path(1)) == before);
 }
 
@@ -102,7 +103,7 @@ fn a_newer_format_is_refused_and_not_taken_for_damage() {
     fs::write(path, bytes).unwrap();
 
     let before = files_in(&cluster.path(1));
-    Process::spawn(&mut cluster.command(1)).is_refused(&["newer format", "99"]);
+    Process::spawn(&mut cluster.command(1)).assert_refused(&["newer format", "99"]);
     assert!(files_in(&cluster.path(1)) == before);
 }
 

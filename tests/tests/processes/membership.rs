@@ -14,7 +14,9 @@ fn three_new_nodes_replace_the_founders_under_load() {
     for (old, new) in [(1, 4), (2, 5), (3, 6)] {
         cluster.start(new);
         cluster.node(old).insist(&format!("PUT /members/{new}"), cluster.address(new)).is(204);
-        assert!(cluster.node(new).metric("raft_snapshots_installed_total") >= 1.0);
+        wait_until("a snapshot", || {
+            cluster.node(new).metric("raft_snapshots_installed_total") > 0.0
+        });
         load.aim_at(cluster.clients());
         load.advance(30);
 

@@ -10,13 +10,15 @@ use crate::harness::{Client, Cluster, Load, PATIENCE, Reply, wait_until};
 
 #[test]
 fn a_rolling_restart_fails_no_request_to_a_running_node() {
-    let mut cluster = Cluster::new(3, &["--snapshot-every 100 --request-timeout-ms 30000"]);
+    let mut cluster = Cluster::new(3, &["--snapshot-every 20 --request-timeout-ms 30000"]);
     let load = Load::start(cluster.clients());
     let mut outages = Vec::new();
     for id in [1, 2, 3, 1, 2, 3] {
         load.advance(30);
         let began = Instant::now();
         cluster.stop(id);
+        // In the second round a node is away for so long that it needs a snapshot.
+        load.advance(if outages.len() < 3 { 0 } else { 80 });
         cluster.start(id);
         outages.push((id, began, Instant::now()));
     }

@@ -97,7 +97,7 @@ fn a_node_does_not_start_with_a_certificate_that_its_peers_would_refuse() {
         (Authority::new("other").issue("node-1.raft"), "trusted authority"),
     ] {
         install(&cluster, 1, &identity);
-        Process::spawn(&mut cluster.command(1)).is_refused(&["1.pem", words]);
+        Process::spawn(&mut cluster.command(1)).assert_refused(&["1.pem", words]);
     }
 }
 

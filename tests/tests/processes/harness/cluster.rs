@@ -183,6 +183,7 @@ impl Cluster {
         wait_until(&format!("the voters to be {voters:?}"), || {
             voters.iter().map(|id| self.node(*id).status()).all(|status| {
                 status["voters"] == json!(voters)
+                    && status["outgoing"] == json!([])
                     && matches!(status["role"].as_str(), Some("leader" | "follower"))
                     && !status["leader"].is_null()
             })

@@ -60,7 +60,7 @@ impl Process {
 
     /// Checks that it exits with an error, and says one line that holds all of `words`.
     #[track_caller]
-    pub(crate) fn is_refused(mut self, words: &[&str]) {
+    pub(crate) fn assert_refused(mut self, words: &[&str]) {
         let (exit, output) = (self.wait(), self.output());
         assert!(matches!(exit.code(), Some(1 | 2)), "{exit}");
         assert_eq!(output.lines().count(), 1);
