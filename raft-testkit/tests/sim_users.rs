@@ -128,3 +128,19 @@ fn a_view_decides_what_must_be_equal() {
         Simulator::with_view(Sum::default, item, |sum| sum.batches).run(0..4).unwrap_err();
     assert!(failure.reason.contains("equal states"), "{failure}");
 }
+
+#[test]
+fn commands_and_states_larger_than_the_simulators_tiny_limits_pass() {
+    #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+    struct Latest(String);
+
+    impl Replicated for Latest {
+        type Command = String;
+        type Output = usize;
+        fn apply(&mut self, text: String) -> usize {
+            std::mem::replace(&mut self.0, text).len()
+        }
+    }
+
+    Simulator::new(Latest::default, |rng| "x".repeat(rng.usize(..20_000))).run(0..8).unwrap();
+}

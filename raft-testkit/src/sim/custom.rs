@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use futures::FutureExt;
-use raft_actor::{Cause, Consistency, Error, Index, Node, NodeId, SessionId, StateMachine};
+use raft_actor::{Cause, Config, Consistency, Error, Index, Node, NodeId, SessionId, StateMachine};
 
 use super::fleet::{Fleet, Workload};
 use super::process::Process;
@@ -125,6 +125,14 @@ where
     V: PartialEq + Debug + Send + 'static,
 {
     type Machine = S;
+
+    /// Commands and snapshots may be of any size.
+    fn adjust(config: &mut Config) {
+        let default = Config::default();
+        config.max_command_bytes = default.max_command_bytes;
+        config.max_pending_bytes = default.max_pending_bytes;
+        config.snapshot_chunk_bytes = default.snapshot_chunk_bytes;
+    }
 
     fn machine(&self, process: &Arc<Process>) -> S {
         // A restart may have changed what the node holds at an index that it has shown before.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use raft_actor::{Node, NodeId, StateMachine};
+use raft_actor::{Config, Node, NodeId, StateMachine};
 
 use super::host::{self, Host};
 use super::process::Process;
@@ -15,6 +15,9 @@ pub(super) const FIRST_IMPOSTOR: u64 = 48;
 /// A state machine, its clients, and the checks that need to know both.
 pub(super) trait Workload: Sized + Send + Sync + 'static {
     type Machine: StateMachine;
+
+    /// Changes the settings that the seed has drawn.
+    fn adjust(_config: &mut Config) {}
 
     /// The state machine with which a process starts.
     fn machine(&self, process: &Arc<Process>) -> Self::Machine;

@@ -162,6 +162,7 @@ async fn start<W: Workload>(
         .network(Plug { world: world.clone(), host: host.number })
         .founders(founders)
         .configure(|config| *config = plan.config.clone())
+        .configure(W::adjust)
         .simulated(process.clone())
         .spawn(fleet.workload.machine(process))
         .await

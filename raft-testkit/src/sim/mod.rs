@@ -26,6 +26,7 @@
 //! States and outputs are compared with `==`, never by their bytes, since equal hash maps encode
 //! differently. No `digest` is needed; if there is one, it is compared too.
 
+mod ambush;
 mod custom;
 mod drive;
 mod fleet;

@@ -1,15 +1,16 @@
-//! Chooses faults: some at random times, and some in ambush at a step of the protocol.
+//! Chooses faults, and inflicts them at random times.
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use raft_actor::net::LinkEvent;
-use tokio::sync::oneshot;
 
+use super::ambush;
 use super::fleet::{FIRST_IMPOSTOR, Fleet, Workload};
 use super::host::Stop;
 use super::net::{ALL, Cut, Effect, Hosts};
 use super::tally::Seen;
-use super::world::{Moment, World, lock, sleep};
+use super::world::{World, lock, sleep};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fault {
@@ -26,10 +27,12 @@ pub(super) enum Fault {
     FailDisk,
     Impostor,
     Ambush,
+    AmbushElections,
+    AmbushHandover,
 }
 
 impl Fault {
-    pub(super) const ALL: [Fault; 17] = [
+    pub(super) const ALL: [Fault; 19] = [
         Fault::Isolate,
         Fault::Split,
         Fault::CutOneLink,
@@ -47,30 +50,10 @@ impl Fault {
         Fault::FailDisk,
         Fault::Impostor,
         Fault::Ambush,
+        Fault::AmbushElections,
+        Fault::AmbushHandover,
     ];
 }
-
-const MOMENTS: [Moment; 9] = [
-    Moment::Voted,
-    Moment::Elected,
-    Moment::Committed,
-    Moment::Acknowledged,
-    Moment::HandingOver,
-    Moment::ProposedChange,
-    Moment::Joint,
-    Moment::ReceivingSnapshot,
-    Moment::InstallingSnapshot,
-];
-
-const BLOWS: [Fault; 7] = [
-    Fault::Isolate,
-    Fault::Isolate,
-    Fault::Split,
-    Fault::Pause,
-    Fault::Stop(Stop::Kill),
-    Fault::Stop(Stop::PowerLoss),
-    Fault::Blackout,
-];
 
 /// The longest that a fault lasts.
 pub(super) const MAX_FAULT_TIME: u64 = 3000;
@@ -108,7 +91,7 @@ fn cut(world: &World, side: Hosts, other: Hosts, time: u64) {
     }
 }
 
-fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: u64) {
+pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: u64) {
     let (world, host) = (&fleet.world, fleet.host(victim));
     let time = world.draw(..MAX_FAULT_TIME) >> world.pick(&[0, 0, 0, 2, 7]).unwrap_or(0);
     let peer = world.pick(&fleet.hosts()).map_or(victim, |host| host.number);
@@ -148,7 +131,9 @@ fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: u64) {
         Fault::FillDisk => host.drive.fill(world),
         Fault::FailDisk => host.drive.fail(world),
         Fault::Impostor => impersonate(fleet, victim, time),
-        Fault::Ambush => lay_ambush(fleet),
+        Fault::Ambush => world.spawn(ambush::at_random(fleet.clone()).map(drop)),
+        Fault::AmbushElections => world.spawn(ambush::at_elections(world.clone()).map(drop)),
+        Fault::AmbushHandover => world.spawn(ambush::at_handover(fleet.clone()).map(drop)),
     }
 }
 
@@ -168,35 +153,6 @@ fn impersonate<W: Workload>(fleet: &Arc<Fleet<W>>, victim: u64, time: u64) {
         let oracle = lock(&world.oracle);
         if replica.is_some_and(|it| oracle.was_in_force(0.into(), |m| m.contains(it))) {
             world.fail(format!("identity: a second process has displaced node {victim}"));
-        }
-    });
-}
-
-/// Striking the same step several times in a row brings about stories such as Figure 8 of the Raft
-/// paper, in which one leader after another is cut short.
-fn lay_ambush<W: Workload>(fleet: &Arc<Fleet<W>>) {
-    let (fleet, world) = (fleet.clone(), fleet.world.clone());
-    let (Some(moment), Some(blow)) = (world.pick(&MOMENTS), world.pick(&BLOWS)) else { return };
-    world.clone().spawn(async move {
-        for _ in 0..world.pick(&[1, 1, 1, 3]).unwrap_or(1) {
-            let (spring, sprung) = oneshot::channel();
-            world.state().ambushes.push((moment, spring));
-            let Ok(victim) = sprung.await else { return };
-            let plan = &world.plan;
-            if world.one_in(2) {
-                sleep(world.draw(..=(plan.network_delay + plan.disk_delay) * 2)).await;
-            }
-            if world.is_calm() {
-                return;
-            }
-            tracing::info!("an ambush at {moment:?}");
-            world.count(Seen::Ambush);
-            if world.one_in(3) {
-                lock(&world.wires).recall(victim);
-            }
-            inflict(&fleet, blow, victim);
-            world.state().rush_until = world.now() + 300;
-            sleep(plan.election_timeout() / 4).await;
         }
     });
 }

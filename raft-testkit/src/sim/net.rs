@@ -105,6 +105,11 @@ impl Wires {
         self.flying.retain(|_, (from, ..)| *from != host);
     }
 
+    /// Ends the cuts that are about `host` alone.
+    pub(super) fn mend(&mut self, host: u64) {
+        self.cuts.retain(|cut| cut.from != 1 << host && cut.to != 1 << host);
+    }
+
     pub(super) fn calm(&mut self) {
         self.cuts.clear();
         self.calm = true;

@@ -42,6 +42,7 @@ impl Plan {
         let share = pick(rng, &[2, 4, 8]);
         let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.u8(..8) < share).collect();
         faults.extend([pick(rng, &Fault::ALL), Fault::Ambush]);
+        faults.extend(config.raft.lease_reads.then_some(Fault::AmbushHandover));
         Plan {
             founders: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]),
             segment_bytes: pick(rng, &[4 << 10, 4 << 10, 16 << 10]),

@@ -63,13 +63,14 @@ async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     });
 
     while world.now() < LOAD_TIME {
-        let rushing = world.now() < world.state().rush_until;
+        let rushing = world.rush().is_some();
         sleep(world.draw(..if rushing { 20 } else { world.plan.call_gap })).await;
         W::inspect(fleet);
         // Calls that come together share an entry or a confirmation.
         for _ in 0..if world.one_in(20) { 5 } else { 1 } {
-            if let (Some(node), Ok(permit)) = (fleet.any_node(), calls.clone().try_acquire_owned())
-            {
+            let rushed = world.rush().filter(|_| world.one_in(3)).and_then(|host| fleet.node(host));
+            let node = rushed.or_else(|| fleet.any_node());
+            if let (Some(node), Ok(permit)) = (node, calls.clone().try_acquire_owned()) {
                 let fleet = fleet.clone();
                 world.spawn(async move {
                     W::call(&fleet, node).await;

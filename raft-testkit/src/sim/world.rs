@@ -53,8 +53,8 @@ pub(super) struct State {
     pub(super) calm: bool,
     /// Until then, some node is paused and cannot keep its callers' deadlines.
     pub(super) paused_until: u64,
-    /// Until then, clients call much more often.
-    pub(super) rush_until: u64,
+    /// Until a time, clients call much more often, and most of all on one host.
+    pub(super) rush: (u64, u64),
     /// Until then, the leader may act on an operator's request to change the membership.
     pub(super) changing_until: u64,
     pub(super) ambushes: Vec<(Moment, oneshot::Sender<u64>)>,
@@ -82,7 +82,7 @@ impl World {
             failure: None,
             calm: false,
             paused_until: 0,
-            rush_until: 0,
+            rush: (0, 0),
             changing_until: 0,
             ambushes: Vec::new(),
             steps: (0, 0),
@@ -108,6 +108,12 @@ impl World {
 
     pub(super) fn is_calm(&self) -> bool {
         self.state().calm
+    }
+
+    /// The host that clients are rushing to, if any.
+    pub(super) fn rush(&self) -> Option<u64> {
+        let (until, host) = self.state().rush;
+        (self.now() < until).then_some(host)
     }
 
     pub(super) fn draw(&self, range: impl RangeBounds<u64>) -> u64 {

@@ -227,6 +227,8 @@ impl Workload for Registers {
             11 => _ = this.read(&node, Consistency::Stale).await,
             12 => _ = this.read(&node, Consistency::Lease).await,
             13..18 if leases => _ = this.read(&node, Consistency::Lease).await,
+            // One read that needs a quorum would hold up all later ones on a leader that is cut off.
+            _ if leases && world.rush().is_some() => _ = this.read(&node, Consistency::Lease).await,
             _ => _ = this.read(&node, Consistency::Linearizable).await,
         }
     }

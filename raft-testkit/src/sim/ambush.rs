@@ -1,0 +1,110 @@
+//! Faults that wait for a step of the protocol, because chance alone would seldom hit it.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use tokio::sync::oneshot;
+
+use super::fleet::{Fleet, Workload};
+use super::host::Stop;
+use super::nemesis::{Fault, MAX_FAULT_TIME, inflict};
+use super::net::{ALL, Cut, Effect};
+use super::tally::Seen;
+use super::world::{Moment, World, lock, sleep};
+
+const MOMENTS: [Moment; 9] = [
+    Moment::Voted,
+    Moment::Elected,
+    Moment::Committed,
+    Moment::Acknowledged,
+    Moment::HandingOver,
+    Moment::ProposedChange,
+    Moment::Joint,
+    Moment::ReceivingSnapshot,
+    Moment::InstallingSnapshot,
+];
+
+const BLOWS: [Fault; 8] = [
+    Fault::Isolate,
+    Fault::Isolate,
+    Fault::Split,
+    Fault::Pause,
+    Fault::SlowApply,
+    Fault::Stop(Stop::Kill),
+    Fault::Stop(Stop::PowerLoss),
+    Fault::Blackout,
+];
+
+/// The host that next reaches `moment`, unless the faults have stopped by then.
+async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
+    let (spring, sprung) = oneshot::channel();
+    world.state().ambushes.push((moment, spring));
+    let victim = sprung.await.ok().filter(|_| !world.is_calm())?;
+    tracing::info!("an ambush on host {victim} at {moment:?}");
+    world.count(Seen::Ambush);
+    Some(victim)
+}
+
+fn rush(world: &World, victim: u64) {
+    world.state().rush = (world.now() + 300, victim);
+}
+
+fn isolate(world: &World, victim: u64) {
+    let (until, effect) = (world.now() + MAX_FAULT_TIME, Effect::Drop);
+    let mut wires = lock(&world.wires);
+    wires.cut(Cut { from: 1 << victim, to: ALL, until, effect });
+    wires.cut(Cut { from: ALL, to: 1 << victim, until, effect });
+}
+
+/// Any blow at any moment, sometimes several times in a row.
+pub(super) async fn at_random<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let (world, plan) = (&fleet.world, &fleet.world.plan);
+    let (moment, blow) = (world.pick(&MOMENTS)?, world.pick(&BLOWS)?);
+    for _ in 0..world.pick(&[1, 1, 1, 3])? {
+        let victim = wait_for(world, moment).await?;
+        if world.one_in(2) {
+            sleep(world.draw(..=(plan.network_delay + plan.disk_delay) * 2)).await;
+        }
+        if world.is_calm() {
+            break;
+        }
+        if world.one_in(3) {
+            lock(&world.wires).recall(victim);
+        }
+        inflict(&fleet, blow, victim);
+        rush(world, victim);
+        sleep(plan.election_timeout() / 4).await;
+    }
+    Some(())
+}
+
+/// Cuts off each leader as it is elected and lets the one before back, so that logs end in entries
+/// of different terms, as in Figure 8 of the Raft paper.
+pub(super) async fn at_elections(world: Arc<World>) -> Option<()> {
+    let mut leader = lock(&world.oracle).leader()?;
+    isolate(&world, leader);
+    rush(&world, leader);
+    for _ in 0..world.draw(1..4) {
+        let successor = wait_for(&world, Moment::Elected).await?;
+        lock(&world.wires).mend(leader);
+        isolate(&world, successor);
+        leader = successor;
+    }
+    Some(())
+}
+
+/// Keeps a leader from learning that its successor has taken over.
+pub(super) async fn at_handover<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let world = &fleet.world;
+    let leader = lock(&world.oracle).leader()?;
+    let (node, successor) = (fleet.node(leader)?, fleet.any_node()?.id());
+    let transfer =
+        world.resolved(world.plan.config.request_timeout, node.transfer_leadership(successor));
+    let ambush = async {
+        let victim = wait_for(world, Moment::HandingOver).await?;
+        isolate(world, victim);
+        rush(world, victim);
+        Some(())
+    };
+    futures::future::join(transfer, ambush).map(|(_, sprung)| sprung).await
+}
