@@ -14,6 +14,8 @@ use super::tally::Seen;
 use super::world::{World, lock};
 
 type Generate<C> = dyn Fn(&mut Rng) -> C + Send + Sync;
+/// The first view taken at an index, whose it is, and the nodes that have been compared with it.
+type Sighting<V> = (V, NodeId, Vec<NodeId>);
 
 /// What the user supplies.
 pub(super) struct Recipe<S: StateMachine, V> {
@@ -25,8 +27,7 @@ pub(super) struct Recipe<S: StateMachine, V> {
 pub(super) struct Custom<S: StateMachine, V> {
     recipe: Arc<Recipe<S, V>>,
     world: Arc<World>,
-    /// The first view taken at each index, whose it is, and the nodes that have been compared with it.
-    views: Mutex<BTreeMap<Index, (V, NodeId, Vec<NodeId>)>>,
+    views: Mutex<BTreeMap<Index, Sighting<V>>>,
     session: Mutex<Option<(SessionId, u64)>>,
 }
 

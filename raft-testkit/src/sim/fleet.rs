@@ -40,11 +40,13 @@ pub(super) trait Workload: Sized + Send + Sync + 'static {
     }
 }
 
+type Running<S> = (Node<S>, Arc<Process>);
+
 pub(super) struct Fleet<W: Workload> {
     pub(super) world: Arc<World>,
     pub(super) workload: W,
     hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
-    pub(super) running: Mutex<BTreeMap<u64, (Node<W::Machine>, Arc<Process>)>>,
+    pub(super) running: Mutex<BTreeMap<u64, Running<W::Machine>>>,
 }
 
 impl<W: Workload> Fleet<W> {

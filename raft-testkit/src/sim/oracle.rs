@@ -45,8 +45,8 @@ pub(super) struct Oracle {
     commits: BTreeMap<Term, LogId>,
     /// Each term's leader, and the last entry that it had when it stood.
     leaders: BTreeMap<Term, (Replica, LogId)>,
-    /// Each replica's latest candidacy: its last entry and its membership.
-    standing: BTreeMap<Replica, (LogId, Arc<Membership>)>,
+    /// Each replica's latest candidacy: its term, its last entry and its membership.
+    standing: BTreeMap<Replica, (Term, LogId, Arc<Membership>)>,
     votes: BTreeMap<(Term, Replica), Replica>,
     transfers: BTreeSet<(Term, Replica)>,
     entries: BTreeMap<LogId, Payload>,
@@ -142,6 +142,14 @@ impl Oracle {
         core: &RawNode,
         ready: &Ready,
     ) -> Check {
+        // A node can win and be deposed between two batches. Only its log then shows that it led.
+        if ready.soft_state.is_some_and(|state| state.role != Role::Leader)
+            && let Some(&(term, ..)) = self.standing.get(&me)
+            && !self.leaders.contains_key(&term)
+            && core.status().last.term == term
+        {
+            self.on_leader(world, me, term)?;
+        }
         match ready.soft_state.map(|state| (state.role, state.term)) {
             Some((Role::Candidate, term)) => self.on_candidate(me, term, core)?,
             Some((Role::Leader, term)) => self.on_leader(world, me, term)?,
@@ -188,13 +196,14 @@ impl Oracle {
              behind its log",
             me.id
         );
-        self.standing.insert(me, (last, membership));
+        self.standing.insert(me, (term, last, membership));
         Ok(())
     }
 
     fn on_leader(&mut self, world: &World, me: Replica, term: Term) -> Check {
         let id = me.id;
-        let Some((last, membership)) = self.standing.remove(&me) else {
+        let Some((_, last, membership)) = self.standing.remove(&me).filter(|it| it.0 == term)
+        else {
             return Err(format!("one leader per term: node {id} leads term {term} unelected"));
         };
         if let Some((other, _)) = self.leaders.insert(term, (me, last)) {
