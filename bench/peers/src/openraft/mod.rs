@@ -1,0 +1,97 @@
+//! Three openraft nodes with a log in memory, which call each other directly.
+
+mod log;
+mod machine;
+mod network;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use openraft::{Config, ReadPolicy, ServerState, SnapshotPolicy};
+
+use self::machine::Machine;
+use self::network::Router;
+use crate::load::{Command, Run, Service, Tally, drive, expect_applied};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request(Command);
+
+impl std::fmt::Display for Request {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:?}", self.0)
+    }
+}
+
+openraft::declare_raft_types!(pub Types: D = Request, R = u64, Node = ());
+
+type Raft = openraft::Raft<Types, Machine>;
+
+#[derive(Clone)]
+struct Writes(Raft);
+
+impl Service for Writes {
+    async fn call(&self, command: Command) -> Result<()> {
+        self.0.client_write(Request(command)).await?;
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+struct Reads(Raft, Machine);
+
+impl Service for Reads {
+    async fn call(&self, _: Command) -> Result<()> {
+        self.0.ensure_linearizable(ReadPolicy::ReadIndex).await?;
+        anyhow::ensure!(self.1.tally().count == 1, "the read missed the write");
+        Ok(())
+    }
+}
+
+pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
+    // The batch sizes are those of openraft's own benchmark. Snapshots are as rare as ours, and
+    // the timeouts as long, so that a busy machine causes no election.
+    let config = Config {
+        heartbeat_interval: 100,
+        election_timeout_min: 1000,
+        election_timeout_max: 2000,
+        max_payload_entries: 1024,
+        purge_batch_size: 1024,
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(200_000),
+        max_in_snapshot_log_to_keep: 200_000,
+        replication_lag_threshold: 1_000_000,
+        ..Config::default()
+    };
+    let (config, router) = (Arc::new(config.validate()?), Router::default());
+    let machines = [(); 3].map(|()| Machine::default());
+    let mut nodes = Vec::new();
+    for (id, machine) in (0..).zip(&machines) {
+        nodes.push(
+            Raft::new(id, config.clone(), router.clone(), log::Log::default(), machine.clone())
+                .await?,
+        );
+    }
+    router.connect(nodes.clone());
+    let leader = nodes[0].clone();
+    leader.initialize(BTreeSet::from([0, 1, 2])).await?;
+    leader.wait(Some(Duration::from_secs(10))).state(ServerState::Leader, "the election").await?;
+
+    let (run, sent) = if reads {
+        let mut sent = Tally::default();
+        sent.add(&Command::default());
+        Writes(leader.clone()).call(Command::default()).await?;
+        (drive(Reads(leader, machines[0].clone()), clients, time).await?, sent)
+    } else {
+        let run = drive(Writes(leader), clients, time).await?;
+        (run, run.sent)
+    };
+    for machine in &machines {
+        expect_applied(sent, async || Ok(machine.tally())).await?;
+    }
+    router.connect(Vec::new());
+    for node in nodes {
+        node.shutdown().await?;
+    }
+    Ok(run)
+}

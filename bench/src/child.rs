@@ -1,0 +1,146 @@
+//! One node in a process of its own. It takes orders on standard input, a line of JSON each, and
+//! exits when that closes.
+
+use std::io::stdin;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use peers::load::{Command, Service, Tally, command, drive, two_threads};
+use raft_actor::net::Tls;
+use raft_actor::{Node, TcpNetwork};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::machines::{Counting, Growing, Measured, Writes};
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub enum Machine {
+    #[default]
+    Small,
+    Large,
+    OnDisk,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Setup {
+    pub id: u64,
+    pub dir: PathBuf,
+    pub founders: Vec<(u64, String)>,
+    pub machine: Machine,
+    pub tls: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Order {
+    Lead,
+    Load {
+        clients: u64,
+        size: usize,
+        time: Duration,
+    },
+    /// Starts calls at a rate, whether or not earlier ones have ended.
+    Flood {
+        per_second: f64,
+        size: usize,
+        time: Duration,
+    },
+    Grow {
+        mib: u64,
+    },
+    Snapshot,
+    /// Adds a voter while 16 clients write.
+    AddUnderLoad {
+        id: u64,
+        address: String,
+    },
+    Tally,
+    Term,
+}
+
+pub fn serve() -> Result<()> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    println!("{}", json!(listener.local_addr()?));
+    let setup: Setup = serde_json::from_str(&stdin().lines().next().context("no setup came")??)?;
+    let mut network = TcpNetwork::from_listener(listener);
+    if setup.tls {
+        let file = |name: String| setup.dir.join(name);
+        let (cert, key) = (file(format!("{}.pem", setup.id)), file(format!("{}.key", setup.id)));
+        network = network.tls(Tls::from_files(cert, key, file("ca.pem".into()))?);
+    }
+    match setup.machine {
+        Machine::Small => obey(Counting::<Command>::default(), &setup, network),
+        Machine::Large => obey(Counting::<Bytes>::default(), &setup, network),
+        Machine::OnDisk => {
+            obey(Growing::new(&setup.dir.join(format!("{}.state", setup.id)))?, &setup, network)
+        }
+    }
+}
+
+fn obey<S: Measured>(machine: S, setup: &Setup, network: TcpNetwork) -> Result<()> {
+    let runtime = two_threads()?;
+    let builder = Node::builder(setup.id).data_dir(setup.dir.join(setup.id.to_string()));
+    let builder = builder.network(network).founders(setup.founders.clone());
+    let node = runtime.block_on(builder.spawn(machine))?;
+    for line in stdin().lines() {
+        println!("{}", runtime.block_on(carry_out(&node, serde_json::from_str(&line?)?))?);
+    }
+    Ok(())
+}
+
+async fn carry_out<S: Measured>(node: &Node<S>, order: Order) -> Result<Value> {
+    Ok(match order {
+        Order::Lead => json!(node.campaign().await?),
+        Order::Load { clients, size, time } => {
+            json!(drive(Writes(node.clone(), size), clients, time).await?)
+        }
+        Order::Flood { per_second, size, time } => {
+            json!(tokio::spawn(flood(Writes(node.clone(), size), per_second, time)).await?)
+        }
+        Order::Grow { mib } => {
+            let mut sent = Tally::default();
+            for number in 0..mib {
+                Writes(node.clone(), 1 << 20).call(command(0, number)).await?;
+                sent.add(&command(0, number));
+            }
+            json!(sent)
+        }
+        Order::Snapshot => json!(node.snapshot().await?),
+        Order::AddUnderLoad { id, address } => {
+            let (adder, mut sent) = (node.clone(), Tally::default());
+            let added = tokio::spawn(async move { adder.add_voter(id, address).await });
+            while !added.is_finished() {
+                sent.merge(
+                    drive(Writes(node.clone(), 16), 16, Duration::from_millis(200)).await?.sent,
+                );
+            }
+            added.await??;
+            json!(sent)
+        }
+        Order::Tally => json!(node.read(S::tally).await?),
+        Order::Term => json!(node.status().term),
+    })
+}
+
+/// The calls a second that were started, that succeeded and that failed.
+async fn flood(service: impl Service, per_second: f64, time: Duration) -> [f64; 3] {
+    let (began, ended) = (Instant::now(), Arc::new([AtomicU64::new(0), AtomicU64::new(0)]));
+    let mut started = 0;
+    while began.elapsed() < time {
+        let due = (began.elapsed().as_secs_f64() * per_second) as u64;
+        for number in std::mem::replace(&mut started, due)..due {
+            let (service, ended) = (service.clone(), ended.clone());
+            tokio::spawn(async move {
+                ended[usize::from(service.call(command(0, number)).await.is_err())]
+                    .fetch_add(1, Relaxed)
+            });
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    [started, ended[0].load(Relaxed), ended[1].load(Relaxed)]
+        .map(|count| count as f64 / began.elapsed().as_secs_f64())
+}

@@ -1,0 +1,171 @@
+//! Our nodes as processes, with the WAL and TCP.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use peers::load::{Run, Tally};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tempfile::TempDir;
+
+use crate::child::{Machine, Order, Setup};
+
+/// A process that does not outlive its handle.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Process {
+    /// A field of `/proc/<pid>/status`, such as `VmRSS`.
+    pub fn memory_mib(&self, field: &str) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let line = status.lines().find(|line| line.starts_with(field)).context("no such field")?;
+        Ok(line.split_whitespace().nth(1).context("no value")?.parse::<f64>()? / 1024.0)
+    }
+
+    pub fn signal(&self, name: &str) -> Result<()> {
+        let kill = format!("kill -{name} {}", self.0.id());
+        ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "`{kill}` failed");
+        Ok(())
+    }
+}
+
+/// Data goes beside the build, because the system's temporary directory may be in memory.
+pub fn scratch() -> Result<TempDir> {
+    Ok(tempfile::tempdir_in(std::env::current_exe()?.parent().context("no directory")?)?)
+}
+
+pub struct Member {
+    pub process: Process,
+    answers: BufReader<ChildStdout>,
+    pub address: String,
+}
+
+impl Member {
+    pub fn spawn() -> Result<Member> {
+        let mut command = Command::new(std::env::current_exe()?);
+        let mut child = command.arg("node").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let answers = BufReader::new(child.stdout.take().context("no pipe")?);
+        let mut member = Member { process: Process(child), answers, address: String::new() };
+        member.address = member.hear()?;
+        Ok(member)
+    }
+
+    pub fn tell(&mut self, message: &impl Serialize) -> Result<()> {
+        let pipe = self.process.0.stdin.as_mut().context("no pipe")?;
+        Ok(writeln!(pipe, "{}", serde_json::to_string(message)?)?)
+    }
+
+    fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let mut line = String::new();
+        self.answers.read_line(&mut line)?;
+        serde_json::from_str(&line).context("a node has failed")
+    }
+
+    pub fn order<T: DeserializeOwned>(&mut self, order: Order) -> Result<T> {
+        self.tell(&order)?;
+        self.hear()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub voters: u64,
+    pub machine: Machine,
+    pub size: usize,
+    pub tls: bool,
+    pub through_follower: bool,
+    pub one_stopped: bool,
+}
+
+impl Default for Shape {
+    fn default() -> Shape {
+        let machine = Machine::Small;
+        Shape {
+            voters: 3,
+            machine,
+            size: 16,
+            tls: false,
+            through_follower: false,
+            one_stopped: false,
+        }
+    }
+}
+
+/// The first member leads.
+pub struct Cluster {
+    pub members: Vec<Member>,
+    pub dir: TempDir,
+}
+
+impl Cluster {
+    pub fn start(Shape { voters, machine, tls, .. }: Shape) -> Result<Cluster> {
+        let dir = scratch()?;
+        if tls {
+            write_certificates(dir.path(), voters)?;
+        }
+        let mut members = (0..voters).map(|_| Member::spawn()).collect::<Result<Vec<_>>>()?;
+        let founders: Vec<_> =
+            (1..).zip(members.iter().map(|member| member.address.clone())).collect();
+        for (id, member) in (1..).zip(&mut members) {
+            member.tell(&Setup {
+                id,
+                dir: dir.path().into(),
+                founders: founders.clone(),
+                machine,
+                tls,
+            })?;
+        }
+        members[0].order::<()>(Order::Lead)?;
+        Ok(Cluster { members, dir })
+    }
+
+    pub fn expect_applied(&mut self, sent: Tally) -> Result<()> {
+        for member in &mut self.members {
+            let applied: Tally = member.order(Order::Tally)?;
+            ensure!(
+                applied == sent,
+                "a replica applied {applied:?}, and {sent:?} was acknowledged"
+            );
+        }
+        Ok(())
+    }
+}
+
+pub fn measure(shape: Shape, clients: u64, time: Duration) -> Result<Run> {
+    let mut cluster = Cluster::start(shape)?;
+    if shape.one_stopped {
+        cluster.members[2].process.signal("STOP")?;
+    }
+    let host = &mut cluster.members[usize::from(shape.through_follower)];
+    let run: Run = host.order(Order::Load { clients, size: shape.size, time })?;
+    if shape.one_stopped {
+        cluster.members[2].process.signal("CONT")?;
+    }
+    cluster.expect_applied(run.sent).map(|()| run)
+}
+
+fn write_certificates(dir: &Path, nodes: u64) -> Result<()> {
+    use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "benchmark");
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
+    std::fs::write(dir.join("ca.pem"), authority.pem())?;
+    for id in 1..=nodes {
+        let key = KeyPair::generate()?;
+        let certificate =
+            CertificateParams::new([format!("node-{id}.raft")])?.signed_by(&key, &authority)?;
+        std::fs::write(dir.join(format!("{id}.pem")), certificate.pem())?;
+        std::fs::write(dir.join(format!("{id}.key")), key.serialize_pem())?;
+    }
+    Ok(())
+}

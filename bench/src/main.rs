@@ -1,0 +1,83 @@
+//! Measures raft-actor beside openraft, raft-rs and etcd. `docs/performance.md` has the method.
+
+mod chart;
+mod child;
+mod cluster;
+mod compare;
+mod cores;
+mod floor;
+mod machines;
+mod memory;
+mod report;
+mod servers;
+mod versus_etcd;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Args, Parser, ValueEnum};
+
+#[derive(Parser)]
+enum Command {
+    /// Alternates raft-actor and a peer. With no case: core, memory-1, memory-64, memory-256,
+    /// memory-4096, durable-4096, durable-1 and read-256. With etcd and wrk installed, there are
+    /// also kv-1, kv-256 and failover.
+    Compare {
+        cases: Vec<String>,
+        /// Prints one object for each case.
+        #[arg(long)]
+        json: bool,
+        /// Runs one side only, for profiling.
+        #[arg(long)]
+        only: Option<Side>,
+        #[command(flatten)]
+        effort: Effort,
+    },
+    /// Measures what has no peer. With no case, all of them.
+    Report {
+        cases: Vec<report::Case>,
+        /// The size of the state in the snapshot case.
+        #[arg(long, default_value_t = 1024)]
+        state_mib: u64,
+        #[command(flatten)]
+        effort: Effort,
+    },
+    /// Draws latency against throughput, as SVG.
+    Chart {
+        path: PathBuf,
+        #[command(flatten)]
+        effort: Effort,
+    },
+    #[command(hide = true)]
+    Node,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Side {
+    Ours,
+    Peer,
+}
+
+#[derive(Args, Clone, Copy)]
+struct Effort {
+    /// How long each run is measured.
+    #[arg(long = "seconds", default_value = "1", value_parser = seconds)]
+    time: Duration,
+    /// How many runs the median is taken of.
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: u8,
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    Ok(Duration::try_from_secs_f64(text.parse()?)?)
+}
+
+fn main() -> Result<()> {
+    match Command::parse() {
+        Command::Compare { cases, json, only, effort } => compare::run(&cases, json, only, effort),
+        Command::Report { cases, state_mib, effort } => report::run(&cases, state_mib, effort),
+        Command::Chart { path, effort } => chart::draw(&path, effort),
+        Command::Node => child::serve(),
+    }
+}

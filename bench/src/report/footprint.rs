@@ -1,0 +1,88 @@
+//! Memory, disk and CPU: overloaded, idle, and after a long life.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use peers::load::Run;
+
+use crate::Side;
+use crate::child::{Machine, Order};
+use crate::cluster::{Cluster, Process, Shape};
+use crate::servers::{Servers, eventually};
+
+pub fn overload() -> Result<()> {
+    let (size, time) = (1 << 10, Duration::from_secs(5));
+    let mut cluster = Cluster::start(Shape { machine: Machine::Large, ..Shape::default() })?;
+    let leader = &mut cluster.members[0];
+    let peak = leader.order::<Run>(Order::Load { clients: 4096, size, time })?.per_second;
+    println!("overload with 1 KiB commands: 4096 closed-loop clients commit {peak:.0}/s");
+    for round in 1..=4 {
+        let [offered, done, failed]: [f64; 3] =
+            leader.order(Order::Flood { per_second: peak * 2.0, size, time })?;
+        println!(
+            "  to {} s: offered {offered:.0}/s, committed {done:.0}/s ({:.0}% of that peak), failed \
+             {failed:.0}/s; the leader's process, with its waiting callers, has {:.0} MiB",
+            round * time.as_secs(),
+            100.0 * done / peak,
+            leader.process.memory_mib("VmRSS")?
+        );
+    }
+    Ok(())
+}
+
+fn cpu_time(process: &Process) -> Result<Duration> {
+    let mut total = Duration::ZERO;
+    for thread in fs::read_dir(format!("/proc/{}/task", process.0.id()))? {
+        let counters = fs::read_to_string(thread?.path().join("schedstat"))?;
+        total += Duration::from_nanos(counters.split(' ').next().context("no counter")?.parse()?);
+    }
+    Ok(total)
+}
+
+pub fn idle() -> Result<()> {
+    let (servers, time) = (Servers::start(Side::Ours)?, Duration::from_secs(5));
+    std::thread::sleep(Duration::from_secs(1));
+    let before = servers.processes.iter().map(cpu_time).collect::<Result<Vec<_>>>()?;
+    std::thread::sleep(time);
+    let after = servers.processes.iter().map(cpu_time).collect::<Result<Vec<_>>>()?;
+    let leader = servers.leader()?;
+    for (at, process) in servers.processes.iter().enumerate() {
+        let share = 100.0 * after[at].saturating_sub(before[at]).div_duration_f64(time);
+        let role = if at == leader { "leader" } else { "follower" };
+        println!(
+            "idle raft-kv {role}: {share:.2}% of a core, {:.1} MiB",
+            process.memory_mib("VmRSS")?
+        );
+    }
+    Ok(())
+}
+
+/// Disk use rises and falls with each snapshot, so each stage reports its highest.
+pub fn longevity() -> Result<()> {
+    let (mut servers, mut writes) = (Servers::start(Side::Ours)?, 0.0);
+    for goal in [300_000.0, 3_000_000.0] {
+        let follower = (servers.leader()? + 1) % 3;
+        let (mut memory, mut disk) = (0.0_f64, 0);
+        while writes < goal {
+            writes += servers.wrk(256, 1)?[0];
+            for process in &servers.processes {
+                memory = memory.max(process.memory_mib("VmRSS")?);
+            }
+            let files = fs::read_dir(servers.dir.path().join((follower + 1).to_string()))?;
+            disk = disk.max(files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum());
+        }
+        let began = Instant::now();
+        servers.restart(follower)?;
+        eventually("a restart", || {
+            servers.request(follower, "GET /kv/key1", "", Duration::from_secs(5))
+        })?;
+        println!(
+            "after {writes:.0} puts to 1,000 keys: at most {memory:.0} MiB of memory and {} MiB of disk; \
+             from kill to a linearizable read, {} ms",
+            disk >> 20,
+            began.elapsed().as_millis()
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! Three `raft-kv` or etcd servers on loopback, at their default settings.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
+
+use crate::Side;
+use crate::cluster::{Process, scratch};
+
+pub struct Servers {
+    pub processes: Vec<Process>,
+    commands: Vec<Command>,
+    side: Side,
+    http: Vec<SocketAddr>,
+    pub dir: TempDir,
+}
+
+fn raft_kv() -> Result<&'static PathBuf> {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    if BUILT.get().is_none() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        let build = ["build", "--quiet", "--release", "--bin", "raft-kv", "--target-dir", "target"];
+        ensure!(
+            Command::new("cargo").args(build).current_dir(&root).status()?.success(),
+            "no raft-kv"
+        );
+        let _ = BUILT.set(root.join("target/release/raft-kv"));
+    }
+    BUILT.get().context("no raft-kv")
+}
+
+/// Tries until `attempt` gives a value, for 30 s at most.
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> Result<T> {
+    let began = Instant::now();
+    while began.elapsed() < Duration::from_secs(30) {
+        match attempt() {
+            Some(value) => return Ok(value),
+            None => std::thread::sleep(Duration::from_millis(1)),
+        }
+    }
+    bail!("gave up waiting for {what}")
+}
+
+impl Servers {
+    pub fn start(side: Side) -> Result<Servers> {
+        let sockets =
+            (0..6).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<Vec<_>, _>>()?;
+        let mut http =
+            sockets.into_iter().map(|socket| socket.local_addr()).collect::<Result<Vec<_>, _>>()?;
+        let (peer, dir) = (http.split_off(3), scratch()?);
+        let list = |scheme| {
+            (0..3)
+                .map(|at| format!("{}={scheme}{}", at + 1, peer[at]))
+                .collect::<Vec<_>>()
+                .join(",")
+        };
+        let mut servers = Servers { processes: Vec::new(), commands: Vec::new(), side, http, dir };
+        for (at, peer) in peer.iter().enumerate() {
+            let (id, http) = (at + 1, servers.http[at]);
+            let (program, flags) = match side {
+                Side::Ours => (
+                    raft_kv()?.as_path(),
+                    format!(
+                        "serve --id {id} --data {id} --listen {peer} --http {http} --peers {}",
+                        list("")
+                    ),
+                ),
+                Side::Peer => (
+                    Path::new("etcd"),
+                    format!(
+                        "--name {id} --data-dir {id} --enable-v2 --initial-cluster {} \
+                         --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} \
+                         --listen-client-urls http://{http} --advertise-client-urls http://{http}",
+                        list("http://")
+                    ),
+                ),
+            };
+            let mut command = Command::new(program);
+            command
+                .args(flags.split(' '))
+                .current_dir(&servers.dir)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null());
+            servers
+                .processes
+                .push(Process(command.spawn().with_context(|| format!("cannot run {program:?}"))?));
+            servers.commands.push(command);
+        }
+        for at in 0..3 {
+            eventually("a first write", || servers.put(at, Duration::from_secs(1)))?;
+        }
+        Ok(servers)
+    }
+
+    /// Kills a server, and starts it again.
+    pub fn restart(&mut self, at: usize) -> Result<()> {
+        self.processes[at].0.kill()?;
+        self.processes[at].0.wait()?;
+        self.processes[at] = Process(self.commands[at].spawn()?);
+        Ok(())
+    }
+
+    /// The body, if the request succeeded in time.
+    pub fn request(&self, at: usize, line: &str, body: &str, patience: Duration) -> Option<String> {
+        let mut stream = TcpStream::connect_timeout(&self.http[at], patience).ok()?;
+        stream.set_read_timeout(Some(patience)).ok()?;
+        let head =
+            format!("{line} HTTP/1.0\r\nContent-Type: {FORM}\r\nContent-Length: {}", body.len());
+        stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).ok()?;
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).ok()?;
+        let (head, body) = answer.split_once("\r\n\r\n")?;
+        head.split(' ').nth(1)?.starts_with('2').then(|| body.into())
+    }
+
+    /// The path before a key, and what goes before a value.
+    fn dialect(&self) -> (&'static str, &'static str) {
+        if self.side == Side::Ours { ("/kv", "") } else { ("/v2/keys", "value=") }
+    }
+
+    pub fn put(&self, at: usize, patience: Duration) -> Option<String> {
+        let (path, prefix) = self.dialect();
+        self.request(at, &format!("PUT {path}/probe"), &format!("{prefix}1"), patience)
+    }
+
+    pub fn leader(&self) -> Result<usize> {
+        let (line, mark) = match self.side {
+            Side::Ours => ("GET /status", r#""role":"leader""#),
+            Side::Peer => ("GET /v2/stats/self", "StateLeader"),
+        };
+        let status = |at| self.request(at, line, "", Duration::from_secs(1)).unwrap_or_default();
+        eventually("a leader", || (0..3).find(|at| status(*at).replace(' ', "").contains(mark)))
+    }
+
+    /// Has `wrk` put 256-byte values to 1,000 keys on the leader. Returns the count, the seconds,
+    /// and the median and 99th percentile in microseconds.
+    pub fn wrk(&self, connections: u64, seconds: u64) -> Result<[f64; 4]> {
+        let ((path, prefix), script) = (self.dialect(), self.dir.path().join("put.lua"));
+        let lua = include_str!("put.lua")
+            .replace("PATH", path)
+            .replace("PREFIX", prefix)
+            .replace("FORM", FORM);
+        std::fs::write(&script, lua)?;
+        let output = Command::new("wrk")
+            .args(["-t1", &format!("-c{connections}"), &format!("-d{seconds}s"), "-s"])
+            .args([script.as_os_str(), format!("http://{}", self.http[self.leader()?]).as_ref()])
+            .output()
+            .context("cannot run wrk")?;
+        let text = String::from_utf8(output.stdout)?;
+        let [errors, figures @ ..]: [f64; 5] =
+            serde_json::from_str(text.lines().last().context("no output")?)?;
+        ensure!(errors == 0.0, "requests failed:\n{text}");
+        Ok(figures)
+    }
+}
+
+const FORM: &str = "application/x-www-form-urlencoded";
