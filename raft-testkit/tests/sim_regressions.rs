@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use raft_actor::storage::Wal;
 use raft_actor::storage::disk::MemoryDisk;
-use raft_actor::{Applied, Batch, BoxError, Node, Restore, Snapshot, StateMachine};
+use raft_actor::{Applied, Batch, BoxError, LocalNetwork, Node, Restore, Snapshot, StateMachine};
 use tokio::time::sleep;
 
 /// Keeps nothing but its bookmark, which outlives the node.
@@ -55,4 +55,24 @@ async fn state_on_disk_survives_a_crash_before_the_log_has_stored_its_cluster() 
     let node = builder().spawn(machine.clone()).await.unwrap();
     node.propose(()).await.unwrap();
     assert!(!machine.bookmark().unwrap().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_process_that_is_not_at_its_founders_address_founds_nothing() {
+    let network = LocalNetwork::new();
+    let start = |id: u64, address: &str| {
+        Node::builder(id)
+            .log_store(Wal::new("data").on_disk(MemoryDisk::new(id).process()))
+            .network(network.endpoint(address))
+            .founders([(1, "one"), (2, "two")])
+            .spawn(OnDisk::default())
+    };
+    let two = start(2, "two").await.unwrap();
+    let stray = start(1, "elsewhere").await.unwrap();
+    sleep(Duration::from_secs(10)).await;
+    assert_eq!((stray.status().cluster, two.status().cluster), (None, None));
+
+    let one = start(1, "one").await.unwrap();
+    one.propose(()).await.unwrap();
+    assert_eq!(stray.status().cluster, None);
 }

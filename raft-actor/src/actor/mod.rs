@@ -146,6 +146,9 @@ impl Actor {
             clock,
             shared,
         };
+        // The first tick greets the founders before any batch has shown the membership. Their
+        // answers must go to the listed address, or a stray process could found a cluster.
+        actor.joining.on_membership(actor.me, actor.core.membership());
         actor.publish_status();
         actor
     }
