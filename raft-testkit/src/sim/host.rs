@@ -137,7 +137,9 @@ async fn live<W: Workload>(
             Event::SnapshotFailed(_) => world.count(Seen::SnapshotFailed),
             Event::SnapshotInstalled(_) => world.count(Seen::SnapshotInstalled),
             Event::Diverged(digests) => world.fail(format!("equal states: {digests:?}")),
-            Event::PeerRefused { peer, reason, .. } => {
+            Event::PeerRefused { peer, reason, .. }
+                if !is_from_lost_founding(world, peer, &reason) =>
+            {
                 world.fail(format!("node {} refuses node {peer}: {reason}", host.id));
             }
             Event::Stopped(reason) => return after_stop(world, host, reason, leaving),
@@ -166,6 +168,13 @@ async fn start<W: Workload>(
         .simulated(process.clone())
         .spawn(fleet.workload.machine(process))
         .await
+}
+
+/// A late packet from a founding that never reached the disk is rightly refused. A second cluster
+/// that does reach a disk fails the check in `store`.
+fn is_from_lost_founding(world: &World, peer: NodeId, reason: &str) -> bool {
+    let ours = lock(&world.oracle).cluster.map(|ours| format!("and this node to cluster {ours}"));
+    peer == NodeId(1) && ours.is_some_and(|ours| reason.ends_with(&ours))
 }
 
 fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Outage>) -> Outage {
