@@ -87,6 +87,10 @@ pub(super) async fn run<W: Workload>(
             Stop::Retire => return,
         }
         sleep(time.max(1)).await;
+        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
+        if std::iter::from_fn(|| orders.try_recv().ok()).any(|order| order.0 == Stop::Retire) {
+            return;
+        }
         host.drive.repair();
         if !world.is_calm() && world.one_in(8) {
             host.drive.fail_soon(world);
