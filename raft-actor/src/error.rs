@@ -44,7 +44,7 @@ pub enum Cause {
         /// The node to ask.
         leader: NodeId,
     },
-    /// There was no room for the call until its deadline.
+    /// There was no room for the call in time.
     #[error("the node is overloaded; try again later")]
     Overloaded,
     /// The deadline passed.

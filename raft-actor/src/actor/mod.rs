@@ -40,7 +40,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::apply::{Job, Report};
 use crate::clock::Clock;
-use crate::mailbox::{MAX_REQUESTS, ProposalSource, Request};
+use crate::mailbox::{Courtesy, MAX_REQUESTS, ProposalSource, Request};
 use crate::shared::Shared;
 use crate::{Cause, Error, Event, StopReason};
 
@@ -163,11 +163,20 @@ impl Actor {
             return Poll::Pending;
         }
         self.shared.bell.listen(cx.waker());
+        for courtesy in [&mut self.proposing.courtesy, &mut self.reading.courtesy] {
+            *courtesy = if *courtesy == Courtesy::Due { Courtesy::Paid } else { Courtesy::Unused };
+        }
         for _ in 0..MAX_TURNS {
             match self.turn(cx) {
+                Err(reason) => return Poll::Ready(reason),
+                Ok(_)
+                    if [self.proposing.courtesy, self.reading.courtesy]
+                        .contains(&Courtesy::Due) =>
+                {
+                    break;
+                }
                 Ok(true) => {}
                 Ok(false) => return Poll::Pending,
-                Err(reason) => return Poll::Ready(reason),
             }
         }
         cx.waker().wake_by_ref();

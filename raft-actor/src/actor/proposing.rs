@@ -11,7 +11,7 @@ use raft_proto::{Entry, Index, Refusal, Term};
 
 use super::Actor;
 use crate::bundle::Header;
-use crate::mailbox::{Bundle, ProposalSource};
+use crate::mailbox::{Bundle, Courtesy, ProposalSource};
 use crate::{Cause, Error};
 
 /// With this many bundles uncommitted, the next one grows instead of following them.
@@ -20,6 +20,7 @@ const MAX_PIPELINED: usize = 8;
 /// Together, the queues are bounded by `max_pending_bytes`.
 pub(super) struct Proposing {
     pub(super) source: Arc<dyn ProposalSource>,
+    pub(super) courtesy: Courtesy,
     /// Certainly in no log.
     unsent: VecDeque<Pending>,
     /// Perhaps in the log.
@@ -42,8 +43,8 @@ struct Sent {
 
 impl Proposing {
     pub(super) fn new(source: Arc<dyn ProposalSource>) -> Proposing {
-        let (unsent, sent, committed) = Default::default();
-        Proposing { source, unsent, sent, committed }
+        let (courtesy, unsent, sent, committed) = Default::default();
+        Proposing { source, courtesy, unsent, sent, committed }
     }
 
     pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
@@ -85,7 +86,7 @@ impl Proposing {
 
     pub(super) fn fail_all(&mut self, cause: &Cause) {
         self.source.close(cause.clone());
-        while let Some(bundle) = self.source.take(false) {
+        while let Some(bundle) = self.source.take(Some(&mut Courtesy::Paid)) {
             self.push(bundle, Duration::ZERO);
         }
         self.fail_older(Duration::MAX, cause.clone(), cause.clone());
@@ -99,12 +100,16 @@ impl Actor {
         let local_write = self.writer.is_writing() && self.is_leader();
         loop {
             self.send_proposals();
-            let Proposing { source, unsent, sent, .. } = &self.proposing;
+            let Proposing { source, courtesy, unsent, sent, .. } = &mut self.proposing;
             // A batch is whatever gathers while the one before is being written.
             let busy = !unsent.is_empty()
                 || sent.len() >= MAX_PIPELINED
                 || (local_write && !sent.is_empty());
-            let Some(bundle) = source.take(busy && !ticked) else { return };
+            let taken = match ticked {
+                true => source.take(Some(&mut Courtesy::Paid)),
+                false => source.take((!busy).then_some(courtesy)),
+            };
+            let Some(bundle) = taken else { return };
             self.proposing.push(bundle, self.now);
         }
     }

@@ -7,7 +7,7 @@ use raft_proto::{Index, ReadId, ReadState};
 
 use super::Actor;
 use crate::Cause;
-use crate::mailbox::ReadGroup;
+use crate::mailbox::{Courtesy, ReadGroup, Reads};
 
 /// With this many groups waiting, the next one grows until a tick takes it.
 const MAX_PIPELINED: usize = 4;
@@ -16,10 +16,12 @@ const MAX_PIPELINED: usize = 4;
 pub(super) struct Reading {
     /// In order of arrival, so the confirmed ones come first.
     groups: VecDeque<Waiting>,
+    pub(super) courtesy: Courtesy,
 }
 
 struct Waiting {
     group: ReadGroup,
+    callers: usize,
     id: ReadId,
     deadline: Duration,
     /// Once confirmed, what has to be applied.
@@ -41,43 +43,58 @@ impl Reading {
         self.groups.is_empty()
     }
 
-    fn resolve_while(&mut self, due: impl Fn(&Waiting) -> bool, outcome: Result<(), Cause>) {
+    fn resolve_while(
+        &mut self,
+        reads: &Reads,
+        due: impl Fn(&Waiting) -> bool,
+        outcome: Result<(), Cause>,
+    ) {
         while let Some(waiting) = self.groups.pop_front_if(|waiting| due(waiting)) {
-            let _ = waiting.group.set(outcome.clone());
+            reads.answer(&waiting.group, waiting.callers, outcome.clone());
         }
     }
 }
 
 impl Actor {
     pub(super) fn take_reads(&mut self, ticked: bool) {
+        let mut paid = Courtesy::Paid;
+        let courtesy = if ticked { &mut paid } else { &mut self.reading.courtesy };
         if (ticked || self.reading.groups.len() < MAX_PIPELINED)
-            && let Some((group, confirm)) = self.shared.reads.take()
+            && let Some((group, confirm, callers)) = self.shared.reads.take(courtesy)
         {
             // A lease must be judged by a time after the group's last caller joined.
             let now = self.clock.now();
             let id = self.core.read_index(now, confirm);
             let deadline = now + self.shared.config.request_timeout;
-            self.reading.groups.push_back(Waiting { group, id, deadline, index: None });
+            self.reading.groups.push_back(Waiting { group, callers, id, deadline, index: None });
         }
     }
 
     /// Returns whether that made room for a group that had to be left in the mailbox.
     pub(super) fn release_reads(&mut self, applied: Index) -> bool {
         let before = self.reading.groups.len();
-        self.reading.resolve_while(|waiting| waiting.index.is_some_and(|at| at <= applied), Ok(()));
+        self.reading.resolve_while(
+            &self.shared.reads,
+            |waiting| waiting.index.is_some_and(|at| at <= applied),
+            Ok(()),
+        );
         before >= MAX_PIPELINED && self.reading.groups.len() < MAX_PIPELINED
     }
 
     pub(super) fn expire_reads(&mut self) {
         let cause = if self.leader().is_some() { Cause::TimedOut } else { Cause::NoLeader };
-        self.reading.resolve_while(|waiting| waiting.deadline <= self.now, Err(cause));
+        self.reading.resolve_while(
+            &self.shared.reads,
+            |waiting| waiting.deadline <= self.now,
+            Err(cause),
+        );
     }
 
     pub(super) fn fail_reads(&mut self, cause: &Cause) {
         self.shared.reads.close(cause.clone());
-        if let Some((group, _)) = self.shared.reads.take() {
+        if let Some((group, ..)) = self.shared.reads.take(&mut Courtesy::Paid) {
             let _ = group.set(Err(cause.clone()));
         }
-        self.reading.resolve_while(|_| true, Err(cause.clone()));
+        self.reading.resolve_while(&self.shared.reads, |_| true, Err(cause.clone()));
     }
 }

@@ -6,7 +6,7 @@ use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
 use futures::FutureExt;
-use raft_proto::NodeId;
+use raft_proto::{Index, NodeId};
 use tokio::time::timeout;
 
 use super::{Actor, Flow};
@@ -18,6 +18,8 @@ const MIN_GRACE: Duration = Duration::from_secs(5);
 /// A graceful shutdown under way.
 pub(super) struct Leaving {
     deadline: Duration,
+    /// What was committed when it began.
+    commit: Index,
     /// The voters that have been offered the leadership.
     tried: BTreeSet<NodeId>,
     /// The successor may need this node's vote, so it stays for the election.
@@ -32,7 +34,8 @@ impl Actor {
         self.requests.close();
         self.take_reads(true);
         let deadline = self.now + self.election_timeout() * 3;
-        self.leaving = Some(Leaving { deadline, tried: BTreeSet::new(), stay_until: self.now });
+        let (commit, tried) = (self.core.commit(), BTreeSet::new());
+        self.leaving = Some(Leaving { deadline, commit, tried, stay_until: self.now });
         self.tick_leaving();
     }
 
@@ -60,7 +63,9 @@ impl Actor {
     pub(super) fn check_left(&self) -> Flow {
         let Some(leaving) = &self.leaving else { return Ok(()) };
         let succeeded = self.leader().is_some_and(|leader| leader != self.me.id);
-        let idle = self.proposing.source.pending_bytes() == 0 && self.reading.is_empty();
+        // Without the commit index, a restart with no quorum would serve older stale reads.
+        let saved = self.writer.durable.hard_state.commit >= leaving.commit;
+        let idle = saved && self.proposing.source.pending_bytes() == 0 && self.reading.is_empty();
         if self.now >= leaving.deadline || (idle && (succeeded || self.now >= leaving.stay_until)) {
             return Err(StopReason::Shutdown);
         }

@@ -50,7 +50,8 @@ fn every_message_has_the_bytes_of_version_1() {
     }
     let id = SnapshotId { last: LogId::new(3, 300), size: 1000, checksum: 77 };
     encoded.push(Chunk::encode(id, 500, "data".into()));
-    let hex = |bytes: &Bytes| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
+    let hex =
+        |bytes: &Bytes| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n";
     let lines: String = encoded.iter().map(hex).collect();
     assert!(lines == include_str!("version-1.txt"), "the bytes are now:\n{lines}");
 }

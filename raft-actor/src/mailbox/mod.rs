@@ -3,12 +3,14 @@
 
 mod proposals;
 mod reads;
+mod returning;
 
 use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;
 
 pub(crate) use self::proposals::{Bundle, ProposalSource, Proposals};
 pub(crate) use self::reads::{ReadGroup, Reads};
+pub(crate) use self::returning::Courtesy;
 use crate::control::Goal;
 use crate::{Digests, Error};
 

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use raft_proto::NodeId;
 use tokio::sync::{Notify, oneshot};
 
+use super::returning::{Courtesy, Returning};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
 use crate::machine::Answer;
 use crate::shared::{Shared, lock};
@@ -37,6 +38,7 @@ struct Open<O> {
     /// The cost of every unanswered caller, here or taken.
     pending: usize,
     queueing: usize,
+    returning: Returning,
     closed: Option<Cause>,
 }
 
@@ -55,9 +57,16 @@ type Ticket<O> = oneshot::Receiver<Answer<O>>;
 
 impl<O> Proposals<O> {
     pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> Proposals<O> {
-        let (bundles, last_size) = Default::default();
-        let open =
-            Open { bundles, next_number: 0, last_size, pending: 0, queueing: 0, closed: None };
+        let (bundles, last_size, returning) = Default::default();
+        let open = Open {
+            bundles,
+            next_number: 0,
+            last_size,
+            pending: 0,
+            queueing: 0,
+            returning,
+            closed: None,
+        };
         let (taken, turnstile, room) = Default::default();
         Proposals { open: Mutex::new(open), taken, turnstile, room, encoding, shared }
     }
@@ -126,6 +135,7 @@ impl<O> Proposals<O> {
         let Some(callers) = lock(&self.taken).remove(&bundle) else { return };
         let mut open = lock(&self.open);
         open.pending -= callers.cost;
+        open.returning.expect(callers.replies.len());
         let queueing = open.queueing > 0;
         drop(open);
         if queueing {
@@ -145,8 +155,9 @@ impl<O> Proposals<O> {
 
 /// The actor's side of the mailbox, which does not depend on the state machine's types.
 pub(crate) trait ProposalSource: Send + Sync {
-    /// Takes the oldest bundle. With `only_full`, leaves one that can still grow.
-    fn take(&self, only_full: bool) -> Option<Bundle>;
+    /// Takes the oldest bundle. One that can still grow is taken only given a `courtesy`, and if
+    /// that allows.
+    fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle>;
     /// A bundle that has every replica send its digest to `asker`.
     fn digest_check(&self, asker: NodeId) -> Bundle;
     /// Answers a bundle's callers, unless they have been answered.
@@ -157,9 +168,11 @@ pub(crate) trait ProposalSource: Send + Sync {
 }
 
 impl<O: Send> ProposalSource for Proposals<O> {
-    fn take(&self, only_full: bool) -> Option<Bundle> {
+    fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle> {
         let mut open = lock(&self.open);
-        if only_full && open.bundles.len() < 2 {
+        let (present, full) = (open.bundles.front()?.1.replies.len(), open.bundles.len() > 1);
+        let mut paid = Courtesy::Paid;
+        if !open.returning.take(present, if full { &mut paid } else { courtesy? }) {
             return None;
         }
         let (bytes, callers) = open.bundles.pop_front()?;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use raft_proto::Confirm;
 use tokio::sync::SetOnce;
 
+use super::returning::{Courtesy, Returning};
 use crate::Cause;
 use crate::shared::{Bell, lock};
 
@@ -18,6 +19,8 @@ pub(crate) struct Reads(Mutex<Open>);
 #[derive(Default)]
 struct Open {
     group: Option<(ReadGroup, Confirm)>,
+    callers: usize,
+    returning: Returning,
     closed: Option<Cause>,
 }
 
@@ -27,6 +30,7 @@ impl Reads {
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
         }
+        open.callers += 1;
         if let Some((group, strictest)) = &mut open.group {
             if confirm == Confirm::Quorum {
                 *strictest = confirm;
@@ -41,8 +45,16 @@ impl Reads {
     }
 
     /// Later callers start a new group: this one's confirmation may predate them.
-    pub(crate) fn take(&self) -> Option<(ReadGroup, Confirm)> {
-        lock(&self.0).group.take()
+    pub(crate) fn take(&self, courtesy: &mut Courtesy) -> Option<(ReadGroup, Confirm, usize)> {
+        let open = &mut *lock(&self.0);
+        let (group, confirm) =
+            open.group.take_if(|_| open.returning.take(open.callers, courtesy))?;
+        Some((group, confirm, std::mem::take(&mut open.callers)))
+    }
+
+    pub(crate) fn answer(&self, group: &ReadGroup, callers: usize, outcome: Result<(), Cause>) {
+        lock(&self.0).returning.expect(callers);
+        let _ = group.set(outcome);
     }
 
     pub(crate) fn close(&self, cause: Cause) {

@@ -159,8 +159,10 @@ impl<S: StateMachine> Node<S> {
     }
 
     async fn submit_when_room(&self, item: Item<'_>) -> Answer<S::Output> {
-        let deadline = Instant::now() + self.0.shared.config.request_timeout;
-        let submitted = timeout_at(deadline, self.0.proposals.submit(item)).await;
+        let limit = self.0.shared.config.request_timeout;
+        let deadline = Instant::now() + limit;
+        // Callers let in at the last moment would all end with an unknown outcome.
+        let submitted = timeout(limit / 2, self.0.proposals.submit(item)).await;
         let ticket = submitted.unwrap_or(Err(Cause::Overloaded)).map_err(Error::NotApplied)?;
         // If there was room at once, the actor's deadline is as good, and its error more exact.
         let grace = self.0.shared.config.tick_interval() * 3;
@@ -256,8 +258,8 @@ impl<S: StateMachine> Node<S> {
         status.ok().and_then(|status| status.stopped.clone()).expect("the handle keeps the sender")
     }
 
-    /// Stops the node gracefully: it refuses new calls, hands over leadership, finishes the calls
-    /// under way, and frees its directory, its port and its state machine. The time that this takes
+    /// Stops the node gracefully: it refuses new calls, hands over leadership, finishes the proposals and
+    /// reads under way, and frees its directory, its port and its state machine. The time that this takes
     /// is bounded by a few election timeouts.
     ///
     /// It fails if the node had stopped for another reason. Once polled, dropping the future does

@@ -77,6 +77,8 @@ pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
     leader.initialize(BTreeSet::from([0, 1, 2])).await?;
     leader.wait(Some(Duration::from_secs(10))).state(ServerState::Leader, "the election").await?;
 
+    leader.wait(Some(Duration::from_secs(10))).applied_index_at_least(Some(1), "a commit").await?;
+
     let (run, sent) = if reads {
         let mut sent = Tally::default();
         sent.add(&Command::default());

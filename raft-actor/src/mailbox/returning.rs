@@ -1,0 +1,61 @@
+//! Keeps batches large when many callers come straight back for more.
+//!
+//! tokio runs a task that has just been woken before the others in its queue. Left alone, the actor
+//! would run after the first of a thousand answered callers, and make a batch of one. So when more
+//! callers are probably about to arrive, it goes to the back of the queue, once. No timer is
+//! involved, and a lone caller never waits.
+
+/// Whether the actor lets other tasks run before it takes a batch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Courtesy {
+    #[default]
+    Unused,
+    /// It is to yield, and be polled again at once.
+    Due,
+    /// It has yielded, so it takes whatever is there.
+    Paid,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Returning {
+    /// Callers that were answered and have not been seen again.
+    expected: usize,
+    /// The size of the batch when the actor yielded.
+    seen: usize,
+}
+
+impl Returning {
+    pub(super) fn expect(&mut self, callers: usize) {
+        self.expected += callers;
+    }
+
+    /// Whether to take a batch of `present` callers now.
+    pub(super) fn take(&mut self, present: usize, courtesy: &mut Courtesy) -> bool {
+        if present < self.expected && *courtesy != Courtesy::Paid {
+            (self.seen, *courtesy) = (present, Courtesy::Due);
+            return false;
+        }
+        // If no one came during the yield, the others are not coming back.
+        let in_vain = *courtesy == Courtesy::Paid && present == self.seen;
+        self.expected = if in_vain { 0 } else { self.expected.saturating_sub(present) };
+        *courtesy = Courtesy::Unused;
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_actor_yields_once_for_a_crowd_and_not_for_a_lone_caller() {
+        let (mut returning, mut courtesy) = (Returning::default(), Courtesy::Unused);
+        returning.expect(100);
+        assert!(!returning.take(1, &mut courtesy));
+        assert_eq!(courtesy, Courtesy::Due);
+        assert!(returning.take(1, &mut Courtesy::Paid));
+
+        returning.expect(1);
+        assert!(returning.take(1, &mut Courtesy::Unused));
+    }
+}
