@@ -58,8 +58,13 @@ fn contents(settings: &Settings) -> Option<(Option<LogState>, Vec<Entry>)> {
 pub fn wal(data: &[u8]) {
     let Some((mode, data)) = data.split_first() else { return };
     let disk = MemoryDisk::new(0);
-    let settings =
-        Settings { dir: DIR.into(), disk: disk.process(), segment_bytes: 200, read_only: false };
+    let settings = Settings {
+        dir: DIR.into(),
+        disk: disk.process(),
+        segment_bytes: 200,
+        read_only: false,
+        inline: true,
+    };
     settings.disk.create_dir(&settings.dir).expect("the disk works");
     let mut log = Log::open(&settings, Mode::Write).expect("a new log opens");
     let (replica, cluster) = (Replica::new(1, 2), Some(ClusterId(3)));

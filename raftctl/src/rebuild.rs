@@ -41,8 +41,13 @@ pub(crate) fn restore(
     check(&backup)?;
     let occupied =
         || format!("{} already holds a node's data; choose an empty directory", dir.display());
-    if let Ok(Some(_)) = block_on(Store::read_only(dir).0.load()) {
-        return Err(occupied().into());
+    match block_on(Store::read_only(dir).0.load()) {
+        Ok(Some(_)) => return Err(occupied().into()),
+        Err(error) if error.is_corruption() => {
+            return Err(format!("{} ({error})", occupied()).into());
+        }
+        // It may not exist yet. Any other fault shows again when it is opened for writing.
+        Ok(None) | Err(_) => {}
     }
     let (old, last) = (backup.header().cluster, backup.id().last);
     let plan = format!(

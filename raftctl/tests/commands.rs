@@ -19,6 +19,7 @@ use tempfile::TempDir;
 fn survivor() -> TempDir {
     let root = tempfile::tempdir().unwrap();
     let mut wal = Wal::new(root.path().join("node"));
+    block_on(wal.load()).unwrap();
     let voters = [1, 2, 3].map(|id| (Replica::new(id, id), format!("host:{id}").into()));
     let (last, membership) =
         (LogId::new(1, 2), Arc::new(Membership::of_voters(Membership::FOUNDING, voters)));
@@ -140,4 +141,34 @@ fn recover_keeps_the_whole_log_in_a_new_cluster_of_one() {
         [4, 5, 3, 5]
     );
     assert_eq!(new["members"], json!([{ "id": 2, "role": "voter", "address": "host:2" }]));
+}
+
+#[test]
+fn an_interrupted_restore_can_be_run_again() {
+    let root = survivor();
+    let dir = root.path().join("new");
+    let mut wal = Wal::new(&dir);
+    block_on(wal.load()).unwrap();
+    block_on(wal.close()).unwrap();
+    for kind in ["tmp", "snap"] {
+        let leftover = dir.join(format!("raft-0000000000000002-1.{kind}"));
+        fs::copy(root.path().join("backup"), leftover).unwrap();
+    }
+    raftctl(&root, "restore backup --data new --id 9 --address h:9 --yes").unwrap();
+    raftctl(&root, "verify new").unwrap();
+    assert_eq!(inspect(&root, "new")["members"][0]["id"], 9);
+}
+
+#[test]
+fn restore_refuses_a_directory_with_the_remains_of_a_node_before_it_asks() {
+    let root = survivor();
+    let dir = root.path().join("node");
+    for lost in [".manifest", ".wal"] {
+        let name = files(&dir).into_keys().find(|name| name.ends_with(lost)).unwrap();
+        fs::remove_file(dir.join(name)).unwrap();
+        let before = files(&dir);
+        let error = raftctl(&root, "restore backup --data node --id 1 --address h:1").unwrap_err();
+        assert!(error.contains("choose an empty directory"), "{error}");
+        assert_eq!(files(&dir), before);
+    }
 }

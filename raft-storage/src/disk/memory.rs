@@ -81,7 +81,10 @@ fn change_names(names: &mut BTreeMap<PathBuf, Inode>, change: NameChange) {
 impl State {
     fn change(&mut self, change: NameChange) {
         change_names(&mut self.names, change.clone());
-        self.unsynced_names.push(change);
+        // A durable name would keep a deleted snapshot in memory until the next one is finished.
+        if !self.threaded {
+            self.unsynced_names.push(change);
+        }
     }
 
     fn used(&self) -> u64 {
@@ -412,5 +415,21 @@ impl fmt::Debug for MemoryDisk {
 impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Handle").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_for_real_use_frees_a_deleted_file_at_once() {
+        let (disk, dir, path) = (MemoryDisk::threaded(), Path::new("dir"), Path::new("dir/file"));
+        disk.create_dir(dir).unwrap();
+        disk.open(path, Mode::Create).unwrap();
+        disk.sync_dir(dir).unwrap();
+        let contents = Arc::downgrade(&lock(&disk.state).names[path]);
+        disk.remove(path).unwrap();
+        assert_eq!(contents.strong_count(), 0);
     }
 }

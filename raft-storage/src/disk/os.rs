@@ -42,7 +42,10 @@ impl Disk for OsDisk {
         if dir.is_dir() {
             return Ok(false);
         }
-        self.create_dir(parent(dir))?;
+        // `.` is its own parent, and does not look like a directory to a user who cannot search it.
+        if parent(dir) != dir {
+            self.create_dir(parent(dir))?;
+        }
         match fs::create_dir(dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && dir.is_dir() => {}
             created => created?,

@@ -55,15 +55,39 @@ pub struct Snapshots {
     dir: Arc<PathBuf>,
 }
 
+fn file_name(last: LogId, suffix: &str) -> String {
+    format!("raft-{:016}-{}.{suffix}", last.index.0, last.term)
+}
+
+fn partial_suffix(size: u64, checksum: u32) -> String {
+    format!("{size}-{checksum:08x}.{RECEIVING}")
+}
+
 /// The index and the kind that a file's name stands for.
+///
+/// Only a name that we would write counts, or a backup called `raft-2026-12-18.snap` would be
+/// deleted as an old snapshot.
 fn parse(name: &str) -> Option<(Index, &str)> {
-    let (stem, kind) = name.strip_prefix("raft-")?.rsplit_once('.')?;
-    let index = Index(stem.split_once('-')?.0.parse().ok()?);
-    [WHOLE, BUILDING, RECEIVING].contains(&kind).then_some((index, kind))
+    let (stem, suffix) = name.strip_prefix("raft-")?.split_once('.')?;
+    let (index, term) = stem.split_once('-')?;
+    let last = LogId::new(term.parse::<u64>().ok()?, index.parse::<u64>().ok()?);
+    let (kind, exact) = match suffix.split_once('.') {
+        Some((id, RECEIVING)) => {
+            let (size, checksum) = id.split_once('-')?;
+            (RECEIVING, partial_suffix(size.parse().ok()?, u32::from_str_radix(checksum, 16).ok()?))
+        }
+        None if [WHOLE, BUILDING].contains(&suffix) => (suffix, suffix.to_owned()),
+        _ => return None,
+    };
+    (name == file_name(last, &exact)).then_some((last.index, kind))
 }
 
 pub(crate) fn is_ours(name: &str) -> bool {
     parse(name).is_some()
+}
+
+pub(crate) fn is_finished(name: &str) -> bool {
+    parse(name).is_some_and(|(_, kind)| kind == WHOLE)
 }
 
 impl Snapshots {
@@ -96,7 +120,7 @@ impl Snapshots {
     }
 
     fn path(&self, last: LogId, suffix: &str) -> PathBuf {
-        self.dir.join(format!("raft-{:016}-{}.{suffix}", last.index.0, last.term))
+        self.dir.join(file_name(last, suffix))
     }
 
     fn ensure_dir(&self) -> Result<()> {
@@ -122,7 +146,7 @@ impl Snapshots {
     /// Starts or resumes receiving a snapshot, and deletes any other that is partly received.
     pub fn receive(&self, id: SnapshotId) -> Result<IncomingSnapshot> {
         self.ensure_dir()?;
-        let path = self.path(id.last, &format!("{}-{:08x}.{RECEIVING}", id.size, id.checksum));
+        let path = self.path(id.last, &partial_suffix(id.size, id.checksum));
         self.delete(|other, _, kind| kind == RECEIVING && *other != path)?;
         IncomingSnapshot::new(self.clone(), id, path)
     }

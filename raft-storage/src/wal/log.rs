@@ -9,10 +9,11 @@ use super::manifest::{self, Manifest};
 use super::marks::{Marks, is_consistent};
 use super::recovery::{Scan, scan};
 use super::segment::{self, Head, Segment};
+use super::sweeper::Sweeper;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
 use crate::memory::page;
-use crate::{LogState, StorageError};
+use crate::{LogState, StorageError, snapshot};
 
 /// Syncing over zeros is faster than extending a file, so small records are preceded by this many.
 /// Large ones just extend it: zeroing would double the bytes written.
@@ -34,6 +35,15 @@ pub(crate) struct Log {
     buffer: Vec<u8>,
     /// The rest of a record that a read stopped inside, so that paging decodes it once.
     unread: Vec<Entry>,
+    sweeper: Sweeper,
+}
+
+/// Whether a directory with these files has ever held a log. A snapshot counts: a node that
+/// started afresh beside one would delete what may be the only copy of the data.
+pub(super) fn was_used(names: &[String]) -> bool {
+    names.iter().any(|name| {
+        name == manifest::NAME || segment::number(name).is_some() || snapshot::is_finished(name)
+    })
 }
 
 impl Log {
@@ -41,14 +51,14 @@ impl Log {
     pub(crate) fn open(settings: &Settings, mode: Mode) -> Result<Log> {
         let (disk, dir) = (&*settings.disk, &*settings.dir);
         let names = disk.list(dir).doing("list", dir)?;
-        let ours = |name: &String| name == manifest::NAME || segment::number(name).is_some();
-        if mode != Mode::Read && !names.iter().any(ours) {
+        if mode != Mode::Read && !was_used(&names) {
             Manifest::create(disk, dir)?;
         }
         let Scan { manifest, state, marks, tail } = scan(disk, dir, &names, mode)?;
         let (settings, allocated) = (settings.clone(), tail.as_ref().map_or(0, |(_, end)| *end));
-        let (buffer, unread) = Default::default();
-        let mut log = Log { settings, manifest, state, marks, tail, allocated, buffer, unread };
+        let (buffer, unread, sweeper) = Default::default();
+        let mut log =
+            Log { settings, manifest, state, marks, tail, allocated, buffer, unread, sweeper };
         if mode != Mode::Read {
             log.settle(&names)?;
         }
@@ -78,12 +88,7 @@ impl Log {
         disk.sync_dir(dir).doing("sync", dir)?;
         self.manifest.sync()?;
         let numbers = names.iter().filter_map(|name| segment::number(name));
-        numbers.filter(|number| !live.contains(number)).try_for_each(|number| self.remove(number))
-    }
-
-    fn remove(&self, number: u64) -> Result<()> {
-        let path = segment::path(&self.settings.dir, number);
-        self.settings.disk.remove(&path).doing("delete", &path)
+        segment::remove(disk, dir, numbers.filter(|number| !live.contains(number)))
     }
 
     pub(crate) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
@@ -151,7 +156,7 @@ impl Log {
         };
         self.manifest.extent.first = oldest.segment;
         self.manifest.sync()?;
-        (first..oldest.segment).try_for_each(|number| self.remove(number))
+        self.sweeper.delete(&self.settings, first..oldest.segment)
     }
 
     pub(crate) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
@@ -193,7 +198,8 @@ impl Log {
         Ok(entries)
     }
 
-    pub(crate) fn close(self) -> Result<()> {
-        self.manifest.sync()
+    pub(crate) fn close(mut self) -> Result<()> {
+        self.manifest.sync()?;
+        self.sweeper.wait()
     }
 }

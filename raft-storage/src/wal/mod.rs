@@ -6,6 +6,7 @@ mod manifest;
 mod marks;
 mod recovery;
 mod segment;
+mod sweeper;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -37,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) segment_bytes: u64,
     pub(crate) read_only: bool,
+    /// The disk is simulated, so no thread may touch it.
+    pub(crate) inline: bool,
 }
 
 type Job = Box<dyn FnOnce(&mut Owner) + Send>;
@@ -62,7 +65,13 @@ impl Wal {
     pub fn new(dir: impl Into<PathBuf>) -> Wal {
         let (dir, disk) = (dir.into(), Arc::new(OsDisk));
         Wal {
-            settings: Settings { dir, disk, segment_bytes: 16 << 20, read_only: false },
+            settings: Settings {
+                dir,
+                disk,
+                segment_bytes: 16 << 20,
+                read_only: false,
+                inline: false,
+            },
             worker: None,
         }
     }
@@ -89,8 +98,8 @@ impl Wal {
     }
 
     fn start_worker(&self, inline: bool) -> Result<Worker> {
-        let mut owner =
-            Owner { settings: self.settings.clone(), log: None, failed: false, lock: None };
+        let settings = Settings { inline, ..self.settings.clone() };
+        let mut owner = Owner { settings, log: None, failed: false, lock: None };
         if inline {
             return Ok(Worker::Inline(Box::new(owner)));
         }
@@ -174,7 +183,7 @@ impl Owner {
                 "its files were being set aside; start the node to finish",
             ));
         }
-        if !names.iter().any(|name| name == manifest::NAME || segment::number(name).is_some()) {
+        if !log::was_used(&names) {
             return Err(StorageError::other(format!("{} holds no log", dir.display())));
         }
         Log::open(&self.settings, Mode::Read)

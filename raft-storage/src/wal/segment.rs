@@ -49,7 +49,16 @@ pub(super) fn path(dir: &Path, number: u64) -> PathBuf {
 
 pub(super) fn number(name: &str) -> Option<u64> {
     let digits = name.strip_prefix("raft-")?.strip_suffix(".wal")?;
-    digits.parse().ok().filter(|_| digits.len() == 16)
+    digits.parse().ok().filter(|_| digits.len() == 16 && !digits.starts_with('+'))
+}
+
+pub(super) fn remove(
+    disk: &dyn Disk,
+    dir: &Path,
+    numbers: impl Iterator<Item = u64>,
+) -> Result<()> {
+    let mut paths = numbers.map(|number| path(dir, number));
+    paths.try_for_each(|path| disk.remove(&path).doing("delete", &path))
 }
 
 impl Segment {

@@ -56,3 +56,26 @@ async fn a_crash_while_setting_aside_deletes_nothing_and_never_shortens_the_old_
     }
     assert!(outcomes.iter().all(|count| *count > 0), "{outcomes:?}");
 }
+
+#[tokio::test]
+async fn setting_aside_survives_a_kill_and_then_a_power_loss_while_it_resumes() {
+    let (whole, old) = killed_log(5, 12).await;
+    let mut resumed = 0;
+    for (first, second) in (0..36).flat_map(|first| (0..36).map(move |second| (first, second))) {
+        let disk = copy(&whole, first * 100 + second);
+        disk.fail_after(first);
+        let finished = open(&disk).set_aside(identity(1, 99, None)).await.is_ok();
+        disk.kill();
+        disk.fail_after(second);
+        let loaded = open(&disk).load().await.ok();
+        disk.power_loss();
+        let found = Model::of(&mut open(&disk)).await.unwrap();
+        assert!(found == healed() || (found == old && !finished), "{first}, {second}: {found:?}");
+        assert!(loaded.is_none_or(|state| state == found.state), "{first}, {second}: not durable");
+        let kept: Vec<_> = disk.files().iter().map(|(path, _)| disk.contents(path)).collect();
+        let is_kept = |(path, _): &(std::path::PathBuf, u64)| kept.contains(&whole.contents(path));
+        assert!(found == old || whole.files().iter().all(is_kept), "{first}, {second}");
+        resumed += u32::from(!finished && found == healed());
+    }
+    assert!(resumed > 100, "only {resumed} moves were resumed");
+}

@@ -1,13 +1,14 @@
 //! Writing, reading, receiving and deleting snapshot files.
 
 use std::io::{Read, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use raft_proto::{ClusterId, LogId, SnapshotMeta};
 use raft_storage::disk::MemoryDisk;
 use raft_storage::{LogStore, SnapshotFile, SnapshotHeader, Snapshots, StorageError};
 
-use crate::model::{copy, open};
+use crate::model::{copy, identity, killed_log, open};
 
 fn write(home: &Snapshots, index: u64, body: &[u8]) -> Result<SnapshotFile, StorageError> {
     let meta = SnapshotMeta { last: LogId::new(1, index), membership: Arc::default() };
@@ -125,4 +126,55 @@ fn an_export_is_a_whole_copy_and_overwrites_nothing() {
     write(&home, 6, b"second").unwrap().export(&path).unwrap_err();
     assert_eq!(read(&SnapshotFile::open(&path).unwrap()), b"first");
     assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+#[tokio::test]
+async fn files_that_only_resemble_ours_are_neither_deleted_nor_moved() {
+    let disk = MemoryDisk::new(0);
+    for name in [
+        "raft-2026-12-18.snap",
+        "raft-1-backup.snap",
+        "raft-1-2.snap",
+        "raft-0000000000000005-1.copy.snap",
+        "raft-0000000000000005-1.snap.0badf00d.tmp",
+        "raft-0000000000000005-1-download.part",
+        "raft-+000000000000001.wal",
+    ] {
+        disk.edit(&Path::new("data").join(name), |bytes| bytes.push(1));
+    }
+    let (theirs, mut wal) = (disk.files(), open(&disk));
+    assert_eq!(wal.load().await.unwrap(), None);
+    wal.snapshots().prune(LogId::new(1, 9999)).unwrap();
+    wal.snapshots().clean(None).unwrap();
+    wal.set_aside(identity(1, 2, None)).await.unwrap();
+    let left = disk.files();
+    assert!(theirs.iter().all(|file| left.contains(file)), "{left:?}");
+}
+
+#[test]
+fn a_partial_snapshot_is_deleted_once_another_begins_or_it_is_superseded() {
+    let [first, second] = [5, 6].map(|at| write(&Snapshots::in_memory(), at, b"x").unwrap().id());
+    let disk = MemoryDisk::new(0);
+    let home = open(&disk).snapshots();
+    home.receive(first).unwrap();
+    home.receive(second).unwrap();
+    home.prune(first.last).unwrap();
+    assert_eq!(disk.files().len(), 1);
+    home.prune(second.last).unwrap();
+    assert_eq!(disk.files(), []);
+}
+
+#[tokio::test]
+async fn a_snapshot_whose_log_is_gone_is_not_taken_for_an_unused_store() {
+    let (disk, _) = killed_log(1, 2).await;
+    let log = disk.files();
+    write(&open(&disk).snapshots(), 5, b"the only copy").unwrap();
+    log.iter().for_each(|(path, _)| disk.delete(path));
+    assert!(open(&disk).read_only().load().await.unwrap_err().is_corruption());
+    let mut wal = open(&disk);
+    assert!(wal.load().await.unwrap_err().is_corruption());
+
+    let aside = wal.set_aside(identity(1, 2, None)).await.unwrap().unwrap().moved_to;
+    assert!(wal.load().await.unwrap().unwrap().identity.replaces_damaged);
+    assert!(disk.contents(&aside.join("raft-0000000000000005-1.snap")).is_some());
 }

@@ -1,0 +1,41 @@
+//! Deletes the segments that the manifest no longer names.
+//!
+//! Each takes milliseconds, and one compaction can free hundreds. On the writing thread that would
+//! hold up commits for long enough to cost a leader its place.
+
+use std::ops::Range;
+use std::thread::{self, JoinHandle};
+
+use super::{Settings, segment};
+use crate::StorageError;
+use crate::error::Result;
+
+/// At most one deletion under way. Dropping it waits, so that none outlives the directory's lock.
+#[derive(Debug, Default)]
+pub(super) struct Sweeper(Option<JoinHandle<Result<()>>>);
+
+impl Sweeper {
+    /// Starts to delete these segments, once the ones before are gone.
+    pub(super) fn delete(&mut self, settings: &Settings, numbers: Range<u64>) -> Result<()> {
+        self.wait()?;
+        let (disk, dir) = (settings.disk.clone(), settings.dir.clone());
+        let work = move || segment::remove(&*disk, &dir, numbers);
+        if !settings.inline {
+            self.0 = thread::Builder::new().name("raft-sweep".into()).spawn(work.clone()).ok();
+        }
+        if self.0.is_some() { Ok(()) } else { work() }
+    }
+
+    pub(super) fn wait(&mut self) -> Result<()> {
+        let panicked =
+            |_| Err(StorageError::other("the thread that deletes segments has panicked"));
+        self.0.take().map_or(Ok(()), |thread| thread.join().unwrap_or_else(panicked))
+    }
+}
+
+impl Drop for Sweeper {
+    fn drop(&mut self) {
+        // The next recovery deletes whatever is left.
+        let _ = self.wait();
+    }
+}
