@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use peers::load::{Command, Service, Tally, command, drive, two_threads};
+use peers::load::{Service, Tally, command, drive, two_threads};
 use raft_actor::net::Tls;
 use raft_actor::{Node, TcpNetwork};
 use serde::{Deserialize, Serialize};
@@ -73,7 +73,7 @@ pub fn serve() -> Result<()> {
         network = network.tls(Tls::from_files(cert, key, file("ca.pem".into()))?);
     }
     match setup.machine {
-        Machine::Small => obey(Counting::<Command>::default(), &setup, network),
+        Machine::Small => obey(Counting::<u128>::default(), &setup, network),
         Machine::Large => obey(Counting::<Bytes>::default(), &setup, network),
         Machine::OnDisk => {
             obey(Growing::new(&setup.dir.join(format!("{}.state", setup.id)))?, &setup, network)

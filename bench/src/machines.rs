@@ -19,13 +19,19 @@ pub trait Measured: StateMachine {
     fn tally(&self) -> Tally;
 }
 
-pub trait Body: AsRef<[u8]> + Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
+pub trait Body: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn of(head: Command, size: usize) -> Self;
+    fn head(&self) -> Command;
 }
 
-impl Body for Command {
-    fn of(head: Command, _: usize) -> Command {
-        head
+/// Sixteen bytes. They are inverted so that the variable-length encoding never makes them fewer.
+impl Body for u128 {
+    fn of(head: Command, _: usize) -> u128 {
+        !u128::from_le_bytes(head)
+    }
+
+    fn head(&self) -> Command {
+        (!self).to_le_bytes()
     }
 }
 
@@ -34,6 +40,10 @@ impl Body for Bytes {
         let mut bytes = vec![7; size];
         bytes[..head.len()].copy_from_slice(&head);
         bytes.into()
+    }
+
+    fn head(&self) -> Command {
+        *self.first_chunk().expect("at least 16 bytes")
     }
 }
 
@@ -47,7 +57,7 @@ impl<B: Body> Replicated for Counting<B> {
     type Output = u64;
 
     fn apply(&mut self, command: B) -> u64 {
-        self.0.add(command.as_ref())
+        self.0.add(&command.head())
     }
 }
 

@@ -9,7 +9,7 @@ use raft_actor::{Consistency, LocalNetwork, MemoryStore, Node};
 use crate::machines::{Counting, Measured, Writes};
 
 #[derive(Clone)]
-struct Reads(Node<Counting<Command>>);
+struct Reads(Node<Counting<u128>>);
 
 impl Service for Reads {
     async fn call(&self, _: Command) -> Result<()> {
@@ -36,7 +36,7 @@ pub fn run(clients: u64, reads: bool, round_trip: Duration, time: Duration) -> R
         let (run, sent) = if reads {
             let mut sent = Tally::default();
             sent.add(&Command::default());
-            leader.propose(Command::default()).await?;
+            Writes(leader.clone(), 16).call(Command::default()).await?;
             (drive(Reads(leader), clients, time).await?, sent)
         } else {
             let run = drive(Writes(leader, 16), clients, time).await?;

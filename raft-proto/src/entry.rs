@@ -33,6 +33,7 @@ impl Entry {
     pub const OVERHEAD: usize = 64;
 
     /// The entry's weight in byte limits: no less than its encoded size.
+    #[inline]
     pub fn size(&self) -> usize {
         Entry::OVERHEAD
             + match &self.payload {

@@ -82,6 +82,7 @@ impl Log {
         self.tail.bytes_from(self.commit.min(self.durable) + 1)
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
         self.terms.push(entry.id);
         if let Payload::Membership(membership) = &entry.payload {

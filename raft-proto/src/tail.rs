@@ -24,6 +24,7 @@ impl Tail {
         self.first
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
         let size = entry.size() as u64;
         self.entries.push_back((self.total, entry));
@@ -51,6 +52,28 @@ impl Tail {
 
     /// One message's worth from the start of `range`, at least one entry, and its size.
     pub(crate) fn page(&self, range: Range<Index>, max_bytes: usize) -> (Vec<Entry>, usize) {
+        let (range, bytes) = self.measure(range, max_bytes);
+        (self.copy(range), bytes)
+    }
+
+    /// Like [`page`](Self::page), but moves the entries out if they all lie at or before `unwanted`.
+    pub(crate) fn take_page(
+        &mut self,
+        range: Range<Index>,
+        max_bytes: usize,
+        unwanted: Index,
+    ) -> (Vec<Entry>, usize) {
+        let (range, bytes) = self.measure(range, max_bytes);
+        if range.end > unwanted + 1 {
+            return (self.copy(range), bytes);
+        }
+        self.drop_through(range.start - 1);
+        let count = self.position(range.end);
+        self.first = range.end;
+        (self.entries.drain(..count).map(|(_, entry)| entry).collect(), bytes)
+    }
+
+    fn measure(&self, range: Range<Index>, max_bytes: usize) -> (Range<Index>, usize) {
         let start = self.total_before(range.start);
         let size_until = |end| (self.total_before(end) - start) as usize;
         let mut end = range.end.min(range.start + Message::MAX_ITEMS as u64);
@@ -60,7 +83,7 @@ impl Tail {
                 end = end + 1;
             }
         }
-        (self.copy(range.start..end), size_until(end))
+        (range.start..end, size_until(end))
     }
 
     pub(crate) fn drop_after(&mut self, index: Index) {

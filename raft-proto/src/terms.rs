@@ -49,6 +49,7 @@ impl Terms {
         id.index == self.last.index + 1 && id.term >= self.last.term.max(Term(1))
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, id: LogId) {
         assert!(self.can_push(id), "{id} cannot follow {}", self.last);
         if id.term > self.last.term {

@@ -75,6 +75,7 @@ impl RawNode {
         LogId { term: self.term, index: self.log.last().index + 1 }
     }
 
+    #[inline]
     pub(super) fn append(&mut self, payload: Payload) -> Index {
         let id = self.next_id();
         self.log.push(Entry { id, payload });

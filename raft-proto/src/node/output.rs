@@ -64,7 +64,7 @@ impl RawNode {
         self.prompt_successor();
         self.hand_out_committed();
         self.start_write();
-        self.evict();
+        self.log.evict(self.replicated(self.applying.handed), self.config.max_cached_bytes);
 
         if self.applying.collected.last.index != self.applying.handed {
             self.applying.collected = self.log.describe(self.applying.handed);
@@ -154,7 +154,8 @@ impl RawNode {
         }
         let in_memory = self.log.tail.first();
         if next >= in_memory {
-            let (entries, bytes) = self.log.tail.page(next..end, room);
+            let unwanted = self.replicated(self.log.durable());
+            let (entries, bytes) = self.log.tail.take_page(next..end, room, unwanted);
             self.hand_out(entries, bytes);
         } else if !mem::replace(&mut self.applying.fetching, true) {
             let max_bytes = room.min(self.config.max_append_bytes);
@@ -177,12 +178,10 @@ impl RawNode {
         }
     }
 
-    fn evict(&mut self) {
-        let mut unwanted = self.applying.handed;
-        if let State::Leader(leader) = &self.state {
-            unwanted = leader.peers.values().map(|peer| peer.matched).fold(unwanted, Index::min);
-        }
-        self.log.evict(unwanted, self.config.max_cached_bytes);
+    /// The last entry, up to `limit`, that no follower has yet to be sent.
+    fn replicated(&self, limit: Index) -> Index {
+        let State::Leader(leader) = &self.state else { return limit };
+        leader.peers.values().map(|peer| peer.matched).fold(limit, Index::min)
     }
 }
 
