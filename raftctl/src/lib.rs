@@ -44,6 +44,9 @@ enum Command {
         /// Where other nodes will reach it.
         #[arg(long, value_name = "HOST:PORT")]
         address: String,
+        /// Accepts an address of any form, for a network other than TCP.
+        #[arg(long)]
+        other_network: bool,
         /// Goes ahead without asking.
         #[arg(long)]
         yes: bool,
@@ -55,22 +58,40 @@ enum Command {
         /// Where other nodes will reach it, if that has changed.
         #[arg(long, value_name = "HOST:PORT")]
         address: Option<String>,
+        /// Accepts an address of any form, for a network other than TCP.
+        #[arg(long)]
+        other_network: bool,
         /// Goes ahead without asking.
         #[arg(long)]
         yes: bool,
     },
 }
 
+fn is_host_and_port(address: &str) -> bool {
+    address.rsplit_once(':').is_some_and(|(host, port)| {
+        !host.is_empty()
+            && !host.contains(['/', ' '])
+            && port.parse::<std::num::NonZeroU16>().is_ok()
+    })
+}
+
 /// Runs the command. The first argument is the program's name.
 #[doc(hidden)]
 pub fn run(arguments: impl IntoIterator<Item: Into<OsString> + Clone>) -> ExitCode {
     let outcome = match Command::parse_from(arguments) {
+        Command::Restore { address, other_network: false, .. }
+        | Command::Recover { address: Some(address), other_network: false, .. }
+            if !is_host_and_port(&address) =>
+        {
+            Err(format!("{address:?} is not HOST:PORT; if it is meant so, pass --other-network")
+                .into())
+        }
         Command::Inspect { path, json } => report::inspect(&path, json),
         Command::Verify { path } => report::verify(&path),
-        Command::Restore { backup, data, id, address, yes } => {
+        Command::Restore { backup, data, id, address, yes, .. } => {
             rebuild::restore(&backup, &data, id.into(), address.into(), yes)
         }
-        Command::Recover { dir, address, yes } => {
+        Command::Recover { dir, address, yes, .. } => {
             rebuild::recover(&dir, address.map(Into::into), yes)
         }
     };

@@ -17,7 +17,14 @@ pub(crate) fn verify(path: &Path) -> Result<()> {
         false => Some(SnapshotFile::open(path)?),
     };
     snapshot.as_ref().map(check).transpose()?;
-    say(&format!("{} is whole", path.display()))
+    say(&format!("{} is whole", path.display()))?;
+    for entry in fs::read_dir(path).into_iter().flatten() {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if name.starts_with("damaged-") {
+            say(&format!("the node has set earlier files aside in {name}; they were not checked"))?;
+        }
+    }
+    Ok(())
 }
 
 pub(crate) fn inspect(path: &Path, as_json: bool) -> Result<()> {

@@ -172,3 +172,21 @@ fn restore_refuses_a_directory_with_the_remains_of_a_node_before_it_asks() {
         assert_eq!(files(&dir), before);
     }
 }
+
+#[test]
+fn an_address_that_tcp_cannot_dial_needs_a_flag() {
+    let root = survivor();
+    for command in ["restore backup --data new --id 9", "recover node"] {
+        let command = format!("{command} --address junk --yes");
+        assert!(raftctl(&root, &command).unwrap_err().contains("is not HOST:PORT"));
+        raftctl(&root, &format!("{command} --other-network")).unwrap();
+    }
+}
+
+#[test]
+fn verify_mentions_files_that_were_set_aside() {
+    let root = survivor();
+    assert!(!raftctl(&root, "verify node").unwrap().contains("damaged-1"));
+    fs::create_dir(root.path().join("node/damaged-1")).unwrap();
+    assert!(raftctl(&root, "verify node").unwrap().contains("damaged-1"));
+}

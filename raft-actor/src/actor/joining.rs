@@ -233,6 +233,16 @@ impl Actor {
         } else {
             "the cluster is being founded".into()
         };
+        if lost_data && self.is_blank() && founders.len() < 2 {
+            reason += "; if it was the only voter, restore a backup into a new directory";
+        }
+        let recorded = membership.member(self.me.id).map(|member| &member.address);
+        if let Some(recorded) =
+            recorded.filter(|at| self.peers.dialable && **at != self.peers.address)
+        {
+            reason +=
+                &format!("; others look for it at {recorded}, and it is at {}", self.peers.address);
+        }
         for peer in self.peers.refusals.keys().take(3) {
             if let Some(refusal) = self.recent_refusal(*peer) {
                 reason += &format!("; node {peer} is refused: {refusal}");

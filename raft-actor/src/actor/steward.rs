@@ -244,15 +244,22 @@ impl Actor {
                          under a new id"
                     ))
                 } else if recorded == Some(address) {
-                    Step::Wait(format!("node {id} is being taken in"))
+                    let mine = membership.member(self.me.id).map(|me| me.address.as_str());
+                    Step::Wait(format!(
+                        "node {id} is being taken in; it must be able to reach the leader at {}",
+                        mine.unwrap_or_default()
+                    ))
                 } else {
                     Step::Propose(change(replica))
                 }
             }
             _ => {
                 self.say_hello(id, address);
-                let why =
-                    self.recent_refusal(id).unwrap_or("start it there with an empty directory");
+                let advice = match membership.member(id) {
+                    Some(_) => "check the address, and that it is running",
+                    None => "start it there with an empty directory",
+                };
+                let why = self.recent_refusal(id).unwrap_or(advice);
                 Step::Blocked(format!("node {id} does not answer at {address}: {why}"))
             }
         }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use raft_proto::NodeId;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 
 use super::returning::{Courtesy, Returning};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
@@ -23,9 +23,9 @@ pub(crate) struct Proposals<O> {
     open: Mutex<Open<O>>,
     /// The callers of each bundle that the actor has taken. Whoever removes them answers them.
     taken: Mutex<BTreeMap<u64, Callers<O>>>,
-    /// Callers that found no room wait here, in order of arrival.
-    turnstile: tokio::sync::Mutex<()>,
-    room: Notify,
+    /// One permit for each byte of `max_pending_bytes`. Callers that find no room wait in order of
+    /// arrival, and an answered bundle lets in many at once.
+    room: Semaphore,
     encoding: Encoding,
     shared: Arc<Shared>,
 }
@@ -37,7 +37,6 @@ struct Open<O> {
     last_size: (usize, usize),
     /// The cost of every unanswered caller, here or taken.
     pending: usize,
-    queueing: usize,
     returning: Returning,
     closed: Option<Cause>,
 }
@@ -58,59 +57,45 @@ type Ticket<O> = oneshot::Receiver<Answer<O>>;
 impl<O> Proposals<O> {
     pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> Proposals<O> {
         let (bundles, last_size, returning) = Default::default();
-        let open = Open {
-            bundles,
-            next_number: 0,
-            last_size,
-            pending: 0,
-            queueing: 0,
-            returning,
-            closed: None,
-        };
-        let (taken, turnstile, room) = Default::default();
-        Proposals { open: Mutex::new(open), taken, turnstile, room, encoding, shared }
+        let open = Open { bundles, next_number: 0, last_size, pending: 0, returning, closed: None };
+        let room = Semaphore::new(shared.config.max_pending_bytes.min(Semaphore::MAX_PERMITS));
+        Proposals { open: Mutex::new(open), taken: Mutex::default(), room, encoding, shared }
     }
 
     /// Adds `item` if there is room and no one is waiting for it.
     #[inline]
     pub(crate) fn try_submit(&self, item: Item<'_>) -> Result<Option<Ticket<O>>, Cause> {
-        self.admit(item, false)
+        match self.room.try_acquire_many(self.cost(item)) {
+            Ok(permit) => self.admit(item, permit).map(Some),
+            Err(_) => Ok(None),
+        }
     }
 
     /// Waits for room. Dropping the future before it ends leaves nothing submitted.
     pub(crate) async fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
-        struct InQueue<'a, O>(&'a Proposals<O>);
-        impl<O> Drop for InQueue<'_, O> {
-            fn drop(&mut self) {
-                lock(&self.0.open).queueing -= 1;
-            }
-        }
-        lock(&self.open).queueing += 1;
-        let _in_queue = InQueue(self);
-        let _turn = self.turnstile.lock().await;
-        loop {
-            match self.admit(item, true)? {
-                Some(ticket) => return Ok(ticket),
-                None => self.room.notified().await,
-            }
+        match self.room.acquire_many(self.cost(item)).await {
+            Ok(permit) => self.admit(item, permit),
+            Err(_) => Err(self.shared.stopped_cause()),
         }
     }
 
+    /// The largest command may take all the room, and no more.
     #[inline]
-    fn admit(&self, item: Item<'_>, has_turn: bool) -> Result<Option<Ticket<O>>, Cause> {
-        let config = &self.shared.config;
-        let (size, cost) = (item.max_size(), item.max_size() + CALLER_BYTES);
-        let max_bundle = MAX_BUNDLE_BYTES.min(config.raft.max_append_bytes);
+    fn cost(&self, item: Item<'_>) -> u32 {
+        (item.max_size() + CALLER_BYTES).min(self.shared.config.max_pending_bytes) as u32
+    }
+
+    #[inline]
+    fn admit(&self, item: Item<'_>, permit: SemaphorePermit<'_>) -> Result<Ticket<O>, Cause> {
+        let (size, cost) = (item.max_size(), permit.num_permits());
+        let max_bundle = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
         let (reply, ticket) = oneshot::channel();
 
         let mut open = lock(&self.open);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
         }
-        let full = open.pending > 0 && open.pending + cost > config.max_pending_bytes;
-        if full || (open.queueing > 0 && !has_turn) {
-            return Ok(None);
-        }
+        permit.forget();
         open.pending += cost;
         let fits = open.bundles.back().is_some_and(|(bytes, _)| bytes.len() + size <= max_bundle);
         if !fits {
@@ -128,7 +113,7 @@ impl<O> Proposals<O> {
         if !fits {
             self.shared.bell.ring();
         }
-        Ok(Some(ticket))
+        Ok(ticket)
     }
 
     pub(crate) fn answer(&self, bundle: u64, answers: impl IntoIterator<Item = Answer<O>>) {
@@ -136,11 +121,8 @@ impl<O> Proposals<O> {
         let mut open = lock(&self.open);
         open.pending -= callers.cost;
         open.returning.expect(callers.replies.len());
-        let queueing = open.queueing > 0;
         drop(open);
-        if queueing {
-            self.room.notify_one();
-        }
+        self.room.add_permits(callers.cost);
         for (reply, answer) in callers.replies.into_iter().zip(answers) {
             let _ = reply.send(answer);
         }
@@ -199,6 +181,6 @@ impl<O: Send> ProposalSource for Proposals<O> {
 
     fn close(&self, cause: Cause) {
         lock(&self.open).closed = Some(cause);
-        self.room.notify_one();
+        self.room.close();
     }
 }

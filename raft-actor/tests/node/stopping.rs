@@ -132,7 +132,8 @@ async fn shutdown_is_bounded_with_a_hung_disk_or_state_machine() {
 #[tokio::test(start_paused = true)]
 async fn a_snapshot_that_is_under_way_resolves_at_a_shutdown() {
     let mut world = World::of(1).await;
-    world.faults(1).slow = Some((Place::Write, ms(1000)));
+    // Slower than a graceful shutdown waits.
+    world.faults(1).slow = Some((Place::Write, ms(4000)));
     let node = world.node(1);
     let (outcome, ()) = tokio::join!(node.snapshot(), async {
         pass(100).await;

@@ -2,6 +2,12 @@
 
 #![cfg(doctest)]
 
+#[doc = include_str!("../../../docs/extending.md")]
+mod extending {}
+
+#[doc = include_str!("../../../docs/guarantees.md")]
+mod guarantees {}
+
 #[doc = include_str!("../../../docs/guide.md")]
 mod guide {}
 

@@ -34,6 +34,9 @@ fn survive(damage: impl FnOnce(&Path) -> Option<String>) -> Option<Cluster> {
         assert!(reply.code == 503 || reply.text() == VALUE, "{what}: {}", reply.text());
     }
 
+    let stale = cluster.node(B).send("GET /kv/early-0?read=stale", "");
+    assert_ne!(stale.code, 404, "{what}: a node with no data cannot say that a key is absent");
+
     let returned = Instant::now();
     cluster.start(A);
     assert_eq!(cluster.node(B).get("k").unwrap(), VALUE, "{what}");

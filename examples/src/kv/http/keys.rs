@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::http::request::Parts;
-use raft_actor::{Consistency, Node};
+use raft_actor::{Cause, Consistency, Error, Node};
 
 use super::answer::{self, Answer, BINARY, Failure, TEXT};
 use super::input;
@@ -17,8 +17,13 @@ pub(super) async fn get(node: &Node<Store>, head: &Parts, key: &str) -> Answer {
         Some(b"stale") => Consistency::Stale,
         Some(_) => return Err(Failure::malformed("read must be linearizable, lease or stale")),
     };
-    match node.read_with(consistency, |store| store.get(&key).cloned()).await? {
+    let found = node.read_with(consistency, |store| store.get(&key).cloned()).await;
+    match found.map_err(|error| explain(node, error))? {
         Some(value) => Ok(answer::content(BINARY, value)),
+        // A node that has no data knows nothing about the key.
+        None if consistency == Consistency::Stale && node.status().applied.0 == 0 => {
+            Err(explain(node, Error::NotApplied(Cause::NoLeader)))
+        }
         None => Err(Failure::new(StatusCode::NOT_FOUND, "no such key")),
     }
 }
@@ -46,12 +51,22 @@ pub(super) async fn open_session(node: &Node<Store>) -> Answer {
     Ok(answer::content(TEXT, node.open_session().await?.to_string()))
 }
 
+/// The status knows why there is no leader.
+fn explain(node: &Node<Store>, error: Error) -> Failure {
+    match (&error, node.status().waiting) {
+        (Error::NotApplied(Cause::NoLeader), Some(reason)) => {
+            Failure::not_applied(format!("not applied: {reason}"))
+        }
+        _ => error.into(),
+    }
+}
+
 async fn write(node: &Node<Store>, head: &Parts, command: Command) -> Answer {
     let output = match input::session(head)? {
-        Some((session, sequence)) => node.propose_once(session, sequence, command).await?,
-        None => node.propose(command).await?,
+        Some((session, sequence)) => node.propose_once(session, sequence, command).await,
+        None => node.propose(command).await,
     };
-    match output {
+    match output.map_err(|error| explain(node, error))? {
         Output::Done => Ok(answer::no_content()),
         Output::Number(number) => Ok(answer::content(TEXT, number.to_string())),
         Output::Mismatch => {
