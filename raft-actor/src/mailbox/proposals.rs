@@ -18,6 +18,9 @@ use crate::{Cause, Encoding, Error};
 const MAX_BUNDLE_BYTES: usize = 256 << 10;
 /// What a waiting caller counts for in `max_pending_bytes`, besides its command.
 const CALLER_BYTES: usize = 128;
+/// Callers beyond this many are refused at once. A longer line would outlast their deadlines, and
+/// its tasks and timers would take the processor from the calls that can succeed.
+const MAX_WAITING: usize = 16_384;
 
 pub(crate) struct Proposals<O> {
     open: Mutex<Open<O>>,
@@ -26,6 +29,8 @@ pub(crate) struct Proposals<O> {
     /// One permit for each byte of `max_pending_bytes`. Callers that find no room wait in order of
     /// arrival, and an answered bundle lets in many at once.
     room: Semaphore,
+    /// One permit for each place in that line.
+    line: Semaphore,
     encoding: Encoding,
     shared: Arc<Shared>,
 }
@@ -59,7 +64,14 @@ impl<O> Proposals<O> {
         let (bundles, last_size, returning) = Default::default();
         let open = Open { bundles, next_number: 0, last_size, pending: 0, returning, closed: None };
         let room = Semaphore::new(shared.config.max_pending_bytes.min(Semaphore::MAX_PERMITS));
-        Proposals { open: Mutex::new(open), taken: Mutex::default(), room, encoding, shared }
+        Proposals {
+            open: Mutex::new(open),
+            taken: Mutex::default(),
+            room,
+            line: Semaphore::new(MAX_WAITING),
+            encoding,
+            shared,
+        }
     }
 
     /// Adds `item` if there is room and no one is waiting for it.
@@ -73,6 +85,7 @@ impl<O> Proposals<O> {
 
     /// Waits for room. Dropping the future before it ends leaves nothing submitted.
     pub(crate) async fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
+        let _place = self.line.try_acquire().map_err(|_| Cause::Overloaded)?;
         match self.room.acquire_many(self.cost(item)).await {
             Ok(permit) => self.admit(item, permit),
             Err(_) => Err(self.shared.stopped_cause()),

@@ -7,6 +7,7 @@ mod healing;
 mod membership;
 mod observing;
 mod overload;
+mod overload;
 mod reads;
 mod sessions;
 mod slowness;
