@@ -105,6 +105,12 @@ impl Progress {
                 && window.bytes() < config.max_inflight_bytes)
     }
 
+    /// How much of `commit` a follower that is being streamed to could be told, if that is news.
+    pub(crate) fn untold_commit(&self, commit: Index) -> Option<Index> {
+        let commit = commit.min(self.next - 1);
+        (matches!(self.flow, Flow::Replicate(_)) && commit > self.told_commit).then_some(commit)
+    }
+
     /// Starts to probe at `prev`, at once or after the next heartbeat reply.
     pub(crate) fn probe(&mut self, prev: Index, at_once: bool) {
         self.next = prev.max(self.matched) + 1;

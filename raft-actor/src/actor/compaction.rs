@@ -51,11 +51,14 @@ impl Compaction {
         }
     }
 
-    pub(super) fn count(&mut self, entries: &[Entry]) {
+    /// Returns their size.
+    pub(super) fn count(&mut self, entries: &[Entry]) -> usize {
+        let before = self.total.bytes;
         for entry in entries {
             self.total.bytes += entry.size() as u64;
             self.total.commands += Header::of(entry).map_or(0, |header| u64::from(header.items));
         }
+        (self.total.bytes - before) as usize
     }
 
     pub(super) fn callers(&self) -> usize {
@@ -87,7 +90,7 @@ impl Compaction {
 impl Actor {
     pub(super) fn request_snapshot(&mut self, caller: Responder<SnapshotFile>) {
         let deadline = self.now + self.shared.config.operation_timeout;
-        self.compaction.callers.push((self.handed.max(Index(1)), deadline, caller));
+        self.compaction.callers.push((self.applying.handed.max(Index(1)), deadline, caller));
         self.compaction.not_before = self.now;
         self.tick_compaction();
     }
@@ -112,7 +115,9 @@ impl Actor {
     pub(super) fn snapshot_if_due(&mut self) {
         let (compaction, config) = (&self.compaction, &self.shared.config);
         let (Compaction { total, covered, .. }, index) = (compaction, compaction.index());
-        if compaction.building.is_some() || self.now < compaction.not_before || self.handed <= index
+        if compaction.building.is_some()
+            || self.now < compaction.not_before
+            || self.applying.handed <= index
         {
             return;
         }
@@ -126,9 +131,9 @@ impl Actor {
             || compaction.callers.iter().any(|(wanted, ..)| *wanted > index);
         let meta = due.then(|| self.core.snapshot_meta());
         // The core may have handed out more than the applier has been given; the rest is next.
-        if let Some(meta) = meta.filter(|meta| meta.last.index == self.handed) {
+        if let Some(meta) = meta.filter(|meta| meta.last.index == self.applying.handed) {
             self.compaction.building = Some(*total);
-            self.give_applier(Job::Capture(self.member_of(), meta));
+            self.applying.give(Job::Capture(self.member_of(), meta));
         }
     }
 

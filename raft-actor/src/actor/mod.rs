@@ -5,8 +5,10 @@
 //! a file of its own; this one holds the order in which they run.
 //!
 //! A proposal goes from `mailbox::proposals` through `proposing` into the core, to disk through
-//! `writer` and to peers through `peers`, and once committed to `apply`, which answers the caller.
+//! `writer` and to peers through `peers`, and once committed through `applying` to `apply`, which
+//! answers the caller.
 
+mod applying;
 mod compaction;
 mod digests;
 mod goals;
@@ -19,6 +21,7 @@ mod snapshot_in;
 mod snapshot_out;
 mod steward;
 mod stopping;
+mod ticks;
 mod workers;
 mod writer;
 
@@ -36,7 +39,6 @@ use raft_proto::{Address, ClusterId, Index, Message, NodeId, RawNode, Ready, Rep
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::apply::{Job, Report};
 use crate::clock::Clock;
@@ -82,21 +84,13 @@ pub(crate) struct Actor {
     packets: InboxReceiver,
     incoming: Vec<Incoming>,
     requests: mpsc::Receiver<Request>,
-    ticks: Interval,
-
-    /// Dropped to stop the applier.
-    jobs: Option<mpsc::UnboundedSender<Job>>,
-    /// Held back until the log has stored which cluster this is.
-    early_jobs: Vec<Job>,
-    reports: mpsc::Receiver<Report>,
-    applier: Option<AbortHandle>,
-    /// The last entry given to the applier.
-    handed: Index,
+    ticks: ticks::Ticks,
     workers: JoinSet<workers::Done>,
 
     writer: writer::Writer,
     peers: peers::Peers,
     proposing: proposing::Proposing,
+    applying: applying::Applying,
     reading: reading::Reading,
     joining: joining::Joining,
     goals: goals::Goals,
@@ -113,25 +107,23 @@ impl Actor {
     pub(crate) fn new(parts: Parts) -> Actor {
         let Parts { core, clock, shared, state, .. } = parts;
         let now = clock.now();
-        let mut ticks = tokio::time::interval(shared.config.tick_interval());
-        // After a stall, one tick is enough: the core reads the time, and does not count ticks.
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut actor = Actor {
             me: state.identity.replica,
             now,
             packets: parts.packets,
             incoming: Vec::new(),
             requests: parts.requests,
-            ticks,
-            jobs: Some(parts.jobs),
-            early_jobs: Vec::new(),
-            reports: parts.reports,
-            applier: parts.applier,
-            handed: parts.skipped,
+            ticks: ticks::Ticks::new(shared.config.tick_interval()),
             workers: JoinSet::new(),
             writer: writer::Writer::new(parts.store, state),
             peers: peers::Peers::new(parts.network, parts.address),
             proposing: proposing::Proposing::new(parts.proposals),
+            applying: applying::Applying::new(
+                parts.jobs,
+                parts.reports,
+                parts.applier,
+                parts.skipped,
+            ),
             reading: reading::Reading::default(),
             joining: joining::Joining::new(parts.founders, now),
             goals: goals::Goals::default(),
@@ -199,10 +191,7 @@ impl Actor {
             self.take_reports()?;
             self.take_requests();
         }
-        let ticked = self.ticks.poll_tick(cx).is_ready();
-        if ticked {
-            self.tick();
-        }
+        let ticked = self.poll_tick(cx);
 
         let applied = self.shared.applied();
         self.core.report_applied(applied);
@@ -216,26 +205,14 @@ impl Actor {
         let room_for_reads = self.release_reads(applied);
         self.check_left()?;
 
-        // The applier need only wake the actor if a read or an entry is waiting for it.
-        let backlog =
-            (self.core.commit() > self.handed && applied < self.handed).then(|| applied + 1);
-        let awaited = backlog.into_iter().chain(self.reading.awaited()).min();
-        let overtaken = self.shared.wake_when_applied(awaited);
-        Ok(had_packets || ticked || overtaken || room_for_reads || self.poll_workers(cx)?)
-    }
-
-    fn tick(&mut self) {
-        self.core.tick(self.now);
-        self.expire_proposals();
-        self.expire_reads();
-        self.tick_joining();
-        self.tick_goals();
-        self.tick_steward();
-        self.tick_compaction();
-        self.tick_snapshots_out();
-        self.tick_digests();
-        self.tick_leaving();
-        self.publish_status();
+        let overtaken = self.feed_applier(ticked, applied);
+        let retimed = self.pace_ticks();
+        Ok(had_packets
+            || ticked
+            || overtaken
+            || retimed
+            || room_for_reads
+            || self.poll_workers(cx)?)
     }
 
     fn dispatch(&mut self, ready: Ready) {
@@ -251,20 +228,15 @@ impl Actor {
                 _ => self.send_raft(envelope),
             }
         }
+        let appending = ready.write.is_some();
         self.writer.queue(ready.write, ready.fetches);
         if let Some(meta) = ready.restore {
-            self.handed = meta.last.index;
+            self.applying.handed = meta.last.index;
             self.proposing.on_snapshot(meta.last.term);
             self.restore_received(meta.last);
         }
         self.shared.commit.store(self.core.commit().0, Ordering::Release);
-        if let Some(last) = ready.committed.last() {
-            self.handed = last.id.index;
-            self.on_committed(&ready.committed);
-            self.compaction.count(&ready.committed);
-            self.give_applier(Job::Apply(self.member_of(), ready.committed));
-            self.snapshot_if_due();
-        }
+        self.apply(ready.committed, appending);
         if let Some(read) = ready.read {
             self.reading.confirm(read);
         }
@@ -294,28 +266,6 @@ impl Actor {
             }
         }
         self.shared.bell.ring();
-    }
-
-    fn take_reports(&mut self) -> Flow {
-        while let Ok(report) = self.reports.try_recv() {
-            match report {
-                Report::Captured(capture) => self.on_captured(capture),
-                Report::NotCaptured => self.compaction.put_off(self.now + self.heartbeat()),
-                Report::Digest { check, index, digest } => self.send_digest(check, index, digest),
-                Report::Failed(reason) => return Err(reason),
-            }
-        }
-        Ok(())
-    }
-
-    /// State on disk names its cluster. If it got there before the log did, a crash would leave a
-    /// state that the log cannot account for, and the node could not start again.
-    fn give_applier(&mut self, job: Job) {
-        if self.writer.durable.identity.cluster.is_none() {
-            return self.early_jobs.push(job);
-        }
-        // If the applier has ended, its report is on the way.
-        let _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
     }
 
     fn emit(&self, event: Event) {

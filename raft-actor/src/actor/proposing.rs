@@ -51,6 +51,10 @@ impl Proposing {
         self.unsent.push_back(Pending { bundle, taken_at: now });
     }
 
+    pub(super) fn awaits_apply(&self) -> bool {
+        !self.committed.is_empty()
+    }
+
     pub(super) fn on_snapshot(&mut self, through: Term) {
         for sent in &mut self.sent {
             sent.hidden |= sent.term <= through;

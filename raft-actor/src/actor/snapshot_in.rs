@@ -135,7 +135,7 @@ impl Actor {
         tracing::info!(index = %last.index, "installing a snapshot from the leader");
         self.snapshot_in.restoring = last.index;
         self.compaction.installed(file.clone());
-        self.give_applier(Job::Restore(self.member_of(), file));
+        self.applying.give(Job::Restore(self.member_of(), file));
         self.shared.metrics.snapshots_installed.increment(1);
         self.emit(Event::SnapshotInstalled(last.index));
     }

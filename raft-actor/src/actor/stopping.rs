@@ -86,7 +86,7 @@ impl Actor {
         }
         // The directory stays locked for as long as anything may still write to it.
         let ended = async {
-            while self.reports.recv().await.is_some() {}
+            while self.applying.reports.recv().await.is_some() {}
             while self.workers.join_next().await.is_some() {}
         };
         if timeout(grace, ended).await.is_err() {
@@ -102,7 +102,7 @@ impl Actor {
     fn answer_everyone(&mut self, reason: StopReason) -> StopReason {
         let reason = self.shared.note_stop(reason);
         let cause = Cause::Stopped(reason.clone());
-        self.jobs = None;
+        self.applying.jobs = None;
         self.proposing.fail_all(&cause);
         self.fail_reads(&cause);
         self.fail_goals(&reason);
@@ -120,7 +120,7 @@ impl Actor {
 impl Drop for Actor {
     fn drop(&mut self) {
         let reason = self.answer_everyone(StopReason::Shutdown);
-        if let Some(applier) = &self.applier {
+        if let Some(applier) = &self.applying.task {
             applier.abort();
         }
         self.peers.network = None;

@@ -145,9 +145,6 @@ impl Actor {
                     let before = std::mem::replace(&mut writer.durable, state);
                     self.shared.metrics.sync_seconds.record(self.now.saturating_sub(writer.began));
                     self.core.advance(id);
-                    for job in std::mem::take(&mut self.early_jobs) {
-                        self.give_applier(job);
-                    }
                     if before.snapshot != state.snapshot {
                         self.on_snapshot_durable();
                     }

@@ -226,7 +226,7 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Follows the status. Changes of role, leader and membership show at once, and indexes and
-    /// sizes within a quarter of a heartbeat interval.
+    /// sizes within a heartbeat interval or two.
     pub fn watch(&self) -> watch::Receiver<Status> {
         self.0.shared.status.subscribe()
     }

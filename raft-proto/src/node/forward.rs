@@ -41,6 +41,10 @@ pub(super) struct Forwards {
 }
 
 impl Forwards {
+    pub(super) fn is_empty(&self) -> bool {
+        self.commands.is_empty()
+    }
+
     pub(super) fn tick(&mut self, now: Duration) {
         if now >= self.retry_at {
             self.sent = 0;

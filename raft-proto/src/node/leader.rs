@@ -93,12 +93,24 @@ impl RawNode {
         }
     }
 
-    pub(super) fn tick_leader(&mut self) {
-        let State::Leader(leader) = &mut self.state else { return };
+    /// When the leader steps down, unless it hears from a quorum first.
+    fn deserted_at(&self, leader: &Leader) -> Duration {
         let heard = leader.quorum_value(&self.membership, (self.me.id, self.now), |p| p.heard_at);
-        if self.config.check_quorum && self.now >= heard + self.config.election_timeout {
+        if self.config.check_quorum { heard + self.config.election_timeout } else { Duration::MAX }
+    }
+
+    pub(super) fn leader_idle_until(&self, leader: &Leader) -> Option<Duration> {
+        let told =
+            leader.peers.values().all(|peer| peer.untold_commit(self.log.commit()).is_none());
+        (told && leader.transfer.is_none() && self.is_voter())
+            .then(|| leader.heartbeat_at.min(self.deserted_at(leader)))
+    }
+
+    pub(super) fn tick_leader(&mut self) {
+        if matches!(&self.state, State::Leader(leader) if self.now >= self.deserted_at(leader)) {
             return self.step_down();
         }
+        let State::Leader(leader) = &mut self.state else { return };
         leader.announce_commit = true;
         if self.now >= leader.heartbeat_at {
             // Counting from when it was due keeps a late tick from stretching every interval.

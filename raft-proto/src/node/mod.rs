@@ -130,7 +130,8 @@ impl RawNode {
         Ok(node)
     }
 
-    /// Advances the clock and acts on timeouts. Call it several times per heartbeat interval.
+    /// Advances the clock and acts on timeouts. Call it several times per heartbeat interval,
+    /// unless the node is [idle](Self::idle_until).
     pub fn tick(&mut self, now: Duration) {
         self.set_clock(now);
         if self.is_leader() {
@@ -141,6 +142,19 @@ impl RawNode {
         self.forwards.tick(self.now);
         self.reads.tick(self.now);
         self.writing.tick(self.now, self.log.commit(), &self.config);
+    }
+
+    /// If nothing is under way, the time before which a [`tick`](Self::tick) has nothing to do, so
+    /// that a driver can sleep until then. Ask again after any other call.
+    pub fn idle_until(&self) -> Option<Duration> {
+        if !self.is_saved() || !self.forwards.is_empty() || !self.reads.is_empty() {
+            return None;
+        }
+        match &self.state {
+            State::Follower { leader: Some(_) } => Some(self.election_at),
+            State::Leader(leader) => self.leader_idle_until(leader),
+            _ => None,
+        }
     }
 
     /// Acts on a message from a peer. `now` must be read after the message arrived.

@@ -116,6 +116,11 @@ impl RawNode {
         }
     }
 
+    /// Whether the whole log is known on disk to be committed.
+    pub(super) fn is_saved(&self) -> bool {
+        matches!(self.wait_for_disk(), Wait::None) && self.writing.commit == self.log.last().index
+    }
+
     /// The write that makes the present state durable.
     pub(super) fn wait_for_disk(&self) -> Wait {
         if self.writing.dirty || self.log.has_unwritten() {

@@ -22,6 +22,10 @@ pub(super) struct Reads {
 }
 
 impl Reads {
+    pub(super) fn is_empty(&self) -> bool {
+        self.confirmed == self.latest
+    }
+
     pub(super) fn ask_again(&mut self) {
         self.asked = self.confirmed;
     }

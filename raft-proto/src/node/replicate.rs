@@ -64,10 +64,9 @@ impl Feed<'_> {
     }
 
     fn announce_commit(&mut self, to_all: bool) {
-        let commit = self.log.commit().min(self.peer.next - 1);
-        let Progress { told_commit, awaits_commit, .. } = *self.peer;
-        let streaming = matches!(self.peer.flow, Flow::Replicate(_));
-        if streaming && commit > told_commit && (to_all || awaits_commit > told_commit) {
+        if (to_all || self.peer.awaits_commit > self.peer.told_commit)
+            && let Some(commit) = self.peer.untold_commit(self.log.commit())
+        {
             self.peer.told_commit = commit;
             let through = self.log.id_at(commit);
             self.outbox.send(self.peer.replica, Message::Commit { through });

@@ -77,7 +77,17 @@ impl World {
         self.cluster.now += Duration::from_millis(self.rng.u64(..40));
         for id in self.cluster.up() {
             if self.paused != Some(id) {
-                self.cluster.call(id, |node, now| node.tick(now));
+                let settled = self.rng.bool();
+                if settled {
+                    self.cluster.drive(id);
+                }
+                let idle = self.cluster.call(id, |node, now| {
+                    let idle = settled && node.idle_until().is_some_and(|until| now < until);
+                    node.tick(now);
+                    assert!(!idle || node.ready().is_none(), "an idle node had work at a tick");
+                    idle
+                });
+                self.note("idle tick", idle);
                 self.maybe_drive(id);
             }
         }

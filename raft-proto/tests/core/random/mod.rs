@@ -18,7 +18,8 @@ const STEPS: usize = 4000;
 const HOSTS: u64 = 5;
 
 /// Paths that a slice of seeds must reach, or its passing would prove little.
-const RARE: [&str; 20] = [
+const RARE: [&str; 21] = [
+    "idle tick",
     "crash that loses a write",
     "crash that lands a write",
     "overwritten tail",
