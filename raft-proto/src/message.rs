@@ -98,6 +98,8 @@ pub enum Message {
         sent: Duration,
         /// How long the follower will elect no one else, even across a restart. Zero without leases.
         promise: Duration,
+        /// The follower's disk is stalled, so it cannot help to commit.
+        stalled: bool,
     },
     /// The follower should install a snapshot. The driver moves the snapshot's data first, and
     /// steps this message only once that data is durable on the recipient.
@@ -108,7 +110,7 @@ pub enum Message {
         origin: u64,
         /// The number of the first command, counted from 0 in each term.
         first: u64,
-        /// Consecutive commands.
+        /// Consecutive commands. With none, it asks whether those before `first` have arrived.
         #[serde(deserialize_with = "bounded_vec")]
         commands: Vec<Bytes>,
     },
@@ -118,6 +120,8 @@ pub enum Message {
         origin: u64,
         /// That number.
         next: u64,
+        /// The follower asked about later ones, which the leader lacks and has room for.
+        resend: bool,
     },
     /// A follower asks for a read index.
     ReadRequest {

@@ -92,7 +92,8 @@ pub struct PeerStatus {
     pub next: Index,
     /// How it is being fed.
     pub state: PeerState,
-    /// Whether it has answered within an election timeout, and not been reported unreachable since.
+    /// Whether it has answered within an election timeout, and has not since been reported
+    /// unreachable or said that its disk is stalled.
     pub live: bool,
     /// Unacknowledged appends.
     pub inflight_messages: usize,

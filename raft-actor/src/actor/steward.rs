@@ -276,20 +276,22 @@ impl Actor {
             Ok(next) => next,
             Err(refusal) => return Step::Refuse(refusal.to_string()),
         };
-        if let Some(id) = promoted().find(|id| !self.is_live(*id, since)) {
+        // The core's opinion counts too: a node whose disk is stalled goes on sending packets.
+        let peers = self.core.status().peers;
+        let is_fit = |id| self.is_live(id, since) && peers.get(&id).is_none_or(|peer| peer.live);
+        if let Some(id) = promoted().find(|id| !is_fit(*id)) {
             return Step::Blocked(format!(
                 "node {id} must be running to become a voter, and does not answer"
             ));
         }
-        if !next.is_quorum(|id| self.is_live(id, since)) {
+        if !next.is_quorum(is_fit) {
             let all = next.voters().union(next.outgoing());
-            let silent: Vec<_> = all.filter(|id| !self.is_live(**id, since)).collect();
+            let silent: Vec<_> = all.filter(|id| !is_fit(**id)).collect();
             return Step::Blocked(format!(
-                "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} do not answer"
+                "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} do not answer, or their disks are stalled"
             ));
         }
-        let (peers, bar) =
-            (self.core.status().peers, self.steward.marks[0].max(membership.id().index));
+        let bar = self.steward.marks[0].max(membership.id().index);
         match promoted().find(|id| peers.get(id).is_some_and(|peer| peer.matched < bar)) {
             Some(id) => Step::Wait(format!("node {id} is catching up")),
             None => Step::Propose(changes),

@@ -15,7 +15,12 @@ fn widest_packets() -> Vec<Packet> {
     let messages = [
         Message::Append { prev: id, entries, commit: id.index },
         Message::Forward { origin: max, first: max, commands: vec!["x".into(); 40] },
-        Message::HeartbeatReply { round: max, sent: Duration::MAX, promise: Duration::MAX },
+        Message::HeartbeatReply {
+            round: max,
+            sent: Duration::MAX,
+            promise: Duration::MAX,
+            stalled: true,
+        },
         Message::Snapshot(SnapshotMeta { last: id, membership: membership.into() }),
     ];
     let bodies = messages.map(|message| Body::Raft(id.term, message));

@@ -74,6 +74,23 @@ impl RawNode {
         }
     }
 
+    /// With no leader, the timer waits for a write under way. Otherwise a disk that takes about a
+    /// timeout to store a vote would let no election finish.
+    pub(super) fn election_awaits_disk(&self) -> bool {
+        let alone = self.membership.is_quorum(|id| id == self.me.id);
+        self.soft_state().leader.is_none()
+            && self.writing.under_way
+            && (alone || !self.writing.is_stalled(self.now, &self.config))
+    }
+
+    /// Gives back the time that a write took. A candidate gets it again, for its voters' writes.
+    pub(super) fn extend_election(&mut self, took: Duration) {
+        let stands =
+            matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote);
+        let took = took.min(self.config.disk_stall_timeout);
+        self.election_at += if stands { took * 2 } else { took };
+    }
+
     pub(super) fn on_election_timeout(&mut self) {
         if self.campaign().is_err() {
             self.state = State::Follower { leader: None };

@@ -89,7 +89,8 @@ impl RawNode {
         self.commit_through(commit);
         let promise =
             if self.config.lease_reads { self.config.election_timeout } else { Duration::ZERO };
-        self.outbox.send(leader, Message::HeartbeatReply { round, sent, promise });
+        let stalled = self.writing.is_stalled(self.now, &self.config);
+        self.outbox.send(leader, Message::HeartbeatReply { round, sent, promise, stalled });
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Proposals, and how a follower passes them to the leader.
 //!
-//! Within a term, a follower numbers what it forwards and repeats it until it is acknowledged.
+//! Within a term, a follower numbers what it forwards, and repeats what the leader finds missing.
 //! The leader accepts each number once, in order. Its memory is record enough: a node that
 //! restarts never leads the same term again.
 
@@ -19,6 +19,9 @@ const MAX_ORIGINS: usize = 4096;
 ///
 /// It is appended at most once, and only with this term. So once an entry of a later term is
 /// committed and the proposal has not been, it never will be, and it is safe to propose it again.
+///
+/// A [`restore`](crate::Ready::restore) through this term or a later one skips entries that may
+/// hold it. Unless it appears after that, its outcome is unknown: do not propose it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Proposed {
@@ -37,18 +40,13 @@ pub(super) struct Forwards {
     bytes: usize,
     /// How many of them have been sent.
     sent: usize,
-    retry_at: Duration,
+    /// When to ask what became of those.
+    ask_at: Duration,
 }
 
 impl Forwards {
     pub(super) fn is_empty(&self) -> bool {
         self.commands.is_empty()
-    }
-
-    pub(super) fn tick(&mut self, now: Duration) {
-        if now >= self.retry_at {
-            self.sent = 0;
-        }
     }
 }
 
@@ -90,9 +88,15 @@ impl RawNode {
     pub(super) fn flush_forwards(&mut self) {
         let State::Follower { leader: Some(leader) } = self.state else { return };
         let forwards = &mut self.forwards;
+        // Copies of commands that are merely slow would swamp the link, so the follower asks first.
+        if forwards.sent > 0 && self.now >= forwards.ask_at {
+            forwards.ask_at = self.now + self.config.heartbeat_interval;
+            let (origin, first) = (self.origin, forwards.first + forwards.sent as u64);
+            self.outbox.send(leader, Message::Forward { origin, first, commands: Vec::new() });
+        }
         while forwards.sent < forwards.commands.len() {
             if forwards.sent == 0 {
-                forwards.retry_at = self.now + self.config.heartbeat_interval;
+                forwards.ask_at = self.now + self.config.heartbeat_interval;
             }
             let (mut commands, mut bytes) = (Vec::new(), 0);
             for command in forwards.commands.range(forwards.sent..).take(Message::MAX_ITEMS) {
@@ -123,6 +127,7 @@ impl RawNode {
         if leader.origins.len() > MAX_ORIGINS {
             return self.step_down();
         }
+        let resend = commands.is_empty() && next < first && self.check_room().is_ok();
         for (number, command) in (first..).zip(commands) {
             if number == next && self.check_room().is_ok() {
                 self.append(Payload::Command(command));
@@ -134,19 +139,24 @@ impl RawNode {
         if let Some(peer) = leader.peer(from) {
             peer.awaits_commit = self.log.last().index;
         }
-        self.outbox.send(from, Message::Forwarded { origin, next });
+        self.outbox.send(from, Message::Forwarded { origin, next, resend });
     }
 
-    pub(super) fn on_forwarded(&mut self, origin: u64, next: u64) {
+    pub(super) fn on_forwarded(&mut self, origin: u64, next: u64, resend: bool) {
+        if origin != self.origin {
+            return;
+        }
         let forwards = &mut self.forwards;
-        while origin == self.origin
-            && forwards.first < next
+        if resend {
+            forwards.sent = 0;
+        }
+        while forwards.first < next
             && let Some(command) = forwards.commands.pop_front()
         {
             forwards.first += 1;
             forwards.bytes -= weight(&command);
             forwards.sent = forwards.sent.saturating_sub(1);
-            forwards.retry_at = self.now + self.config.heartbeat_interval;
+            forwards.ask_at = self.now + self.config.heartbeat_interval;
         }
     }
 }

@@ -137,12 +137,17 @@ impl RawNode {
         round: u64,
         sent: Duration,
         promise: Duration,
+        stalled: bool,
     ) -> Result<(), StepError> {
         let State::Leader(leader) = &mut self.state else { return Ok(()) };
         if round > leader.round || sent > self.now {
             return Err(StepError::Malformed("no such heartbeat was sent"));
         }
-        let Some(peer) = leader.heard(from, self.now) else { return Ok(()) };
+        // A follower that stores nothing still confirms reads. It must not keep in office a leader
+        // that cannot commit, or be chosen to succeed it.
+        let peer = if stalled { leader.peer(from) } else { leader.heard(from, self.now) };
+        let Some(peer) = peer else { return Ok(()) };
+        peer.answering = !stalled;
         peer.round = peer.round.max(round);
         // The follower counts from when it received the heartbeat, which is later.
         if !promise.is_zero() {

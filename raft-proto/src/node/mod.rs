@@ -136,10 +136,9 @@ impl RawNode {
         self.set_clock(now);
         if self.is_leader() {
             self.tick_leader();
-        } else if self.now >= self.election_at {
+        } else if self.now >= self.election_at && !self.election_awaits_disk() {
             self.on_election_timeout();
         }
-        self.forwards.tick(self.now);
         self.reads.tick(self.now);
         self.writing.tick(self.now, self.log.commit(), &self.config);
     }
@@ -176,7 +175,8 @@ impl RawNode {
             Message::Append { .. } | Message::Heartbeat { .. } | Message::Snapshot(_)
                 if term < self.term =>
             {
-                self.outbox.send(from, Message::StaleTerm);
+                // Held back, so that a candidate whose disk hangs cannot depose anyone.
+                self.outbox.send_after(self.wait_for_disk(), from, Message::StaleTerm);
             }
             _ if term < self.term => {}
             message => {
@@ -200,14 +200,14 @@ impl RawNode {
             }
             Message::Commit { through } => self.learn_commit(through),
             Message::Snapshot(meta) => self.on_snapshot(from, meta),
-            Message::Forwarded { origin, next } => self.on_forwarded(origin, next),
+            Message::Forwarded { origin, next, resend } => self.on_forwarded(origin, next, resend),
             Message::ReadReply { origin, read, index } => self.on_read_reply(origin, read, index),
             Message::TimeoutNow { commit } => self.on_timeout_now(from, commit),
 
             Message::Appended { through } => self.on_appended(from, through)?,
             Message::Rejected { prev, hint } => self.on_rejected(from, prev, hint),
-            Message::HeartbeatReply { round, sent, promise } => {
-                self.on_heartbeat_reply(from, round, sent, promise)?;
+            Message::HeartbeatReply { round, sent, promise, stalled } => {
+                self.on_heartbeat_reply(from, round, sent, promise, stalled)?;
             }
             Message::Forward { origin, first, commands } => {
                 self.on_forward(from, origin, first, commands);

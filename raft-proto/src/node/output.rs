@@ -14,7 +14,7 @@ use crate::{Config, Entry, Fetch, HardState, Index, Ready, SnapshotMeta, Term, W
 pub(super) struct Writing {
     /// Something besides entries has changed since the latest write began.
     pub(super) dirty: bool,
-    under_way: bool,
+    pub(super) under_way: bool,
     latest: WriteId,
     began: Duration,
     term: Term,
@@ -81,6 +81,9 @@ impl RawNode {
     pub fn advance(&mut self, write: WriteId) {
         if !self.writing.under_way || write != self.writing.latest {
             return;
+        }
+        if self.election_awaits_disk() {
+            self.extend_election(self.now - self.writing.began);
         }
         self.writing.under_way = false;
         self.log.finish_write();

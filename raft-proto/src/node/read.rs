@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::{RawNode, State};
 use crate::{Confirm, Index, Membership, Message, ReadId, ReadState, Replica};
 
-/// More requests than this only pile up with no quorum. The oldest is dropped: its node asks again.
+/// Requests beyond this are dropped, and their nodes ask again. Dropping the oldest instead could
+/// drop each one before its round is confirmed.
 const MAX_PENDING_READS: usize = 1024;
 
 #[derive(Debug, Default)]
@@ -96,10 +97,9 @@ impl RawNode {
         if from_lease {
             return self.answer_read(request);
         }
-        if leader.reads.len() == MAX_PENDING_READS {
-            leader.reads.pop_front();
+        if leader.reads.len() < MAX_PENDING_READS {
+            leader.reads.push_back(request);
         }
-        leader.reads.push_back(request);
     }
 
     fn holds_lease(&self) -> bool {

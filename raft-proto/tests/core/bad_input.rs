@@ -47,8 +47,16 @@ fn a_malformed_message_is_refused_and_changes_nothing() {
         c.envelope(C, B, append((2, 2), &[(2, 3)])),
         c.envelope(B, A, append((2, 2), &[(2, 3)])),
         c.envelope(B, A, Message::Appended { through: Index(3) }),
-        c.envelope(B, A, Message::HeartbeatReply { round: 9, sent: c.now, promise }),
-        c.envelope(B, A, Message::HeartbeatReply { round: 1, sent: c.now + TICK, promise }),
+        c.envelope(
+            B,
+            A,
+            Message::HeartbeatReply { round: 9, sent: c.now, promise, stalled: false },
+        ),
+        c.envelope(
+            B,
+            A,
+            Message::HeartbeatReply { round: 1, sent: c.now + TICK, promise, stalled: false },
+        ),
         c.envelope(B, A, Message::Forward { origin: 0, first: u64::MAX, commands: vec![] }),
     ];
     for envelope in cases {
@@ -182,7 +190,12 @@ impl Noise<'_> {
         let message = match self.rng.u8(if spared { 0..9 } else { 0..21 }) {
             0 | 1 => Message::Appended { through: index },
             2 | 3 => Message::Rejected { prev: index, hint: id },
-            4 => Message::HeartbeatReply { round: number, sent: self.time(), promise: self.time() },
+            4 => Message::HeartbeatReply {
+                round: number,
+                sent: self.time(),
+                promise: self.time(),
+                stalled: number % 2 == 0,
+            },
             5 => Message::Forward { origin, first: self.near(0), commands: vec!["x".into(); 2] },
             6 => Message::ReadRequest { origin, read: number, lease: flag },
             7 => Message::TransferRefused,
@@ -191,7 +204,7 @@ impl Noise<'_> {
             11 => Message::Commit { through: id },
             12 => Message::Heartbeat { round: number, sent: self.time(), commit: index },
             13 => Message::Snapshot(SnapshotMeta { last: id, membership: self.membership(other) }),
-            14 => Message::Forwarded { origin, next: number },
+            14 => Message::Forwarded { origin, next: number, resend: number % 2 == 0 },
             15 => Message::ReadReply { origin, read: number, index },
             16 => Message::TimeoutNow { commit: id },
             17 => Message::StaleTerm,

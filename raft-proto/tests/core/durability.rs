@@ -33,7 +33,7 @@ fn the_write_of_an_earlier_campaign_does_not_count_for_a_later_one() {
     let mut c = Cluster::of(1);
     c[A].slow_writes = true;
     c.restart(A);
-    c.campaign(A);
+    c.try_campaign(A).unwrap();
     c.finish_write(A);
     assert_eq!((c.role(A), c.term(A)), (Role::Candidate, Term(4)));
 }
@@ -244,4 +244,50 @@ fn a_sole_voter_waits_out_a_hung_disk() {
     c[A].slow_writes = false;
     c.settle();
     assert_eq!((c.term(A), c.applied(A)), (Term(2), vec!["x"]));
+}
+
+#[test]
+fn a_leader_is_elected_though_every_sync_outlasts_the_election_timeout() {
+    let sync = TIMEOUT * 5 / 2;
+    for (size, seed) in [1, 2, 3, 5].into_iter().flat_map(|size| (0..5).map(move |n| (size, n))) {
+        let mut c = Cluster::founded(size, Config::default(), seed);
+        let mut began = std::collections::BTreeMap::new();
+        for id in c.up() {
+            c[id].slow_writes = true;
+            c.restart(id);
+        }
+        while c.leader().is_none() {
+            assert!(c.now < TIMEOUT * 60, "no leader among {size} with seed {seed}");
+            c.run(TICK);
+            for id in c.up() {
+                if c[id].write.is_some() && c.now >= *began.entry(id).or_insert(c.now) + sync {
+                    began.remove(&id);
+                    c.finish_write(id);
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_follower_whose_disk_hangs_is_not_live_and_keeps_no_leader_in_office() {
+    let mut c = Cluster::of(5);
+    c[B].slow_writes = true;
+    c.propose(A, "hangs on B");
+    c.run(TIMEOUT * 4);
+    assert_eq!((c.peer(A, B).live, c.peer(A, C).live), (false, true));
+
+    c.cut(A, D);
+    c.cut(A, E);
+    c.run_until(|c| [C, D, E].iter().any(|id| c.role(*id) == Role::Leader));
+}
+
+#[test]
+fn a_successor_whose_disk_hangs_does_not_depose_the_leader() {
+    let mut c = Cluster::of(3);
+    c.rest();
+    c[B].slow_writes = true;
+    c.transfer(A, Some(B)).unwrap();
+    c.run(TIMEOUT * 5);
+    assert_eq!((c.role(A), c.term(A), c.term(B)), (Role::Leader, Term(2), Term(3)));
 }

@@ -20,16 +20,34 @@ fn a_follower_or_learner_forwards_in_one_batch_and_in_order() {
     assert_eq!(c.count(FORWARD), 2);
 }
 
+fn carries_commands(envelope: &Envelope) -> bool {
+    matches!(&envelope.message, Message::Forward { commands, .. } if !commands.is_empty())
+}
+
 #[test]
-fn a_lost_forward_or_receipt_is_repeated_and_appended_once() {
-    for lost in [FORWARD, kind!(Message::Forwarded { .. })] {
+fn a_lost_forward_is_repeated_and_one_whose_receipt_is_lost_is_not() {
+    for (lost, copies) in [(FORWARD, 2), (kind!(Message::Forwarded { .. }), 1)] {
         let mut c = Cluster::of(3);
         c.intercept(lost);
         c.propose(B, "x");
         c.release();
         c.run(TIMEOUT);
-        assert_eq!((c.applied(B), c.count(FORWARD)), (vec!["x"], 2));
+        assert_eq!((c.applied(B), c.count(carries_commands)), (vec!["x"], copies));
+        assert_eq!(c.count(FORWARD), copies + 1);
     }
+}
+
+#[test]
+fn a_forward_on_a_slow_link_is_not_copied() {
+    let mut c = Cluster::of(3);
+    c.intercept(FORWARD);
+    c.propose(B, "x");
+    c.run(HEARTBEAT * 5);
+    let queued = c.release();
+    assert_eq!(queued.iter().filter(|envelope| carries_commands(envelope)).count(), 1);
+    c.deliver_all(queued);
+    c.run(TIMEOUT);
+    assert_eq!((c.applied(B), c.count(carries_commands)), (vec!["x"], 1));
 }
 
 #[test]
@@ -86,6 +104,8 @@ fn forwards_wait_while_the_leader_is_full_and_are_bounded_meanwhile() {
     c.propose_many(B, 5);
     assert_eq!(c.offer(B, "refused"), Err(Refusal::Full));
     assert_eq!(c.status(A).uncommitted_bytes, 200);
+    c.run(HEARTBEAT * 5);
+    assert_eq!(c.count(carries_commands), 5, "a full leader is sent no copies");
     c[A].slow_writes = false;
     c.run(TIMEOUT);
     c.propose_many(B, 5);

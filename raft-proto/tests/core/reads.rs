@@ -191,5 +191,17 @@ fn a_leader_with_no_quorum_keeps_a_bounded_number_of_requests() {
     }
     let latest = c.release().pop();
     c.deliver_all(latest);
-    assert_eq!((c.count(kind!(Message::ReadReply { .. })), c[B].confirmed.len()), (1024, 1100));
+    assert_eq!((c.count(kind!(Message::ReadReply { .. })), c[B].confirmed.len()), (1024, 1024));
+    c.run(HEARTBEAT);
+    assert_eq!(c[B].confirmed.len(), 1100);
+}
+
+#[test]
+fn a_flood_of_later_reads_does_not_starve_an_earlier_one() {
+    let mut c = Cluster::of(2);
+    c.intercept(HEARTBEAT_REPLY);
+    let reads: Vec<_> = (0..1100).map(|_| c.read(A, Confirm::Quorum)).collect();
+    let first = c.release().remove(0);
+    c.deliver_all([first]);
+    assert!(c.answer(A, reads[0]).is_some());
 }

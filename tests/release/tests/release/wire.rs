@@ -35,11 +35,11 @@ fn bodies() -> Vec<(&'static str, Body)> {
         ("Heartbeat", Message::Heartbeat { round, sent, commit: last.index }),
         (
             "HeartbeatReply",
-            Message::HeartbeatReply { round, sent, promise: Duration::from_secs(1) },
+            Message::HeartbeatReply { round, sent, promise: Duration::from_secs(1), stalled: true },
         ),
         ("Snapshot", Message::Snapshot(SnapshotMeta { last, membership: joint.into() })),
         ("Forward", Message::Forward { origin, first: 15, commands: vec!["go".into()] }),
-        ("Forwarded", Message::Forwarded { origin, next: 16 }),
+        ("Forwarded", Message::Forwarded { origin, next: 16, resend: true }),
         ("ReadRequest", Message::ReadRequest { origin, read: 17, lease: true }),
         ("ReadReply", Message::ReadReply { origin, read: 17, index: last.index }),
         ("TimeoutNow", Message::TimeoutNow { commit: last }),
