@@ -36,9 +36,7 @@ impl Replicated for Chores {
 async fn while_leading(node: &Node<Chores>, task: impl AsyncFn(Term)) {
     let leads = |status: &Status| (status.role == Role::Leader).then_some(status.term);
     let mut watch = node.watch();
-    loop {
-        let next = watch.wait_for(|status| leads(status).is_some() || status.stopped.is_some());
-        let Some(term) = next.await.ok().and_then(|status| leads(&status)) else { return };
+    while let Ok(Status { term, .. }) = watch.wait_for(|status| leads(status).is_some()).await {
         println!("node {} starts the task in term {term}", node.id());
         let run = async {
             task(term).await;

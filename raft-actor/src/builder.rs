@@ -11,9 +11,8 @@ use raft_proto::{Address, Membership, NodeId};
 use raft_storage::{LogStore, Wal};
 use tracing::Instrument;
 
-use crate::clock::Simulation;
 use crate::start::Plan;
-use crate::{Config, Node, StartError, StateMachine};
+use crate::{Config, Node, Simulation, StartError, StateMachine};
 
 /// Describes a node. Make one with [`Node::builder`].
 ///
@@ -50,8 +49,11 @@ impl<S: StateMachine> Builder<S> {
 
     /// Talks to peers over plain TCP at this loopback `host:port`. For any other address, pass a
     /// [`TcpNetwork`] with TLS or `insecure` to [`network`](Self::network).
-    pub fn listen(self, address: impl Into<String>) -> Self {
-        self.network(TcpNetwork::new(address.into()))
+    ///
+    /// A member that restarts must take the same address, or be given its new one by
+    /// [`Node::set_address`].
+    pub fn listen(self, address: impl Into<Address>) -> Self {
+        self.network(TcpNetwork::new(address))
     }
 
     /// Talks to peers over this network, instead of [`listen`](Self::listen).
@@ -87,6 +89,10 @@ impl<S: StateMachine> Builder<S> {
     ///
     /// `machine` is the state before any command, the same on every node, or one that has its own
     /// [bookmark](StateMachine::bookmark). Dropping the future leaves no node running.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
     pub async fn spawn(mut self, machine: S) -> Result<Node<S>, StartError> {
         self.config.validate()?;
         let fail = |reason: &str| Err(StartError::Settings(reason.into()));

@@ -1,24 +1,11 @@
-//! The node's clock, and the hooks through which a simulator replaces the outside world.
+//! The node's clock.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use raft_proto::{RawNode, Ready};
 use tokio::time::Instant;
 
-/// How `raft-actor-testkit` makes a node deterministic and watches it. Not a stable interface.
-#[doc(hidden)]
-pub trait Simulation: Send + Sync + 'static {
-    /// Replaces the operating system's randomness. It must differ for each start.
-    fn seed(&self) -> u64;
-    /// Replaces the monotonic clock.
-    fn now(&self) -> Duration;
-    /// Pending while the node is frozen.
-    fn poll_running(&self, cx: &mut Context<'_>) -> Poll<()>;
-    /// Sees each batch before the actor acts on it.
-    fn observe(&self, core: &RawNode, ready: &Ready);
-}
+use crate::Simulation;
 
 pub(crate) enum Clock {
     Monotonic(Instant),

@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use crate::StartError;
 
-/// The settings of the Raft core: timeouts, PreVote, CheckQuorum, leases, forwarding and windows.
-pub type RaftConfig = raft_proto::Config;
-
 /// A node's settings, changed through [`Builder::configure`](crate::Builder::configure).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Config {
-    /// The settings of the Raft core. Here `eager_commit` is off by default.
-    pub raft: RaftConfig,
+    /// The settings of the Raft core: timeouts, PreVote, CheckQuorum, leases, forwarding and
+    /// windows. Here `eager_commit` is off by default.
+    pub raft: raft_proto::Config,
     /// The deadline of a proposal, a read or a leadership transfer. Default 5 s.
     pub request_timeout: Duration,
     /// The deadline of a membership change, a snapshot or a backup. Default 60 s.
@@ -45,7 +43,7 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Config {
-        let mut raft = RaftConfig::default();
+        let mut raft = raft_proto::Config::default();
         raft.eager_commit = false;
         Config {
             raft,
@@ -66,9 +64,12 @@ impl Default for Config {
 }
 
 const MIB: usize = 1 << 20;
+/// Every node takes an append this large, so `max_append_bytes` can differ between nodes.
+const MAX_APPEND_BYTES: usize = 4 * MIB;
 
 impl Config {
-    pub(crate) fn validate(&self) -> Result<(), StartError> {
+    /// Checks the settings against their limits and each other, as a start does.
+    pub fn validate(&self) -> Result<(), StartError> {
         self.raft.validate().map_err(|error| StartError::Settings(error.to_string()))?;
         let fail = |reason: String| Err(StartError::Settings(reason));
         let times = [
@@ -85,7 +86,7 @@ impl Config {
         // Together, the first three keep one write within the largest record of the log.
         let sizes = [
             ("max_command_bytes", self.max_command_bytes, 32 * MIB),
-            ("max_append_bytes", self.raft.max_append_bytes, 16 * MIB),
+            ("max_append_bytes", self.raft.max_append_bytes, MAX_APPEND_BYTES),
             ("max_uncommitted_bytes", self.raft.max_uncommitted_bytes, 64 * MIB),
             ("snapshot_chunk_bytes", self.snapshot_chunk_bytes, MIB),
         ];
@@ -113,7 +114,7 @@ impl Config {
 
     /// A packet holds one append, one command larger than that, or one piece of a snapshot.
     pub(crate) fn max_packet_bytes(&self) -> usize {
-        self.max_command_bytes.max(self.raft.max_append_bytes).max(MIB) + MIB
+        self.max_command_bytes.max(MAX_APPEND_BYTES) + MIB
     }
 
     pub(crate) fn tick_interval(&self) -> Duration {

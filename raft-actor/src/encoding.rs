@@ -10,14 +10,15 @@ use crate::BoxError;
 ///
 /// Each log entry, stored answer and short-form snapshot records the encoding that it was written
 /// in, so an application can switch: old data is still read in the old encoding.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Encoding {
     /// The smallest and fastest. It stores no field names, so the only safe change to a type is a
     /// new variant at the end of an enum.
     #[default]
     Bincode,
-    /// Compact, with field names, so a struct can gain a `#[serde(default)]` field.
+    /// Compact, with field names, so a struct can gain a `#[serde(default)]` field. It reads
+    /// `Some(None)` and `Some(())` back as `None`, so keep those out of the state.
     MessagePack,
     /// Like MessagePack, but text. Map keys must be strings or numbers, and floats finite.
     Json,

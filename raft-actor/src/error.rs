@@ -9,7 +9,7 @@ use raft_storage::StorageError;
 /// Any error of a state machine.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// A call failed. The variant says whether it is safe to repeat.
+/// A call failed. The variant says whether it is safe to repeat, and there will never be a third.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// The call had no effect and never will. It is safe to repeat, here or on another node.
@@ -35,7 +35,7 @@ impl Error {
 #[non_exhaustive]
 pub enum Cause {
     /// No leader was known until the deadline.
-    #[error("no leader is known; check that a majority of the voters is running, and try again")]
+    #[error("no leader is known; `waiting` in this node's status says why")]
     NoLeader,
     /// Forwarding is switched off, and another node leads.
     #[error("forwarding is off; ask the leader, node {leader}")]
@@ -120,10 +120,10 @@ pub enum StopReason {
         detail: String,
     },
     /// The state machine returned an error.
-    #[error("its state machine failed: {0}")]
+    #[error("its state machine failed; remove the cause and start it again: {0}")]
     StateMachine(Arc<dyn std::error::Error + Send + Sync>),
     /// The state machine, the store, the network or the node itself panicked.
-    #[error("it panicked: {0}")]
+    #[error("it panicked; a restart applies the same commands, so remove the cause first: {0}")]
     Panicked(String),
 }
 
@@ -163,12 +163,36 @@ pub enum StartError {
     #[error("bad settings: {0}")]
     Settings(String),
     /// The store is in use, damaged, too new, or belongs to another node.
-    #[error(transparent)]
-    Storage(#[from] StorageError),
+    #[error("{0}{advice}", advice = advice(.0))]
+    Storage(StorageError),
     /// The network could not start.
     #[error(transparent)]
     Network(#[from] NetError),
     /// The state machine could not load its state, or holds another cluster's.
     #[error("the state machine cannot start: {0}")]
     StateMachine(BoxError),
+}
+
+impl From<StorageError> for StartError {
+    fn from(error: StorageError) -> StartError {
+        StartError::Storage(error)
+    }
+}
+
+impl StartError {
+    pub(crate) fn from_machine(reason: StopReason) -> StartError {
+        StartError::StateMachine(match reason {
+            StopReason::StateMachine(error) => Box::new(error),
+            reason => reason.into(),
+        })
+    }
+}
+
+fn advice(error: &StorageError) -> &'static str {
+    match error.is_corruption() {
+        true => {
+            "; keep these files, and start on an empty directory if the other nodes have a quorum, or else restore a backup"
+        }
+        false => "",
+    }
 }

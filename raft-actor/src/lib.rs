@@ -39,6 +39,15 @@
 //! | keep the log elsewhere | [`storage::LogStore`] |
 //! | use TLS or another transport | [`net`] |
 //! | react to a change of leader | [`Node::watch`], [`Node::events`] |
+//!
+//! # Stability
+//!
+//! A program written against one release keeps working with every later one, and its data keeps
+//! opening. Traits gain only methods that have defaults. The promise leaves out items that these
+//! pages do not show, and the wording of errors, logs and [`Status::waiting`].
+//!
+//! These crates are part of the interface, at these versions: serde 1, bytes 1, tokio 1,
+//! futures-core 0.3, tracing 0.1, metrics 0.25, and in the testkit, fastrand 2.
 
 mod actor;
 mod apply;
@@ -49,17 +58,22 @@ mod config;
 mod control;
 mod encoding;
 mod error;
+mod events;
+mod load;
 mod machine;
 mod mailbox;
 mod metrics;
 mod node;
 mod shared;
+mod simulation;
 mod start;
 mod status;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
 pub use async_trait::async_trait;
 pub use raft_net as net;
+#[cfg(feature = "tls")]
+pub use raft_net::Tls;
 pub use raft_net::{LocalNetwork, TcpNetwork, parse_peers};
 pub use raft_proto as proto;
 pub use raft_proto::{Address, ClusterId, Index, NodeId, PeerState, PeerStatus, Role, Term};
@@ -68,13 +82,14 @@ pub use raft_storage::MemoryStore;
 
 pub use self::apply::SessionId;
 pub use self::builder::Builder;
-#[doc(hidden)]
-pub use self::clock::Simulation;
-pub use self::config::{Config, RaftConfig};
+pub use self::config::Config;
 pub use self::encoding::Encoding;
 pub use self::error::{BoxError, Cause, Error, StartError, StopReason};
+pub use self::events::{Digests, Event, Events};
 #[doc(hidden)]
 pub use self::machine::Rig;
 pub use self::machine::{Applied, Batch, Replicated, Reply, Restore, Snapshot, StateMachine};
 pub use self::node::{Consistency, Node};
-pub use self::status::{Digests, Event, Events, Status};
+#[doc(hidden)]
+pub use self::simulation::Simulation;
+pub use self::status::{Status, Watch};

@@ -2,16 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::pin::Pin;
-use std::task::{Context, Poll};
 
-use futures::stream::{self, BoxStream, Stream, StreamExt};
 use raft_proto::{Address, ClusterId, Index, NodeId, PeerStatus, Role, Term};
 use serde::{Serialize, Serializer};
-use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::watch;
 
 use crate::StopReason;
-use crate::shared::Shared;
 
 /// One node's view of itself and its cluster. It needs no quorum, so it may be out of date.
 #[derive(Clone, Debug, Serialize)]
@@ -42,7 +38,7 @@ pub struct Status {
     pub snapshot: Option<Index>,
     /// Commands applied since this node started. One entry can hold many.
     pub commands: u64,
-    /// The voters; during a change, the incoming and the outgoing ones.
+    /// The voters; during a change, the new ones.
     pub voters: Vec<NodeId>,
     /// During a change of voters, the old ones. A majority of them is needed too until it ends.
     pub outgoing: Vec<NodeId>,
@@ -109,100 +105,47 @@ impl Status {
     }
 }
 
-/// Something that happened to a node.
+/// Follows a node's [`Status`]. It hands out copies, so no caller can hold the node up, and it does
+/// not keep the node running. It shows only the latest, so it can miss a state that passes quickly.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// The node learned of a leader, or lost the one that it knew.
-    #[non_exhaustive]
-    LeaderChanged {
-        /// The leader.
-        leader: Option<NodeId>,
-        /// The current term.
-        term: Term,
-    },
-    /// A new membership took effect.
-    #[non_exhaustive]
-    MembershipChanged {
-        /// The voters; during a change, the incoming and the outgoing ones.
-        voters: Vec<NodeId>,
-        /// The members with no vote.
-        learners: Vec<NodeId>,
-    },
-    /// A member stopped answering, or the network lost its connection to it.
-    PeerUnreachable(NodeId),
-    /// A member that was unreachable has been heard from.
-    PeerReachable(NodeId),
-    /// A node was refused, or refused this one: another cluster, version or certificate.
-    #[non_exhaustive]
-    PeerRefused {
-        /// The id that it claimed or was expected to have.
-        peer: NodeId,
-        /// Why.
-        reason: String,
-    },
-    /// This node wrote a snapshot through an index.
-    SnapshotTaken(Index),
-    /// This node was sent a snapshot through an index, in place of the log.
-    SnapshotInstalled(Index),
-    /// A snapshot could not be written, for the reason given. The log is kept.
-    SnapshotFailed(String),
-    /// A comparison that this node asked for found replicas that differ.
-    Diverged(Digests),
-    /// The listener fell behind, and missed this many events.
-    Missed(u64),
-    /// The node has stopped. This is the last event.
-    Stopped(StopReason),
-}
+#[must_use = "a watch does nothing unless it is read"]
+pub struct Watch(pub(crate) watch::Receiver<Status>);
 
-/// The replicas' digests at one index.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Digests {
-    /// The index at which they were taken.
-    pub index: Index,
-    /// The digest of each replica that gave one in time.
-    pub digests: BTreeMap<NodeId, u64>,
-    /// The replicas that differ from the commonest digest; all of them if there is a tie.
-    pub diverged: Vec<NodeId>,
-}
+impl Watch {
+    /// The latest status.
+    pub fn get(&mut self) -> Status {
+        self.0.borrow_and_update().clone()
+    }
 
-/// The stream of a node's [`Event`]s.
-pub struct Events(BoxStream<'static, Event>);
-
-impl Events {
-    pub(crate) fn new(shared: &Shared) -> Events {
-        let receiver = shared.events.subscribe();
-        if let Some(reason) = shared.status.borrow().stopped.clone() {
-            return Events(stream::iter([Event::Stopped(reason)]).fuse().boxed());
+    /// Waits for a status that this watch has not given before, or returns `None` if the node has
+    /// stopped and there will be none. Dropping the future loses no change.
+    pub async fn changed(&mut self) -> Option<Status> {
+        let seen_last = {
+            let status = self.0.borrow();
+            status.stopped.is_some() && !status.has_changed()
+        };
+        if seen_last {
+            return None;
         }
-        let events = stream::unfold(Some(receiver), |receiver| async {
-            let mut receiver = receiver?;
-            match receiver.recv().await {
-                Ok(last @ Event::Stopped(_)) => Some((last, None)),
-                Ok(event) => Some((event, Some(receiver))),
-                Err(RecvError::Lagged(count)) => Some((Event::Missed(count), Some(receiver))),
-                Err(RecvError::Closed) => None,
-            }
-        });
-        Events(events.fuse().boxed())
+        self.0.changed().await.ok().map(|()| self.get())
     }
 
-    /// The next event, or `None` after [`Event::Stopped`]. Dropping the future loses no event.
-    pub async fn next(&mut self) -> Option<Event> {
-        self.0.next().await
-    }
-}
-
-impl Stream for Events {
-    type Item = Event;
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        self.0.poll_next_unpin(cx)
-    }
-}
-
-impl fmt::Debug for Events {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Events").finish_non_exhaustive()
+    /// Waits until `condition` holds, which may be at once. Dropping the future has no effect.
+    ///
+    /// # Errors
+    ///
+    /// The node has stopped, and its last status does not meet the condition.
+    pub async fn wait_for(
+        &mut self,
+        mut condition: impl FnMut(&Status) -> bool,
+    ) -> Result<Status, StopReason> {
+        let mut status = self.get();
+        while !condition(&status) {
+            status = self
+                .changed()
+                .await
+                .ok_or_else(|| status.stopped.unwrap_or(StopReason::Shutdown))?;
+        }
+        Ok(status)
     }
 }

@@ -4,8 +4,6 @@ use std::error::Error;
 use std::io;
 use std::path::PathBuf;
 
-use raft_proto::codec::CodecError;
-
 /// A network could not be set up, or was given bad input.
 ///
 /// A lost packet or a broken link is no error: see [`LinkEvent`](crate::LinkEvent).
@@ -28,13 +26,13 @@ pub enum NetError {
     #[error("address {0} is already in use; stop what listens there, or choose another")]
     AddressInUse(String),
     /// Listening failed for another reason.
-    #[error("cannot listen on {address}: {cause}")]
+    #[error("cannot listen on {address}: {error}")]
     #[non_exhaustive]
     Listen {
         /// The address as given.
         address: String,
         /// What the operating system said.
-        cause: io::Error,
+        error: io::Error,
     },
     /// Plain TCP would go beyond loopback at this address, and that was not asked for.
     #[error(
@@ -55,8 +53,8 @@ pub enum NetError {
         problem: String,
     },
     /// Bytes are not the encoding of a packet.
-    #[error("malformed packet: {0}")]
-    Malformed(CodecError),
+    #[error("malformed packet: {0}; check that all nodes run compatible releases")]
+    Malformed(String),
     /// An error of a network from another crate.
     #[error(transparent)]
     Other(Box<dyn Error + Send + Sync>),
@@ -71,6 +69,15 @@ impl NetError {
     /// Says what is wrong with `address`, for [`check_address`](crate::Network::check_address).
     pub fn bad_address(address: impl ToString, problem: impl Into<String>) -> NetError {
         NetError::BadAddress { address: address.to_string(), problem: problem.into() }
+    }
+
+    /// Says why listening at `address` failed.
+    pub fn listen(address: impl ToString, error: io::Error) -> NetError {
+        let address = address.to_string();
+        match error.kind() {
+            io::ErrorKind::AddrInUse => NetError::AddressInUse(address),
+            _ => NetError::Listen { address, error },
+        }
     }
 
     pub(crate) fn started_twice() -> NetError {

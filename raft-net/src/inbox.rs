@@ -29,6 +29,7 @@ pub enum LinkEvent {
 
 /// One item from an [`Inbox`].
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Incoming {
     /// A packet from a peer.
     Packet(Packet),
@@ -178,6 +179,7 @@ impl InboxReceiver {
     /// # Panics
     ///
     /// If another cluster was set before.
+    #[doc(hidden)]
     pub fn set_cluster(&self, cluster: ClusterId) {
         let set = *self.0.0.cluster.get_or_init(|| cluster);
         assert_eq!(set, cluster, "a running node never changes its cluster");
@@ -186,6 +188,7 @@ impl InboxReceiver {
     /// Moves everything queued to the end of `into`, or is pending if there is nothing.
     ///
     /// An empty `into` is swapped with the queue, so reusing it avoids all allocation.
+    #[doc(hidden)]
     pub fn poll_drain(&mut self, cx: &mut Context<'_>, into: &mut Vec<Incoming>) -> Poll<()> {
         let mut state = lock(&self.0.0.state);
         if state.queue.is_empty() {
@@ -217,6 +220,7 @@ impl InboxReceiver {
     }
 
     /// The total [`Packet::size`] of the packets that wait.
+    #[doc(hidden)]
     pub fn queued_bytes(&self) -> usize {
         lock(&self.0.0.state).bytes
     }

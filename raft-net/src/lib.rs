@@ -10,7 +10,7 @@
 //!
 //! ```
 //! use raft_net::{Body, Inbox, Incoming, Network, Packet, TcpNetwork};
-//! use raft_proto::{GroupId, Index, NodeId, Replica};
+//! use raft_proto::{NodeId, Replica};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), raft_net::NetError> {
@@ -20,16 +20,7 @@
 //! let (inbox, mut at_two) = Inbox::channel(NodeId(2), 1 << 20);
 //! let address = two.start(inbox).await?;
 //!
-//! let packet = Packet {
-//!     group: GroupId(0),
-//!     cluster: None,
-//!     from: Replica::new(1, 7),
-//!     reply_to,
-//!     epoch: Index(0),
-//!     to: NodeId(2),
-//!     to_incarnation: None,
-//!     body: Body::Control("hello".into()),
-//! };
+//! let packet = Packet::new(Replica::new(1, 7), reply_to, NodeId(2), Body::Control("hi".into()));
 //! one.send(&address, packet.clone());
 //! assert_eq!(at_two.recv().await, Incoming::Packet(packet));
 //! # Ok(())
@@ -56,9 +47,6 @@ pub use inbox::{Inbox, InboxReceiver, Incoming, LinkEvent};
 pub use local::{LocalEndpoint, LocalNetwork};
 pub use network::Network;
 pub use packet::{Body, Packet};
-/// The version of rustls that [`Tls::server_config`] belongs to.
-#[cfg(feature = "tls")]
-pub use rustls;
 pub use tcp::TcpNetwork;
 #[cfg(feature = "tls")]
 pub use tls::Tls;

@@ -10,10 +10,14 @@ use crate::{Inbox, NetError, Packet};
 /// Packets may be lost, delayed, reordered or repeated, but never altered. Keeping them in order
 /// is faster. Snapshots travel as packets too: the node splits them, bounds how many pieces are
 /// in flight, and resumes after a loss.
+///
+/// Put [`#[async_trait]`](macro@async_trait), which `raft_actor` re-exports, on the `impl`. Without
+/// it the compiler says that lifetime parameters do not match. If the future of `start` or `stop`
+/// is dropped, the network is dropped next.
 #[async_trait]
 pub trait Network: Send + 'static {
     /// Starts to pass incoming packets to `inbox`, and returns the address at which this node is
-    /// reached. It is called once, before any other method.
+    /// reached. It is called once, before any other method but `check_address`.
     async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError>;
 
     /// Sends `packet` to the node at `address`.
@@ -30,5 +34,25 @@ pub trait Network: Send + 'static {
     fn check_address(&self, address: &Address) -> Result<(), NetError> {
         let _ = address;
         Ok(())
+    }
+}
+
+/// So that a network can be chosen at run time.
+#[async_trait]
+impl<T: Network + ?Sized> Network for Box<T> {
+    async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError> {
+        T::start(self, inbox).await
+    }
+
+    fn send(&mut self, address: &Address, packet: Packet) {
+        T::send(self, address, packet);
+    }
+
+    async fn stop(&mut self) {
+        T::stop(self).await;
+    }
+
+    fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        T::check_address(self, address)
     }
 }

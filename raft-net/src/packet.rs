@@ -1,6 +1,7 @@
 //! The unit that a network carries.
 
 use bytes::Bytes;
+use raft_proto::codec::Version1;
 use raft_proto::{
     Address, ClusterId, GroupId, Incarnation, Index, Message, NodeId, Replica, Term, codec,
 };
@@ -11,9 +12,14 @@ use crate::NetError;
 /// One message from one node to another.
 ///
 /// A network only has to move it. The node that receives it checks cluster, recipient and
-/// incarnation itself.
+/// incarnation itself. Its encoding, by [`encode`](Self::encode) or any serde format, names its
+/// version, so a cluster can be upgraded one node at a time on any network.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Packet {
+    version: Version1,
+    /// The highest version that the sender speaks. A later release waits to hear its own from every
+    /// member before it sends or replicates anything new.
+    speaks: u8,
     /// The Raft group.
     pub group: GroupId,
     /// The sender's cluster, once it has joined one.
@@ -48,6 +54,23 @@ impl Packet {
     /// Covers the fixed fields, both encoded and in memory.
     const OVERHEAD: usize = 256;
 
+    /// A packet of group 0, from a sender that has joined no cluster.
+    pub fn new(from: Replica, reply_to: Address, to: NodeId, body: Body) -> Packet {
+        let (version, group, cluster, epoch, to_incarnation) = Default::default();
+        Packet {
+            version,
+            speaks: 1,
+            group,
+            cluster,
+            from,
+            reply_to,
+            epoch,
+            to,
+            to_incarnation,
+            body,
+        }
+    }
+
     /// Appends the packet's encoding to `out`. It has no length or checksum of its own.
     pub fn encode(&self, out: &mut Vec<u8>) {
         codec::encode(self, out).expect("every packet can be encoded into memory");
@@ -55,7 +78,7 @@ impl Packet {
 
     /// Decodes a packet that fills `bytes` exactly.
     pub fn decode(bytes: &[u8]) -> Result<Packet, NetError> {
-        codec::decode(bytes).map_err(NetError::Malformed)
+        codec::decode(bytes).map_err(|error| NetError::Malformed(error.to_string()))
     }
 
     /// The packet's weight in a queue: no less than its encoded size, and cheap to compute.

@@ -1,4 +1,4 @@
-//! The one place that uses bincode.
+//! The one place that uses bincode. Not a stable interface.
 //!
 //! Integers are variable-length and little-endian. Decoding is from slices only, where bincode
 //! checks each length against the input before it allocates, and leftover bytes are an error.
@@ -16,6 +16,28 @@ use crate::Message;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct CodecError(String);
+
+/// The first field of a value that users' stores and networks keep in an encoding of their own.
+/// Most encodings have no room for a new field, so a later release tells the forms apart by this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "u8", try_from = "u8")]
+pub struct Version1;
+
+impl From<Version1> for u8 {
+    fn from(_: Version1) -> u8 {
+        1
+    }
+}
+
+impl TryFrom<u8> for Version1 {
+    type Error = String;
+    fn try_from(version: u8) -> Result<Version1, String> {
+        match version {
+            1 => Ok(Version1),
+            _ => Err(format!("version {version} is unknown; use a newer release")),
+        }
+    }
+}
 
 /// Writes the encoding of `value` to `out`.
 #[inline]

@@ -7,23 +7,26 @@ use crate::{Index, NodeId, Replica};
 #[non_exhaustive]
 pub enum Refusal {
     /// No leader is known. Try again after an election.
-    #[error("no leader is known")]
+    #[error("no leader is known; try again after an election")]
     NoLeader,
     /// Only the leader can do this. Ask it.
-    #[error("node {leader} is the leader")]
+    #[error("node {leader} is the leader; ask it")]
     NotLeader {
         /// The leader.
         leader: NodeId,
     },
     /// A byte limit is reached. Try again once more has been committed.
-    #[error("too many bytes are waiting to be committed")]
+    #[error("too many bytes are waiting to be committed; try again later")]
     Full,
     /// Leadership is being handed over. Try again within an election timeout.
-    #[error("leadership is being handed over")]
+    #[error("leadership is being handed over; try again later")]
     Transferring,
     /// The previous membership change, or the leader's election, is not yet settled. Try again.
-    #[error("an earlier membership change is still under way")]
+    #[error("an earlier membership change is still under way; try again later")]
     ChangePending,
+    /// A lease, a disk or a peer stands in the way for now. Try again.
+    #[error("{0}; try again later")]
+    Unavailable(String),
     /// The request makes no sense in the present state. Repeating it will not help.
     #[error("{0}")]
     Invalid(String),
@@ -41,7 +44,10 @@ pub enum StepError {
     Malformed(&'static str),
     /// This node once acknowledged entries that it no longer has. Stop it: its vote could now
     /// lose committed data.
-    #[error("this node acknowledged index {acknowledged}, but its log ends at {last}")]
+    #[error(
+        "this node acknowledged index {acknowledged}, but its log ends at {last}; start it again with an empty store and a new incarnation"
+    )]
+    #[non_exhaustive]
     LogRolledBack {
         /// What the leader saw acknowledged.
         acknowledged: Index,

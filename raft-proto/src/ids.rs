@@ -14,9 +14,22 @@ macro_rules! number {
         #[serde(transparent)]
         pub struct $name(pub u64);
 
+        // With a second integer type here, `Node::builder(1)` would no longer compile.
         impl From<u64> for $name {
             fn from(value: u64) -> Self {
                 Self(value)
+            }
+        }
+
+        impl From<&$name> for $name {
+            fn from(value: &$name) -> Self {
+                *value
+            }
+        }
+
+        impl From<$name> for u64 {
+            fn from(value: $name) -> u64 {
+                value.0
             }
         }
 
@@ -60,8 +73,16 @@ number!(
     GroupId, "{}"
 );
 
+impl std::str::FromStr for NodeId {
+    type Err = std::num::ParseIntError;
+    fn from_str(text: &str) -> Result<NodeId, Self::Err> {
+        text.parse().map(NodeId)
+    }
+}
+
 impl Term {
     /// The term after this one.
+    #[must_use]
     pub fn next(self) -> Term {
         Term(self.0 + 1)
     }
@@ -74,6 +95,7 @@ impl Add<u64> for Index {
     }
 }
 
+/// Panics if the result would be below 0. [`Index::since`] saturates.
 impl Sub<u64> for Index {
     type Output = Index;
     fn sub(self, count: u64) -> Index {
@@ -154,6 +176,24 @@ impl From<&str> for Address {
 impl From<String> for Address {
     fn from(text: String) -> Address {
         Address(text.into())
+    }
+}
+
+impl From<&String> for Address {
+    fn from(text: &String) -> Address {
+        text.as_str().into()
+    }
+}
+
+impl From<&Address> for Address {
+    fn from(address: &Address) -> Address {
+        address.clone()
+    }
+}
+
+impl AsRef<str> for Address {
+    fn as_ref(&self) -> &str {
+        &self.0
     }
 }
 

@@ -35,6 +35,7 @@
 //! ```
 
 mod change;
+#[doc(hidden)]
 pub mod codec;
 mod config;
 mod entry;
@@ -53,6 +54,7 @@ mod tail;
 mod terms;
 mod validate;
 
+pub use bytes::Bytes;
 pub use change::Change;
 pub use config::{Config, ConfigError};
 pub use entry::{Entry, HardState, Payload, SnapshotMeta};

@@ -84,11 +84,22 @@ impl Log {
 
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
+        self.note(&entry);
+        self.tail.push(entry);
+    }
+
+    /// Like [`push`](Self::push) for each, but moves them all in one copy.
+    pub(crate) fn extend(&mut self, entries: std::vec::IntoIter<Entry>) {
+        entries.as_slice().iter().for_each(|entry| self.note(entry));
+        self.tail.extend(entries);
+    }
+
+    #[inline]
+    fn note(&mut self, entry: &Entry) {
         self.terms.push(entry.id);
         if let Payload::Membership(membership) = &entry.payload {
             self.memberships.push(membership.clone());
         }
-        self.tail.push(entry);
     }
 
     pub(crate) fn drop_after(&mut self, index: Index) {

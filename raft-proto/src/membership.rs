@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{bounded, pairs};
+use crate::codec::{Version1, bounded, pairs};
 use crate::{Address, Incarnation, LogId, NodeId, Replica};
 
 /// What the cluster records about one node.
@@ -25,6 +25,7 @@ pub struct Member {
 /// membership is *joint*, and a quorum is a majority of each set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
+    version: Version1,
     pub(crate) id: LogId,
     #[serde(serialize_with = "pairs", deserialize_with = "bounded")]
     pub(crate) members: BTreeMap<NodeId, Member>,

@@ -23,6 +23,7 @@ pub struct Envelope {
 
 /// Why a vote is asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Ballot {
     /// To learn whether an election could be won. It changes no term and binds no one.
     PreVote,
@@ -33,6 +34,8 @@ pub enum Ballot {
 }
 
 /// One step of the protocol. Any message may be lost, delayed, reordered or repeated.
+///
+/// A variant never changes its fields. A later release says more by a new variant at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Message {
@@ -157,7 +160,7 @@ impl Message {
     pub const MAX_ITEMS: usize = 4096;
 
     /// Whether only the leader of the envelope's term sends this kind of message.
-    pub fn is_from_leader(&self) -> bool {
+    pub(crate) fn is_from_leader(&self) -> bool {
         matches!(
             self,
             Message::Append { .. }

@@ -34,14 +34,14 @@ pub struct Ready {
 }
 
 /// Numbers a [`Write`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct WriteId(pub(crate) u64);
 
 /// One atomic, synced update of the store.
 ///
 /// One write is outstanding at a time. Whatever happens meanwhile goes into the next, which gives
 /// group commit, and leaves no way for writes to complete out of order.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Write {
     /// Its number.
@@ -59,7 +59,7 @@ pub struct Write {
 }
 
 /// A request for entries that are on disk and no longer in memory.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Fetch {
     /// The indexes wanted. Any number of entries from the start will do.
@@ -71,7 +71,7 @@ pub struct Fetch {
 }
 
 /// Numbers a call of [`read_index`](crate::RawNode::read_index). Later calls have higher numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReadId(pub(crate) u64);
 
 /// Confirms a read, and with it every earlier one.
@@ -96,6 +96,7 @@ pub enum Confirm {
 
 /// How the transfer of a snapshot ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SnapshotOutcome {
     /// The follower has it.
     Delivered,

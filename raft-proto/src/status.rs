@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::{Index, LogId, Membership, NodeId, Term};
 
 /// The part that a node plays.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Role {
@@ -102,7 +102,7 @@ pub struct PeerStatus {
 }
 
 /// How a leader feeds a follower.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum PeerState {

@@ -8,15 +8,16 @@ use crate::{Entry, Index, Message};
 #[derive(Debug)]
 pub(crate) struct Tail {
     first: Index,
-    /// Each entry with the total size of all pushed before it. Every byte count is a difference
-    /// of two such totals, so none can leak.
-    entries: VecDeque<(u64, Entry)>,
+    entries: VecDeque<Entry>,
+    /// For each entry, the total size of all pushed before it. Every byte count is a difference of
+    /// two such totals, so none can leak.
+    totals: VecDeque<u64>,
     total: u64,
 }
 
 impl Tail {
     pub(crate) fn starting_at(first: Index) -> Tail {
-        Tail { first, entries: VecDeque::new(), total: 0 }
+        Tail { first, entries: VecDeque::new(), totals: VecDeque::new(), total: 0 }
     }
 
     /// The first index that is in memory, or would be once pushed.
@@ -26,9 +27,19 @@ impl Tail {
 
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
-        let size = entry.size() as u64;
-        self.entries.push_back((self.total, entry));
-        self.total += size;
+        self.count(&entry);
+        self.entries.push_back(entry);
+    }
+
+    pub(crate) fn extend(&mut self, entries: std::vec::IntoIter<Entry>) {
+        entries.as_slice().iter().for_each(|entry| self.count(entry));
+        self.entries.extend(entries);
+    }
+
+    #[inline]
+    fn count(&mut self, entry: &Entry) {
+        self.totals.push_back(self.total);
+        self.total += entry.size() as u64;
     }
 
     /// The size of the entries in memory from `index` on.
@@ -37,7 +48,7 @@ impl Tail {
     }
 
     fn total_before(&self, index: Index) -> u64 {
-        self.entries.get(self.position(index)).map_or(self.total, |(before, _)| *before)
+        self.totals.get(self.position(index)).copied().unwrap_or(self.total)
     }
 
     fn position(&self, index: Index) -> usize {
@@ -47,7 +58,7 @@ impl Tail {
     pub(crate) fn copy(&self, range: Range<Index>) -> Vec<Entry> {
         assert!(range.start >= self.first, "entry {} is not in memory", range.start);
         let positions = self.position(range.start)..self.position(range.end);
-        self.entries.range(positions).map(|(_, entry)| entry.clone()).collect()
+        self.entries.range(positions).cloned().collect()
     }
 
     /// One message's worth from the start of `range`, at least one entry, and its size.
@@ -70,7 +81,8 @@ impl Tail {
         self.drop_through(range.start - 1);
         let count = self.position(range.end);
         self.first = range.end;
-        (self.entries.drain(..count).map(|(_, entry)| entry).collect(), bytes)
+        self.totals.drain(..count);
+        (self.entries.drain(..count).collect(), bytes)
     }
 
     fn measure(&self, range: Range<Index>, max_bytes: usize) -> (Range<Index>, usize) {
@@ -89,11 +101,14 @@ impl Tail {
     pub(crate) fn drop_after(&mut self, index: Index) {
         self.total = self.total_before(index + 1);
         self.entries.truncate(self.position(index + 1));
+        self.totals.truncate(self.entries.len());
         self.first = self.first.min(index + 1);
     }
 
     pub(crate) fn drop_through(&mut self, index: Index) {
-        self.entries.drain(..self.position(index + 1));
+        let count = self.position(index + 1);
+        self.entries.drain(..count);
+        self.totals.drain(..count);
         self.first = self.first.max(index + 1);
     }
 

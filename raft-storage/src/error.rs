@@ -20,6 +20,7 @@ pub enum StorageError {
     #[error(
         "the data belongs to node {found}, not to node {expected}; check the id and the directory"
     )]
+    #[non_exhaustive]
     WrongNode {
         /// The id in the data.
         found: NodeId,
@@ -71,10 +72,45 @@ impl StorageError {
         StorageError::Corrupt { path: path.into(), detail: detail.into() }
     }
 
+    /// Reports that another process or node has the data at `path`.
+    pub fn in_use(path: impl Into<PathBuf>) -> StorageError {
+        StorageError::InUse { path: path.into() }
+    }
+
+    /// Reports that the data belongs to node `found`.
+    pub fn wrong_node(found: NodeId, expected: NodeId) -> StorageError {
+        StorageError::WrongNode { found, expected }
+    }
+
+    /// Reports that the data at `path` has version `found` of its format, which is too new.
+    pub fn newer_format(path: impl Into<PathBuf>, found: u32) -> StorageError {
+        StorageError::NewerFormat { path: path.into(), found }
+    }
+
+    /// Reports that an `action`, such as "write", failed on `path`.
+    pub fn io(action: &'static str, path: impl Into<PathBuf>, error: io::Error) -> StorageError {
+        StorageError::Io { action, path: path.into(), error }
+    }
+
     /// Whether data is damaged, as opposed to out of reach.
     pub fn is_corruption(&self) -> bool {
         matches!(self, StorageError::Corrupt { .. })
     }
+}
+
+impl From<io::Error> for StorageError {
+    fn from(error: io::Error) -> StorageError {
+        StorageError::other(error)
+    }
+}
+
+/// Bytes that pass their checksum are as they were written, so they are no reason to set a store
+/// aside: every node may hold the same.
+pub(crate) fn undecodable(path: &Path, error: impl std::fmt::Display) -> StorageError {
+    let path = path.display();
+    StorageError::other(format!(
+        "{path} is whole but cannot be decoded; use the release that wrote it ({error})"
+    ))
 }
 
 pub(crate) type Result<T> = std::result::Result<T, StorageError>;
@@ -88,7 +124,7 @@ pub(crate) trait Context<T> {
 
 impl<T> Context<T> for io::Result<T> {
     fn doing(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|error| StorageError::Io { action, path: path.into(), error })
+        self.map_err(|error| StorageError::io(action, path, error))
     }
 
     fn expecting(self, path: &Path) -> Result<T> {

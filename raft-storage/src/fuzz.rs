@@ -67,9 +67,7 @@ pub fn wal(data: &[u8]) {
     };
     settings.disk.create_dir(&settings.dir).expect("the disk works");
     let mut log = Log::open(&settings, Mode::Write).expect("a new log opens");
-    let (replica, cluster) = (Replica::new(1, 2), Some(ClusterId(3)));
-    let mut state =
-        LogState::new(Identity { replica, cluster, parent: None, replaces_damaged: false });
+    let mut state = LogState::new(Identity::new(Replica::new(1, 2)));
     for (term, index) in [(1, 1), (1, 2), (1, 3), (2, 3), (2, 4), (2, 5), (3, 6)] {
         let entry =
             Entry { id: LogId::new(term, index), payload: Payload::Command("command".into()) };

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use crate::StorageError;
 use crate::disk::File;
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, undecodable};
 
 /// The version of the disk format.
 pub const FORMAT_VERSION: u32 = 1;
@@ -47,15 +47,24 @@ pub(crate) fn read<T: DeserializeOwned>(
     path: &Path,
     magic: &Magic,
 ) -> Result<(T, u64)> {
+    read_at(file, 0, path, magic)
+}
+
+pub(crate) fn read_at<T: DeserializeOwned>(
+    file: &dyn File,
+    offset: u64,
+    path: &Path,
+    magic: &Magic,
+) -> Result<(T, u64)> {
     let corrupt = |detail: &str| StorageError::corrupt(path, detail);
     let mut prefix = [0; PREFIX_BYTES];
-    file.read_at(0, &mut prefix).expecting(path)?;
+    file.read_at(offset, &mut prefix).expecting(path)?;
     let (version, length) = (word(&prefix, 8), word(&prefix, 12) as usize);
     if prefix[..8] != *magic || length > MAX_BODY_BYTES {
         return Err(corrupt("it does not start as a file of its kind does"));
     }
     let mut body = vec![0; length];
-    file.read_at(PREFIX_BYTES as u64, &mut body).expecting(path)?;
+    file.read_at(offset + PREFIX_BYTES as u64, &mut body).expecting(path)?;
     // The checksum comes first, so that a flipped bit is not taken for a newer format.
     if checksum(&[&prefix[..16], &body]) != word(&prefix, 16) || version == 0 {
         return Err(corrupt("its header fails its checksum"));
@@ -63,6 +72,6 @@ pub(crate) fn read<T: DeserializeOwned>(
     if version > FORMAT_VERSION {
         return Err(StorageError::NewerFormat { path: path.into(), found: version });
     }
-    let body = codec::decode(&body).map_err(|_| corrupt("its header is malformed"))?;
-    Ok((body, (PREFIX_BYTES + length) as u64))
+    let body = codec::decode(&body).map_err(|error| undecodable(path, error))?;
+    Ok((body, offset + (PREFIX_BYTES + length) as u64))
 }

@@ -12,11 +12,16 @@ mod snapshot;
 mod store;
 mod wal;
 
+#[cfg(not(unix))]
+compile_error!("raft-actor needs a Unix file system");
+
 pub use error::StorageError;
+#[doc(hidden)]
 pub use header::FORMAT_VERSION;
 pub use memory::MemoryStore;
-pub use snapshot::{
-    IncomingSnapshot, SnapshotFile, SnapshotHeader, SnapshotId, SnapshotWriter, Snapshots,
-};
+pub use raft_proto::Entry;
+pub use snapshot::Snapshots;
+#[doc(hidden)]
+pub use snapshot::{IncomingSnapshot, SnapshotFile, SnapshotHeader, SnapshotId, SnapshotWriter};
 pub use store::{Identity, LogState, LogStore, SetAside};
 pub use wal::Wal;

@@ -9,6 +9,7 @@ use raft_proto::{Entry, Index};
 
 use crate::disk::lock;
 use crate::error::Result;
+use crate::store::page;
 use crate::{LogState, LogStore, Snapshots};
 
 /// A [`LogStore`] that is lost with its process, for tests and for data that need not last.
@@ -37,16 +38,6 @@ impl Default for MemoryStore {
     fn default() -> MemoryStore {
         MemoryStore::new()
     }
-}
-
-/// The longest prefix within `max_bytes`, and at least one entry.
-pub(crate) fn page<'a>(entries: impl Iterator<Item = &'a Entry>, max_bytes: usize) -> Vec<Entry> {
-    let mut bytes = 0;
-    let fits = |(at, entry): &(usize, &Entry)| {
-        bytes += entry.size();
-        *at == 0 || bytes <= max_bytes
-    };
-    entries.enumerate().take_while(fits).map(|(_, entry)| entry.clone()).collect()
 }
 
 #[async_trait]

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use async_trait::async_trait;
+use raft_proto::codec::Version1;
 use raft_proto::{ClusterId, Entry, HardState, Index, LogId, Replica};
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,7 @@ use crate::{Snapshots, StorageError};
 
 /// Whose data a store holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Identity {
     /// The node, and the incarnation drawn when the store was first written.
     pub replica: Replica,
@@ -23,10 +25,18 @@ pub struct Identity {
     pub replaces_damaged: bool,
 }
 
+impl Identity {
+    /// A replica that has joined no cluster.
+    pub fn new(replica: Replica) -> Identity {
+        Identity { replica, cluster: None, parent: None, replaces_damaged: false }
+    }
+}
+
 /// Everything in a store but its entries. A store saves it whole and need not look inside,
 /// except to learn which entries it may forget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LogState {
+    version: Version1,
     /// Whose data this is.
     pub identity: Identity,
     /// The term, vote and commit index.
@@ -43,10 +53,10 @@ impl LogState {
     /// The state of a store that holds nothing yet.
     pub fn new(identity: Identity) -> LogState {
         let (hard_state, base, last) = Default::default();
-        LogState { identity, hard_state, snapshot: None, base, last }
+        LogState { version: Version1, identity, hard_state, snapshot: None, base, last }
     }
 
-    /// The indexes of the entries in the log.
+    /// The indexes of the entries in the log. To loop over them, use `start.0..end.0`.
     pub fn indexes(&self) -> Range<Index> {
         self.base.index + 1..self.last + 1
     }
@@ -72,12 +82,21 @@ impl SetAside {
 /// The node makes one call at a time, starting with [`load`](Self::load), and stops for good at
 /// the first error. The futures are polled by the node's own task, so they must not block: do
 /// blocking work on a thread, for example with `tokio::task::spawn_blocking`.
+///
+/// Put [`#[async_trait]`](macro@async_trait), which `raft_actor` re-exports, on the `impl`. Without
+/// it the compiler says that lifetime parameters do not match.
+///
+/// Store [`LogState`] and [`Entry`] in any serde format. Every later release reads that form.
+///
+/// When a node is aborted, the future of any call may be dropped, and then the store, with no
+/// [`close`](Self::close). The data must still load.
 #[async_trait]
 pub trait LogStore: Send + 'static {
     /// The state of the last write that took effect, or `None` if there never was one.
     ///
     /// Whatever is returned must be durable. Damage to data that a [`write`](Self::write) has
-    /// returned for is an error, never an older state.
+    /// returned for is an error, never an older state. Lock the data here, until the store is closed
+    /// or dropped, and report a second user with [`StorageError::in_use`].
     async fn load(&mut self) -> Result<Option<LogState>, StorageError>;
 
     /// Saves `state` and `entries` atomically, and returns once they would survive a power loss.
@@ -108,6 +127,8 @@ pub trait LogStore: Send + 'static {
     /// Moves the log and the snapshots out of the way, deleting nothing. The next `load` returns
     /// `LogState::new(fresh)`, with `replaces_damaged` set, and with the old `cluster` and `parent`
     /// if they can still be read. Data that shows another node's id is left alone, with an error.
+    ///
+    /// If the future is dropped or fails, this took effect wholly or not at all.
     async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>, StorageError> {
         let _ = fresh;
         Ok(None)
@@ -117,4 +138,42 @@ pub trait LogStore: Send + 'static {
     async fn close(&mut self) -> Result<(), StorageError> {
         Ok(())
     }
+}
+
+/// So that a store can be chosen at run time.
+#[async_trait]
+impl<T: LogStore + ?Sized> LogStore for Box<T> {
+    async fn load(&mut self) -> Result<Option<LogState>, StorageError> {
+        T::load(self).await
+    }
+
+    async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<(), StorageError> {
+        T::write(self, state, entries).await
+    }
+
+    async fn read(&mut self, range: Range<Index>, max: usize) -> Result<Vec<Entry>, StorageError> {
+        T::read(self, range, max).await
+    }
+
+    fn snapshots(&self) -> Snapshots {
+        T::snapshots(self)
+    }
+
+    async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>, StorageError> {
+        T::set_aside(self, fresh).await
+    }
+
+    async fn close(&mut self) -> Result<(), StorageError> {
+        T::close(self).await
+    }
+}
+
+/// The longest prefix within `max_bytes`, and at least one entry.
+pub(crate) fn page<'a>(entries: impl Iterator<Item = &'a Entry>, max_bytes: usize) -> Vec<Entry> {
+    let mut bytes = 0;
+    let fits = |(at, entry): &(usize, &Entry)| {
+        bytes += entry.size();
+        *at == 0 || bytes <= max_bytes
+    };
+    entries.enumerate().take_while(fits).map(|(_, entry)| entry.clone()).collect()
 }

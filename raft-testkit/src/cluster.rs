@@ -22,7 +22,8 @@ type Wiring<S> = dyn Fn(NodeId, Builder<S>, MemoryStore, LocalEndpoint) -> Build
 ///
 /// Under `#[tokio::test(start_paused = true)]` its timeouts cost no real time. A state machine
 /// that is [`BLOCKING`](StateMachine::BLOCKING) needs the real clock. Its methods panic, with the
-/// status of every node, if a node cannot start or a wait lasts two minutes.
+/// status of every node, if a node cannot start or a wait lasts two minutes. If the future of
+/// one is dropped, the node may be left stopped; `restart` it.
 ///
 /// ```
 /// # use raft_actor::Replicated;
@@ -44,6 +45,7 @@ type Wiring<S> = dyn Fn(NodeId, Builder<S>, MemoryStore, LocalEndpoint) -> Build
 /// # Ok(())
 /// # }
 /// ```
+#[must_use = "a cluster runs only from `start` until it is dropped"]
 pub struct TestCluster<S: StateMachine> {
     network: LocalNetwork,
     founders: Vec<NodeId>,
@@ -70,7 +72,6 @@ impl<S: StateMachine> TestCluster<S> {
     }
 
     /// Changes the settings of every node that starts from now on.
-    #[must_use]
     pub fn configure(mut self, change: impl Fn(&mut Config) + Send + Sync + 'static) -> Self {
         self.settings.push(Box::new(change));
         self
@@ -78,7 +79,6 @@ impl<S: StateMachine> TestCluster<S> {
 
     /// Has `wiring` give each node its store and its network, so that it can wrap them, or give
     /// one node settings of its own.
-    #[must_use]
     pub fn wire(
         mut self,
         wiring: impl Fn(NodeId, Builder<S>, MemoryStore, LocalEndpoint) -> Builder<S>
@@ -114,7 +114,7 @@ impl<S: StateMachine> TestCluster<S> {
         self.stores.entry(id.into()).or_default().clone()
     }
 
-    /// The latest run of node `id`, which may have stopped.
+    /// The latest run of node `id`, which may have stopped. It panics if there was none.
     #[track_caller]
     pub fn node(&self, id: impl Into<NodeId>) -> Node<S> {
         let id = id.into();
@@ -161,8 +161,8 @@ impl<S: StateMachine> TestCluster<S> {
         }
     }
 
-    /// Shuts a node down gracefully.
-    pub async fn stop(&mut self, id: impl Into<NodeId>) {
+    /// Shuts a node down gracefully. It panics if the node had stopped for another reason.
+    pub async fn shutdown(&mut self, id: impl Into<NodeId>) {
         let node = self.node(id);
         if let Err(reason) = node.shutdown().await {
             panic!("node {} had already stopped: {reason}", node.id());
@@ -177,7 +177,7 @@ impl<S: StateMachine> TestCluster<S> {
     }
 
     /// Starts a node on its store, with a new state machine. If it is running, it crashes first.
-    pub async fn restart(&mut self, id: impl Into<NodeId>) -> Node<S> {
+    pub async fn restart(&mut self, id: impl Into<NodeId>) {
         let id = id.into();
         self.crash(id).await;
         let mut builder = Node::builder(id);
@@ -188,15 +188,15 @@ impl<S: StateMachine> TestCluster<S> {
         let (store, endpoint) = (self.store(id), self.network.endpoint(self.address(id)));
         let started = (self.wiring)(id, builder, store, endpoint).spawn((self.machine)(id)).await;
         let node = started.unwrap_or_else(|error| panic!("node {id} did not start: {error}"));
-        self.nodes.insert(id, node.clone());
-        node
+        self.nodes.insert(id, node);
     }
 
-    /// Starts an empty node under the next free id. It waits for [`Node::add_voter`] or
-    /// [`Node::add_learner`].
-    pub async fn add_empty(&mut self) -> Node<S> {
+    /// Starts an empty node under the next free id, and returns that. It waits for
+    /// [`Node::add_voter`] or [`Node::add_learner`].
+    pub async fn add_empty(&mut self) -> NodeId {
         let highest = self.nodes.keys().chain(&self.founders).max().map_or(0, |id| id.0);
-        self.restart(highest + 1).await
+        self.restart(highest + 1).await;
+        NodeId(highest + 1)
     }
 
     /// Waits until every running member follows the leader and has applied all that it has.

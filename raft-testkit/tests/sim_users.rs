@@ -43,7 +43,7 @@ fn bump(count: &mut u64) -> u64 {
 fn equal_hash_maps_pass_although_they_encode_differently() {
     machine!(Sound, extra, |this| bump(&mut this.extra) + this.held.len() as u64);
     let report = Simulator::new(Sound::default, item).run(0..6).unwrap();
-    let count = |wanted| report.events.iter().find(|(name, _)| *name == wanted).unwrap().1;
+    let count = |wanted| report.tally.iter().find(|(name, _)| *name == wanted).unwrap().1;
     assert!(count("writes") > 100 && count("session repeats") > 0);
     assert!(count("snapshot installs") > 0);
 }

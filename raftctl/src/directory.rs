@@ -35,7 +35,9 @@ impl Store {
 
     /// Checks every record of the log, and the header of the snapshot.
     pub(crate) fn read(&mut self) -> Result<Directory> {
-        let state = block_on(self.0.load())?.ok_or("the directory's log has never been written")?;
+        let state = block_on(self.0.load())?.ok_or(
+            "the directory's log has never been written; check the path, or start the node once",
+        )?;
         let snapshot = state.snapshot.map(|last| self.0.snapshots().open(last)).transpose()?;
         let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
         let (mut unread, mut last_term) = (state.indexes(), state.base.term);

@@ -6,15 +6,21 @@ mod directory;
 mod rebuild;
 mod report;
 
+use std::error::Error;
 use std::ffi::OsString;
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use raft_net::{Network, TcpNetwork};
+use raft_storage::StorageError;
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// Works on a raft-actor data directory while its node is stopped.
+///
+/// Exits with 3 if the data is damaged, 2 for a wrong command line, and 1 for any other failure.
 #[derive(Debug, Parser)]
 #[command(name = "raftctl", version)]
 enum Command {
@@ -67,12 +73,13 @@ enum Command {
     },
 }
 
-fn is_host_and_port(address: &str) -> bool {
-    address.rsplit_once(':').is_some_and(|(host, port)| {
-        !host.is_empty()
-            && !host.contains(['/', ' '])
-            && port.parse::<std::num::NonZeroU16>().is_ok()
-    })
+/// The exit code that tells a script damaged data from any other failure.
+const DAMAGED: u8 = 3;
+
+fn is_damage(error: &(dyn Error + 'static)) -> bool {
+    let read = error.downcast_ref::<io::Error>().and_then(|error| error.get_ref());
+    let storage = read.and_then(|inner| inner.downcast_ref()).or_else(|| error.downcast_ref());
+    storage.is_some_and(StorageError::is_corruption)
 }
 
 /// Runs the command. The first argument is the program's name.
@@ -81,10 +88,10 @@ pub fn run(arguments: impl IntoIterator<Item: Into<OsString> + Clone>) -> ExitCo
     let outcome = match Command::parse_from(arguments) {
         Command::Restore { address, other_network: false, .. }
         | Command::Recover { address: Some(address), other_network: false, .. }
-            if !is_host_and_port(&address) =>
+            if let Err(error) =
+                TcpNetwork::new("").insecure().check_address(&(&address).into()) =>
         {
-            Err(format!("{address:?} is not HOST:PORT; if it is meant so, pass --other-network")
-                .into())
+            Err(format!("{error}; for a network other than TCP, pass --other-network").into())
         }
         Command::Inspect { path, json } => report::inspect(&path, json),
         Command::Verify { path } => report::verify(&path),
@@ -99,7 +106,7 @@ pub fn run(arguments: impl IntoIterator<Item: Into<OsString> + Clone>) -> ExitCo
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
-            ExitCode::FAILURE
+            if is_damage(&*error) { DAMAGED.into() } else { ExitCode::FAILURE }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::executor::block_on;
 use raft_proto::{
-    Address, ClusterId, Entry, HardState, LogId, Membership, NodeId, Replica, SnapshotMeta,
+    Address, ClusterId, Entry, HardState, Index, LogId, Membership, NodeId, Replica, SnapshotMeta,
 };
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, SnapshotHeader, Wal};
 
@@ -71,11 +71,10 @@ pub(crate) fn restore(
     writer.finish()?;
 
     // Until this one write, the directory counts as empty, and the restore can be run again.
-    let parent = Some((old, last.index));
-    let identity = Identity { replica, cluster: Some(cluster), parent, replaces_damaged: false };
-    let hard_state = HardState { term: last.term, vote: None, commit: last.index };
-    let state =
-        LogState { identity, hard_state, snapshot: Some(last), base: last, last: last.index };
+    let mut state = LogState::new(Identity::new(replica));
+    (state.identity.cluster, state.identity.parent) = (Some(cluster), Some((old, last.index)));
+    state.hard_state = HardState { term: last.term, vote: None, commit: last.index };
+    (state.snapshot, state.base, state.last) = (Some(last), last, last.index);
     block_on(store.0.write(state, Vec::new()))?;
     say(&format!("Made cluster {cluster}. {NEXT_STEPS}"))
 }
@@ -116,11 +115,14 @@ pub(crate) fn recover(dir: &Path, address: Option<Address>, yes: bool) -> Result
     let cluster = ClusterId(random());
     let id = LogId::new(state.hard_state.term.next(), state.last + 1);
     let entry = Entry::membership(id, Membership::of_voters(id, [(me, address)]));
-    let identity =
-        Identity { cluster: Some(cluster), parent: Some((old, state.last)), ..state.identity };
-    let hard_state = HardState { term: id.term, vote: None, commit: id.index };
-    block_on(
-        store.0.write(LogState { identity, hard_state, last: id.index, ..state }, vec![entry]),
-    )?;
+    // After a recovery that never ran, a state machine on disk still names the cluster before it.
+    let unused = |(_, shared): &(ClusterId, Index)| {
+        state.last == *shared + 1 && membership.id().index == state.last
+    };
+    let mut next = state;
+    next.identity.parent = state.identity.parent.filter(unused).or(Some((old, state.last)));
+    (next.identity.cluster, next.last) = (Some(cluster), id.index);
+    next.hard_state = HardState { term: id.term, vote: None, commit: id.index };
+    block_on(store.0.write(next, vec![entry]))?;
     say(&format!("Made cluster {cluster}. {NEXT_STEPS}"))
 }

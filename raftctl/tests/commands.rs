@@ -28,10 +28,10 @@ fn survivor() -> TempDir {
     writer.write_all(&[5; 1000]).unwrap();
     writer.finish().unwrap().export(&root.path().join("backup")).unwrap();
 
-    let (replica, cluster) = (Replica::new(2, 2), Some(header.cluster));
-    let identity = Identity { replica, cluster, parent: None, replaces_damaged: false };
-    let hard_state = HardState { term: Term(3), vote: None, commit: Index(3) };
-    let state = LogState { identity, hard_state, snapshot: Some(last), base: last, last: Index(4) };
+    let mut state = LogState::new(Identity::new(Replica::new(2, 2)));
+    state.identity.cluster = Some(header.cluster);
+    state.hard_state = HardState { term: Term(3), vote: None, commit: Index(3) };
+    (state.snapshot, state.base, state.last) = (Some(last), last, Index(4));
     let entries = [3, 4].map(|index| Entry { id: LogId::new(2, index), payload: Payload::Empty });
     block_on(wal.write(state, entries.into())).unwrap();
     block_on(wal.close()).unwrap();
@@ -90,6 +90,10 @@ fn verify_names_the_damaged_file_and_nothing_is_built_on_it() {
         let mut bytes = fs::read(root.path().join(&name)).unwrap();
         let at = bytes.iter().rposition(|byte| *byte != 0).unwrap() * 3 / 4;
         bytes[at] ^= 1;
+        if name.ends_with("manifest") {
+            // Either of its two copies is enough.
+            bytes.chunks_mut(512).for_each(|copy| copy[20] ^= 1);
+        }
         fs::write(root.path().join(&name), bytes).unwrap();
         let commands = match &name[..] {
             "backup" => ["verify backup", "restore backup --data new --id 1 --address h:1 --yes"],
@@ -177,9 +181,12 @@ fn restore_refuses_a_directory_with_the_remains_of_a_node_before_it_asks() {
 fn an_address_that_tcp_cannot_dial_needs_a_flag() {
     let root = survivor();
     for command in ["restore backup --data new --id 9", "recover node"] {
-        let command = format!("{command} --address junk --yes");
-        assert!(raftctl(&root, &command).unwrap_err().contains("is not HOST:PORT"));
-        raftctl(&root, &format!("{command} --other-network")).unwrap();
+        for address in ["junk", "0.0.0.0:7001", "::1:7001", "host:0"] {
+            let error =
+                raftctl(&root, &format!("{command} --address {address} --yes")).unwrap_err();
+            assert!(error.contains("bad address") && error.contains("--other-network"), "{error}");
+        }
+        raftctl(&root, &format!("{command} --address junk --yes --other-network")).unwrap();
     }
 }
 
@@ -189,4 +196,27 @@ fn verify_mentions_files_that_were_set_aside() {
     assert!(!raftctl(&root, "verify node").unwrap().contains("damaged-1"));
     fs::create_dir(root.path().join("node/damaged-1")).unwrap();
     assert!(raftctl(&root, "verify node").unwrap().contains("damaged-1"));
+}
+
+#[test]
+fn the_exit_code_tells_damage_from_other_failures() {
+    let root = survivor();
+    let mut bytes = fs::read(root.path().join("backup")).unwrap();
+    bytes[700] ^= 1;
+    fs::write(root.path().join("backup"), bytes).unwrap();
+    fs::remove_file(root.path().join("node/raft.manifest")).unwrap();
+    let code = |path| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl"));
+        command.current_dir(&root).args(["verify", path]).output().unwrap().status.code()
+    };
+    assert_eq!(["backup", "node", "absent", "--wrong"].map(code), [3, 3, 1, 2].map(Some));
+}
+
+#[test]
+fn a_second_recovery_before_any_start_keeps_the_first_parent() {
+    let root = survivor();
+    raftctl(&root, "recover node --address wrong:1 --yes").unwrap();
+    let parent = inspect(&root, "node")["made_from"].clone();
+    raftctl(&root, "recover node --address right:1 --yes").unwrap();
+    assert_eq!((&inspect(&root, "node")["made_from"], &parent["index"]), (&parent, &json!(4)));
 }

@@ -154,11 +154,11 @@ impl Actor {
             Err(error) => {
                 tracing::error!("the snapshot failed, so the log is kept: {error}");
                 self.shared.metrics.snapshots_failed.increment(1);
-                self.emit(Event::SnapshotFailed(error.to_string()));
+                self.emit(Event::SnapshotFailed { reason: error.to_string() });
                 self.compaction.put_off(self.now + self.election_timeout() * 5);
                 return self
                     .compaction
-                    .fail_callers(&Cause::Refused(format!("the snapshot failed: {error}")));
+                    .fail_callers(&Cause::Unavailable(format!("the snapshot failed: {error}")));
             }
         };
         let index = file.id().last.index;
@@ -173,7 +173,7 @@ impl Actor {
             compaction.current = Some(file);
             tracing::debug!(%index, %base, "took a snapshot");
             self.shared.metrics.snapshots_taken.increment(1);
-            self.emit(Event::SnapshotTaken(index));
+            self.emit(Event::SnapshotTaken { index });
         }
     }
 

@@ -27,6 +27,8 @@ struct Pursuit {
     reached: bool,
     progress: Option<String>,
     campaign_at: Duration,
+    /// An election was begun, which may yet be won.
+    campaigned: bool,
 }
 
 impl Goals {
@@ -39,8 +41,8 @@ impl Pursuit {
     fn give_up(self, cause: Cause) {
         let _ = self.caller.send(match self.asked {
             _ if self.reached => Ok(()),
-            Some(_) => Err(Error::OutcomeUnknown(cause)),
-            None => Err(Error::NotApplied(cause)),
+            None if !self.campaigned => Err(Error::NotApplied(cause)),
+            _ => Err(Error::OutcomeUnknown(cause)),
         });
     }
 }
@@ -60,6 +62,7 @@ impl Actor {
             reached: false,
             progress: None,
             campaign_at: self.now,
+            campaigned: false,
         };
         self.goals.0.insert(request, pursuit);
         self.press(request);
@@ -91,7 +94,7 @@ impl Actor {
         let Some(leader) = state.leader else {
             if pursuit.goal == Goal::Leader(self.me.id) && self.now >= pursuit.campaign_at {
                 pursuit.campaign_at = self.now + self.shared.config.raft.election_timeout;
-                let _ = self.core.campaign();
+                pursuit.campaigned |= self.core.campaign().is_ok();
             }
             return;
         };

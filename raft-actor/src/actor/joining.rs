@@ -240,8 +240,11 @@ impl Actor {
         if let Some(recorded) =
             recorded.filter(|at| self.peers.dialable && **at != self.peers.address)
         {
-            reason +=
-                &format!("; others look for it at {recorded}, and it is at {}", self.peers.address);
+            let actual = &self.peers.address;
+            reason = format!(
+                "others look for it at {recorded}, and it is at {actual}; if it has moved, record \
+                 the new address through another member; otherwise: {reason}"
+            );
         }
         for peer in self.peers.refusals.keys().take(3) {
             if let Some(refusal) = self.recent_refusal(*peer) {

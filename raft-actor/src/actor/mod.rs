@@ -12,6 +12,7 @@ mod applying;
 mod compaction;
 mod digests;
 mod goals;
+mod healing;
 mod joining;
 mod peers;
 mod proposing;
@@ -40,7 +41,7 @@ use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use crate::apply::{Job, Report};
+use crate::apply::{Job, Report, Tenancy};
 use crate::clock::Clock;
 use crate::mailbox::{Courtesy, MAX_REQUESTS, ProposalSource, Request};
 use crate::shared::Shared;
@@ -71,6 +72,7 @@ pub(crate) struct Parts {
     pub(crate) jobs: mpsc::UnboundedSender<Job>,
     pub(crate) reports: mpsc::Receiver<Report>,
     pub(crate) applier: Option<AbortHandle>,
+    pub(crate) tenancy: Tenancy,
 }
 
 pub(crate) struct Actor {
@@ -115,7 +117,7 @@ impl Actor {
             requests: parts.requests,
             ticks: ticks::Ticks::new(shared.config.tick_interval()),
             workers: JoinSet::new(),
-            writer: writer::Writer::new(parts.store, state),
+            writer: writer::Writer::new(parts.store, state, parts.tenancy),
             peers: peers::Peers::new(parts.network, parts.address),
             proposing: proposing::Proposing::new(parts.proposals),
             applying: applying::Applying::new(

@@ -120,16 +120,10 @@ impl Actor {
             (Some(member), _) if !self.peers.dialable => &member.address,
             _ => self.joining.own_address().unwrap_or(&self.peers.address),
         };
-        Packet {
-            group: GroupId(0),
-            cluster: self.cluster(),
-            from: self.me,
-            reply_to: reply_to.clone(),
-            epoch: membership.id().index,
-            to,
-            to_incarnation,
-            body,
-        }
+        let mut packet = Packet::new(self.me, reply_to.clone(), to, body);
+        (packet.cluster, packet.epoch) = (self.cluster(), membership.id().index);
+        packet.to_incarnation = to_incarnation;
+        packet
     }
 
     pub(super) fn receive_packets(&mut self) -> Flow {
@@ -138,6 +132,7 @@ impl Actor {
             match next {
                 Incoming::Packet(packet) => self.receive(packet)?,
                 Incoming::Link(peer, event) => self.on_link_event(peer, event),
+                _ => {}
             }
         }
         self.incoming = incoming;
@@ -145,7 +140,7 @@ impl Actor {
     }
 
     fn receive(&mut self, packet: Packet) -> Flow {
-        let Packet { group, cluster, from, reply_to, epoch, to, to_incarnation, body } = packet;
+        let Packet { group, cluster, from, reply_to, epoch, to, to_incarnation, body, .. } = packet;
         let foreign = cluster.zip(self.cluster()).filter(|(theirs, ours)| theirs != ours);
         let problem = if let Some((theirs, ours)) = foreign {
             Some(format!("it belongs to cluster {theirs}, and this node to cluster {ours}"))
@@ -264,7 +259,7 @@ impl Actor {
                 self.on_verdict(request, sender.epoch, verdict)
             }
             Control::Offer { term, id } => self.on_offer(from, term, id),
-            Control::Have { id, bytes } => self.on_have(from, id, bytes),
+            Control::Have { id, bytes, gap } => self.on_have(from, id, bytes, gap),
             Control::Received { id, installed } => self.on_received(from, id, installed),
             Control::Digest { check, index, digest } => {
                 self.on_digest(from.id, check, index, digest)
@@ -290,13 +285,13 @@ impl Actor {
     pub(super) fn set_reachable(&mut self, peer: NodeId, reachable: bool) {
         if reachable && self.peers.unreachable.remove(&peer) {
             tracing::info!(%peer, "peer is reachable");
-            self.emit(Event::PeerReachable(peer));
+            self.emit(Event::PeerReachable { peer });
         } else if !reachable
             && self.core.membership().member(peer).is_some()
             && self.peers.unreachable.insert(peer)
         {
             tracing::warn!(%peer, "peer is unreachable");
-            self.emit(Event::PeerUnreachable(peer));
+            self.emit(Event::PeerUnreachable { peer });
         }
     }
 

@@ -31,7 +31,7 @@ impl Publishing {
 }
 
 fn voters(membership: &Membership) -> Vec<NodeId> {
-    membership.voters().union(membership.outgoing()).copied().collect()
+    membership.voters().iter().copied().collect()
 }
 
 impl Actor {
@@ -75,8 +75,9 @@ impl Actor {
             }
         }
         let (voters, learners) = (voters(&membership), membership.learners().collect());
-        tracing::info!(?voters, ?learners, "the membership changed");
-        self.emit(Event::MembershipChanged { voters, learners });
+        let outgoing = membership.outgoing().iter().copied().collect();
+        tracing::info!(?voters, ?outgoing, ?learners, "the membership changed");
+        self.emit(Event::MembershipChanged { voters, outgoing, learners });
     }
 
     pub(super) fn publish_status(&mut self) {

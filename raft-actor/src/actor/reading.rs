@@ -47,10 +47,10 @@ impl Reading {
         &mut self,
         reads: &Reads,
         due: impl Fn(&Waiting) -> bool,
-        outcome: Result<(), Cause>,
+        outcome: impl Fn(&Waiting) -> Result<Duration, Cause>,
     ) {
         while let Some(waiting) = self.groups.pop_front_if(|waiting| due(waiting)) {
-            reads.answer(&waiting.group, waiting.callers, outcome.clone());
+            reads.answer(&waiting.group, waiting.callers, outcome(&waiting));
         }
     }
 }
@@ -76,7 +76,7 @@ impl Actor {
         self.reading.resolve_while(
             &self.shared.reads,
             |waiting| waiting.index.is_some_and(|at| at <= applied),
-            Ok(()),
+            |waiting| Ok(waiting.deadline.saturating_sub(self.now)),
         );
         before >= MAX_PIPELINED && self.reading.groups.len() < MAX_PIPELINED
     }
@@ -86,7 +86,7 @@ impl Actor {
         self.reading.resolve_while(
             &self.shared.reads,
             |waiting| waiting.deadline <= self.now,
-            Err(cause),
+            |_| Err(cause.clone()),
         );
     }
 
@@ -95,6 +95,6 @@ impl Actor {
         if let Some((group, ..)) = self.shared.reads.take(&mut Courtesy::Paid) {
             let _ = group.set(Err(cause.clone()));
         }
-        self.reading.resolve_while(&self.shared.reads, |_| true, Err(cause.clone()));
+        self.reading.resolve_while(&self.shared.reads, |_| true, |_| Err(cause.clone()));
     }
 }

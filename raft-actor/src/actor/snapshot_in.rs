@@ -30,12 +30,12 @@ struct Transfer {
     term: Term,
     id: SnapshotId,
     partial: Option<IncomingSnapshot>,
-    /// Pieces yet to be checked and stored. No more than the sender's window.
+    /// Pieces yet to be checked and stored. No more than the sender's window, and an empty one.
     queue: Vec<Bytes>,
 }
 
 pub(super) enum Stored {
-    Part(IncomingSnapshot),
+    Part { partial: IncomingSnapshot, gap: bool },
     Whole(SnapshotFile),
 }
 
@@ -63,7 +63,7 @@ impl Actor {
 
     pub(super) fn on_chunk(&mut self, from: Replica, chunk: &Bytes) {
         if let Some(transfer) = self.snapshot_in.transfer.as_mut().filter(|t| t.from == from)
-            && transfer.queue.len() < WINDOW
+            && transfer.queue.len() <= WINDOW
         {
             transfer.queue.push(chunk.clone());
             self.store_chunks();
@@ -82,13 +82,16 @@ impl Actor {
             let mut chunks: Vec<_> =
                 queue.iter().filter_map(|bytes| Chunk::decode(bytes)).collect();
             chunks.sort_by_key(|chunk| chunk.offset);
-            for chunk in chunks {
-                if chunk.id == id && chunk.offset == partial.received() {
+            let mut gap = false;
+            for chunk in chunks.iter().filter(|chunk| chunk.id == id) {
+                if chunk.data.is_empty() {
+                    gap |= chunk.offset > partial.received();
+                } else if chunk.offset == partial.received() {
                     partial.append(&chunk.data)?;
                 }
             }
             if partial.received() < id.size {
-                Ok(Stored::Part(partial))
+                Ok(Stored::Part { partial, gap })
             } else {
                 partial.finish().map(Stored::Whole)
             }
@@ -102,14 +105,14 @@ impl Actor {
             self.snapshot_in.transfer.take().expect("a busy transfer is not replaced");
         let Transfer { from, term, id, .. } = transfer;
         let answer = match stored {
-            Ok(Stored::Part(partial)) => {
+            Ok(Stored::Part { partial, gap }) => {
                 let (bytes, more) = (partial.received(), !transfer.queue.is_empty());
                 transfer.partial = Some(partial);
                 self.snapshot_in.transfer = Some(transfer);
                 if more {
                     self.store_chunks();
                 }
-                Control::Have { id, bytes }
+                Control::Have { id, bytes, gap }
             }
             Ok(Stored::Whole(file)) => {
                 let message = Message::Snapshot(file.header().meta.clone());
@@ -137,6 +140,6 @@ impl Actor {
         self.compaction.installed(file.clone());
         self.applying.give(Job::Restore(self.member_of(), file));
         self.shared.metrics.snapshots_installed.increment(1);
-        self.emit(Event::SnapshotInstalled(last.index));
+        self.emit(Event::SnapshotInstalled { index: last.index });
     }
 }

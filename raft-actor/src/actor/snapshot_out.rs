@@ -38,6 +38,9 @@ enum Phase {
     },
     /// The core has been told of a failure. The file is kept, so that the next try can resume.
     Paused,
+    /// The follower could not store it. The core is told only after a while, since each try reads
+    /// the whole file.
+    Refused,
 }
 
 impl Outgoing {
@@ -90,22 +93,27 @@ impl Actor {
 
     fn offer(&mut self, peer: NodeId) {
         let retry_at = self.now + self.election_timeout() / 2;
-        if let Some(outgoing) = self.snapshots_out.get_mut(&peer)
-            && matches!(outgoing.phase, Phase::Offering | Phase::Sending { .. })
-        {
-            (outgoing.phase, outgoing.offer_at) = (Phase::Offering, retry_at);
-            let (to, offer) =
-                (outgoing.to, Control::Offer { term: outgoing.term, id: outgoing.file.id() });
-            self.send_control(to, &offer);
+        let Some(outgoing) = self.snapshots_out.get_mut(&peer) else { return };
+        let Outgoing { to, term, phase, .. } = *outgoing;
+        let id = outgoing.file.id();
+        if matches!(phase, Phase::Offering | Phase::Sending { .. }) {
+            outgoing.offer_at = retry_at;
+            self.send_control(to, &Control::Offer { term, id });
+        }
+        // Copies of pieces that are merely slow would swamp the link. An empty one travels behind
+        // them, and finds out.
+        if let Phase::Sending { next } = phase {
+            self.send_body(to, Body::Bulk(Chunk::encode(id, next, Bytes::new())));
         }
     }
 
-    pub(super) fn on_have(&mut self, from: Replica, id: SnapshotId, bytes: u64) {
+    pub(super) fn on_have(&mut self, from: Replica, id: SnapshotId, bytes: u64, gap: bool) {
         let (now, retry_at) = (self.now, self.now + self.election_timeout() / 2);
         let Some(outgoing) = self.outgoing(from.id, id).filter(|o| o.to == from) else { return };
         let (bytes, advanced) = (bytes.min(id.size), bytes > outgoing.acknowledged);
         match outgoing.phase {
             Phase::Offering => outgoing.phase = Phase::Sending { next: bytes },
+            Phase::Sending { .. } if gap => outgoing.phase = Phase::Sending { next: bytes },
             Phase::Sending { next } if advanced => {
                 outgoing.phase = Phase::Sending { next: next.max(bytes) }
             }
@@ -161,11 +169,13 @@ impl Actor {
     }
 
     pub(super) fn on_received(&mut self, from: Replica, id: SnapshotId, installed: bool) {
-        if self.outgoing(from.id, id).is_some_and(|outgoing| outgoing.to == from) {
+        let now = self.now;
+        let Some(outgoing) = self.outgoing(from.id, id).filter(|o| o.to == from) else { return };
+        if installed {
             self.snapshots_out.remove(&from.id);
-            let outcome =
-                if installed { SnapshotOutcome::Delivered } else { SnapshotOutcome::Failed };
-            self.core.report_snapshot(from.id, outcome);
+            self.core.report_snapshot(from.id, SnapshotOutcome::Delivered);
+        } else if outgoing.phase != Phase::Refused {
+            (outgoing.phase, outgoing.progress_at) = (Phase::Refused, now);
         }
     }
 
@@ -187,8 +197,9 @@ impl Actor {
             }
             if outgoing.phase != Phase::Verifying && self.now >= outgoing.progress_at + patience {
                 tracing::warn!(peer = %id, "the snapshot makes no progress");
-                outgoing.phase = Phase::Paused;
                 self.core.report_snapshot(*id, SnapshotOutcome::Failed);
+                // The fault may lie in this node's file, so after a refusal it is verified again.
+                return std::mem::replace(&mut outgoing.phase, Phase::Paused) != Phase::Refused;
             } else if self.now >= outgoing.offer_at {
                 due.push(*id);
             }

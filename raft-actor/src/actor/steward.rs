@@ -1,5 +1,4 @@
-//! The leader's care of the membership: the next step towards an operator's goal, and the steps
-//! that bring back a node which lost its data.
+//! The leader's care of the membership: the next step towards an operator's goal.
 //!
 //! Each step is worked out afresh from the membership in force, so a new leader carries on where
 //! the last one stopped.
@@ -7,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use raft_proto::{Address, Change, Incarnation, Index, Membership, NodeId, Refusal, Replica, Term};
+use raft_proto::{Address, Change, Index, Membership, NodeId, Refusal, Replica, Term};
 
 use super::Actor;
 use crate::control::{Goal, Verdict};
@@ -23,7 +22,7 @@ pub(super) struct Steward {
     /// Who has answered at which address, and when.
     probes: BTreeMap<(NodeId, Address), Option<(Replica, Duration)>>,
     /// Empty nodes that answer at a member's address: when first, and when last.
-    strangers: BTreeMap<NodeId, (Replica, Duration, Duration)>,
+    pub(super) strangers: BTreeMap<NodeId, (Replica, Duration, Duration)>,
     /// The commit index at two recent times. A learner that holds the older has caught up.
     marks: [Index; 2],
     mark_at: Duration,
@@ -40,7 +39,7 @@ struct Case {
     closed: Option<Verdict>,
 }
 
-enum Step {
+pub(super) enum Step {
     Done,
     Propose(Vec<Change>),
     HandOver(Option<NodeId>),
@@ -147,7 +146,7 @@ impl Actor {
     }
 
     /// Whether a member has been heard from lately, and after `since`.
-    fn is_live(&self, id: NodeId, since: Duration) -> bool {
+    pub(super) fn is_live(&self, id: NodeId, since: Duration) -> bool {
         let fresh = |at: &Duration| *at > since && self.now < *at + self.election_timeout();
         id == self.me.id || self.peers.heard.get(&id).is_some_and(fresh)
     }
@@ -204,7 +203,14 @@ impl Actor {
             Goal::Learner(id) if membership.member(id).is_some_and(|member| member.aspiring) => {
                 Step::Propose(vec![Change::Demote(id)])
             }
-            Goal::Voters(ref voters) => self.plan_voters(voters, since),
+            // A member that is being healed would otherwise be promoted after the call has returned.
+            Goal::Voters(ref voters) => match self.plan_voters(voters, since) {
+                Step::Done => membership
+                    .members()
+                    .find(|(id, member)| member.aspiring && !voters.contains(id))
+                    .map_or(Step::Done, |(id, _)| Step::Propose(vec![Change::Demote(id)])),
+                step => step,
+            },
             _ => Step::Done,
         }
     }
@@ -265,7 +271,7 @@ impl Actor {
         }
     }
 
-    fn plan_voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Step {
+    pub(super) fn plan_voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Step {
         let membership = self.core.membership();
         let promoted = || voters.difference(membership.voters()).copied();
         let demoted = membership.voters().difference(voters).copied();
@@ -276,14 +282,19 @@ impl Actor {
             Ok(next) => next,
             Err(refusal) => return Step::Refuse(refusal.to_string()),
         };
-        // The core's opinion counts too: a node whose disk is stalled goes on sending packets.
-        let peers = self.core.status().peers;
-        let is_fit = |id| self.is_live(id, since) && peers.get(&id).is_none_or(|peer| peer.live);
-        if let Some(id) = promoted().find(|id| !is_fit(*id)) {
+        if let Some(id) = promoted().find(|id| !self.is_live(*id, since)) {
             return Step::Blocked(format!(
                 "node {id} must be running to become a voter, and does not answer"
             ));
         }
+        let peers = self.core.status().peers;
+        let bar = self.steward.marks[0].max(membership.id().index);
+        // A node whose disk is stalled goes on sending packets, but the core knows.
+        let is_storing = |id| peers.get(&id).is_none_or(|peer| peer.live);
+        let lags =
+            |id: &NodeId| !is_storing(*id) || peers.get(id).is_some_and(|peer| peer.matched < bar);
+        let lagging = promoted().find(lags);
+        let is_fit = |id| self.is_live(id, since) && (lagging.is_some() || is_storing(id));
         if !next.is_quorum(is_fit) {
             let all = next.voters().union(next.outgoing());
             let silent: Vec<_> = all.filter(|id| !is_fit(**id)).collect();
@@ -291,21 +302,9 @@ impl Actor {
                 "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} do not answer, or their disks are stalled"
             ));
         }
-        let bar = self.steward.marks[0].max(membership.id().index);
-        match promoted().find(|id| peers.get(id).is_some_and(|peer| peer.matched < bar)) {
+        match lagging {
             Some(id) => Step::Wait(format!("node {id} is catching up")),
             None => Step::Propose(changes),
-        }
-    }
-
-    pub(super) fn on_stranger(&mut self, stranger: Replica, replaces: Incarnation) {
-        let expected = self.core.membership().contains(Replica::new(stranger.id, replaces));
-        if expected && self.is_leader() && self.shared.config.self_heal && stranger.id != self.me.id
-        {
-            let known =
-                self.steward.strangers.get(&stranger.id).filter(|(known, ..)| *known == stranger);
-            let first = known.map_or(self.now, |(_, first, _)| *first);
-            self.steward.strangers.insert(stranger.id, (stranger, first, self.now));
         }
     }
 
@@ -313,8 +312,7 @@ impl Actor {
         if !self.is_leader() {
             return;
         }
-        let (now, timeout, membership) =
-            (self.now, self.election_timeout(), self.core.membership().clone());
+        let (now, timeout) = (self.now, self.election_timeout());
         let steward = &mut self.steward;
         if now >= steward.mark_at {
             steward.marks = [steward.marks[1], self.core.commit()];
@@ -323,48 +321,6 @@ impl Actor {
                 .cases
                 .retain(|_, case| now < case.asked_at + self.shared.config.operation_timeout);
         }
-        steward.strangers.retain(|_, (stranger, _, last)| {
-            now < *last + timeout && !membership.contains(*stranger)
-        });
-        if let Some(changes) = self.plan_healing(&membership)
-            && self.core.propose_conf_change(&changes).is_ok()
-        {
-            tracing::info!(?changes, "mending the membership");
-        }
-    }
-
-    /// A voter that lost its data is demoted, then replaced by its new incarnation, then promoted.
-    fn plan_healing(&self, membership: &Membership) -> Option<Vec<Change>> {
-        let (me, since) = (self.me.id, self.steward.since);
-        let nameless =
-            membership.member(me).is_some_and(|member| member.address.as_str().is_empty());
-        if nameless && self.peers.dialable && !self.peers.address.as_str().is_empty() {
-            return Some(vec![Change::SetAddress(me, self.peers.address.clone())]);
-        }
-        let replacements =
-            self.steward.strangers.iter().filter_map(|(&id, &(stranger, first, _))| {
-                // If the old incarnation still answers, two processes share the address.
-                let settled = self.now >= first + self.heartbeat() * 3;
-                if !settled || self.is_live(id, Duration::ZERO) {
-                    return None;
-                }
-                if !membership.is_voter(id) {
-                    return Some(vec![Change::Replace(stranger)]);
-                }
-                let others =
-                    membership.voters().iter().copied().filter(|voter| *voter != id).collect();
-                let Step::Propose(mut changes) = self.plan_voters(&others, since) else {
-                    return None;
-                };
-                changes.push(Change::SetAspiring(id, true));
-                Some(changes)
-            });
-        let promotions =
-            membership.members().filter(|(_, member)| member.aspiring).filter_map(|(id, _)| {
-                let voters = membership.voters().iter().copied().chain([id]).collect();
-                let Step::Propose(changes) = self.plan_voters(&voters, since) else { return None };
-                Some(changes)
-            });
-        replacements.chain(promotions).next()
+        self.tick_healing();
     }
 }

@@ -65,9 +65,7 @@ impl Actor {
         let Some(doze) = self.ticks.doze else { return false };
         let next = match (self.core.idle_until().filter(|_| self.is_idle()), doze.until) {
             (Some(idle), Some(until)) if idle >= until => return false,
-            (Some(idle), None) => {
-                // The timers outside the core are not asked, so the sleep has a limit.
-                let until = idle.min(self.now + self.heartbeat() * 2);
+            (Some(until), None) => {
                 self.ticks.doze = Some(Doze { until: Some(until), ..doze });
                 until
             }

@@ -13,6 +13,7 @@ use raft_proto::{Entry, Fetch, Write, WriteId};
 use raft_storage::{Identity, LogState, LogStore, StorageError};
 
 use super::{Actor, Flow};
+use crate::apply::Tenancy;
 
 enum Outcome {
     Written(WriteId, LogState),
@@ -25,6 +26,9 @@ pub(super) struct Writer {
     /// The store is here between calls, and inside `call` during one.
     store: Option<Box<dyn LogStore>>,
     call: Option<Call>,
+    /// The store's lock must outlive the state machine. Otherwise a restart could read the bookmark
+    /// while the old run is still applying, and apply those commands again.
+    tenancy: Tenancy,
     began: Duration,
     write: Option<Write>,
     /// At most one for the applier and one for each follower.
@@ -38,10 +42,11 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(store: Box<dyn LogStore>, state: LogState) -> Writer {
+    pub(super) fn new(store: Box<dyn LogStore>, state: LogState, tenancy: Tenancy) -> Writer {
         Writer {
             store: Some(store),
             call: None,
+            tenancy,
             began: Duration::ZERO,
             write: None,
             fetches: VecDeque::new(),
@@ -97,7 +102,9 @@ impl Writer {
         let Write { id, hard_state, snapshot, base, last, entries, .. } = self.write.take()?;
         let mut store = self.store.take()?;
         self.read_next = true;
-        let state = LogState { identity: self.identity, hard_state, snapshot, base, last };
+        let mut state = LogState::new(self.identity);
+        (state.hard_state, state.snapshot) = (hard_state, snapshot);
+        (state.base, state.last) = (base, last);
         let write = async move {
             let written = store.write(state, entries).await;
             (store, written.map(|()| Outcome::Written(id, state)))
@@ -106,11 +113,14 @@ impl Writer {
     }
 
     pub(super) fn abandon(&mut self) {
-        (self.store, self.call) = (None, None);
+        self.tenancy.keep((self.store.take(), self.call.take()));
     }
 
     /// Lets the call under way end, then closes the store.
     pub(super) async fn close(&mut self) -> Result<(), StorageError> {
+        if !self.tenancy.is_over() {
+            return Err(StorageError::other("it stays locked until the state machine has stopped"));
+        }
         let store = match self.call.take() {
             Some(call) => Some(call.await.0),
             None => self.store.take(),

@@ -44,7 +44,7 @@ pub(crate) fn parse(records: &Records) -> Result<(Position, Sessions), BoxError>
     let (mut position, mut sessions) = (None, Sessions::default());
     for (key, value) in records {
         let Some((&VERSION, value)) = value.split_first() else {
-            return Err(format!("bookmark record {key} is damaged, or from a newer version").into());
+            return Err(format!("bookmark record {key} is damaged, or from a newer version; use a newer release, or move the state's files away").into());
         };
         if *key == POSITION_KEY {
             let (cluster, index) = codec::decode(value)?;

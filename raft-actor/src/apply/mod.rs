@@ -3,6 +3,7 @@
 //! Entries, restores and snapshots share one ordered queue, so none can overtake another.
 
 mod bookmark;
+mod resident;
 mod sessions;
 mod snapshot;
 
@@ -13,10 +14,11 @@ use std::sync::atomic::Ordering;
 use futures::FutureExt;
 use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
 use raft_storage::SnapshotFile;
-use tokio::sync::{RwLock, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
+pub(crate) use self::resident::{Cell, Resident, Tenancy};
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
 pub(crate) use self::snapshot::Capture;
@@ -24,10 +26,6 @@ use crate::bundle::Header;
 use crate::mailbox::Proposals;
 use crate::shared::Shared;
 use crate::{Batch, BoxError, StateMachine, StopReason};
-
-/// The state machine. It is taken out while it changes, so that after a failure or a panic no
-/// reader can see it half changed.
-pub(crate) type Cell<S> = Arc<RwLock<Option<Box<S>>>>;
 
 pub(crate) enum Job {
     Apply(ClusterId, Vec<Entry>),
@@ -154,7 +152,7 @@ impl<S: StateMachine> Applier<S> {
             let later = entries.split_off(check.map_or(entries.len(), |(at, _)| at + 1));
             self.apply_batch(cluster, std::mem::replace(&mut entries, later)).await?;
             if let Some((_, check)) = check.filter(|_| self.reflects > self.replays_through) {
-                let digest = self.cell.read().await.as_ref().and_then(|machine| machine.digest());
+                let digest = self.cell.read().await.as_ref().and_then(|held| held.machine.digest());
                 self.report(reports, Report::Digest { check, index: self.reflects, digest }).await;
             }
         }
@@ -173,9 +171,9 @@ impl<S: StateMachine> Applier<S> {
         let batch = Batch::new(entries, Position { cluster, index }, sessions, self.shared.run);
 
         let mut cell = self.cell.write().await;
-        let mut machine = cell.take().expect("only the applier takes the state machine");
-        let mut applied = machine.apply(batch).await.map_err(StopReason::from_machine)?;
-        *cell = Some(machine);
+        let mut held = cell.take().expect("only the applier takes the state machine");
+        let mut applied = held.machine.apply(batch).await.map_err(StopReason::from_machine)?;
+        *cell = Some(held);
         drop(cell);
 
         applied.sessions.forget_changes();

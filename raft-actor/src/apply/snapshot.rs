@@ -69,7 +69,7 @@ impl<S: StateMachine> Applier<S> {
             return Report::NotCaptured;
         }
         let cell = self.cell.read().await;
-        let machine = cell.as_ref().expect("only the applier takes the state machine");
+        let machine = &cell.as_ref().expect("only the applier takes the state machine").machine;
         let sessions = Sessions::clone(self.sessions.as_ref().expect("no batch is under way"));
         let header = SnapshotHeader { cluster, meta };
         Report::Captured(machine.snapshot().map(|state| Capture { header, sessions, state }))
@@ -85,14 +85,14 @@ impl<S: StateMachine> Applier<S> {
             let mut cell = self.cell.clone().write_owned().await;
             let shared = self.shared.clone();
             let load = move || -> Result<Sessions, BoxError> {
-                let mut machine = cell.take().expect("only the applier takes the state machine");
+                let mut held = cell.take().expect("only the applier takes the state machine");
                 let file = UntilStopped { inner: file.reader(), shared: &shared };
                 let reader = &mut io::BufReader::new(file);
                 let (_, sessions) = bookmark::parse(&bookmark::read(reader)?)?;
                 // The file may come from the cluster that this one was restored from.
                 let bookmark = bookmark::whole(Position { cluster, index }, &sessions);
-                machine.restore(Restore { reader, bookmark })?;
-                *cell = Some(machine);
+                held.machine.restore(Restore { reader, bookmark })?;
+                *cell = Some(held);
                 Ok(sessions)
             };
             let load = move || StopReason::catch(load);

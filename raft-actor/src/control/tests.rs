@@ -16,7 +16,7 @@ fn messages() -> Vec<Control> {
         Control::Removed,
         Control::Replaced,
         Control::Offer { term, id },
-        Control::Have { id, bytes: 500 },
+        Control::Have { id, bytes: 500, gap: true },
         Control::Received { id, installed: true },
         Control::Digest { check: BundleId { run: 8, number: 9 }, index, digest: Some(10) },
     ];
@@ -36,6 +36,7 @@ fn messages() -> Vec<Control> {
         Verdict::Working("w".into()),
         Verdict::Refused("r".into()),
         Verdict::Abandoned("a".into()),
+        Verdict::Unavailable("u".into()),
     ];
     messages.extend(verdicts.map(|verdict| Control::Verdict { request: 11, verdict }));
     messages

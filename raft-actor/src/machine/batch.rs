@@ -39,6 +39,7 @@ struct Cursor {
 }
 
 /// Proof that a whole [`Batch`] has been applied.
+#[must_use = "`apply` must return it"]
 pub struct Applied<S: StateMachine> {
     pub(crate) position: Position,
     pub(crate) sessions: Box<Sessions>,

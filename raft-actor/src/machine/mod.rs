@@ -23,6 +23,8 @@ use crate::{BoxError, Encoding};
 /// Every replica must reach the same state and outputs from the same commands, so use no clock,
 /// randomness or hash order. Put such values in the command.
 ///
+/// Write `apply` as a plain `async fn`, with no `#[async_trait]`.
+///
 /// # State on disk
 ///
 /// To skip replay at a restart, keep the node's *bookmark*, a small table from `u64` to bytes that
@@ -32,7 +34,8 @@ use crate::{BoxError, Encoding};
 /// - in `restore`, replace the table by [`Restore::bookmark`] in the same transaction as the state;
 /// - return the whole table from [`bookmark`](Self::bookmark).
 ///
-/// The transactions must be atomic but need not be synced: whatever is lost is replayed.
+/// The transactions must be atomic but need not be synced: whatever is lost is replayed. Lock the
+/// files against a second user.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a state machine",
     note = "implement `raft_actor::Replicated` for it, or the full `raft_actor::StateMachine`"

@@ -2,6 +2,7 @@
 //! small value however many of them wait.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use raft_proto::Confirm;
 use tokio::sync::SetOnce;
@@ -10,8 +11,8 @@ use super::returning::{Courtesy, Returning};
 use crate::Cause;
 use crate::shared::{Bell, lock};
 
-/// Set once the callers may read, or must give up.
-pub(crate) type ReadGroup = Arc<SetOnce<Result<(), Cause>>>;
+/// Set once the callers may read, with the time that they have left, or must give up.
+pub(crate) type ReadGroup = Arc<SetOnce<Result<Duration, Cause>>>;
 
 #[derive(Default)]
 pub(crate) struct Reads(Mutex<Open>);
@@ -52,7 +53,12 @@ impl Reads {
         Some((group, confirm, std::mem::take(&mut open.callers)))
     }
 
-    pub(crate) fn answer(&self, group: &ReadGroup, callers: usize, outcome: Result<(), Cause>) {
+    pub(crate) fn answer(
+        &self,
+        group: &ReadGroup,
+        callers: usize,
+        outcome: Result<Duration, Cause>,
+    ) {
         lock(&self.0).returning.expect(callers);
         let _ = group.set(outcome);
     }

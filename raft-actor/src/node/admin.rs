@@ -1,10 +1,13 @@
 //! An operator's calls: membership, leadership, snapshots and backups.
 
+use std::io::ErrorKind;
 use std::path::Path;
 
 use raft_proto::{Address, Confirm, Index, NodeId};
+use raft_storage::StorageError;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
 
 use crate::control::Goal;
 use crate::mailbox::{Request, Responder};
@@ -15,11 +18,14 @@ use crate::{Cause, Digests, Error, Node, StateMachine};
 /// Each of these calls names a goal, and returns once it holds, so each is safe to repeat. The
 /// leader refuses, with the reason, a step that would leave no live quorum.
 ///
-/// A membership change has until [`operation_timeout`](crate::Config::operation_timeout). If that
-/// passes or the future is dropped, no further step is begun, and those taken remain.
+/// A membership change has until [`operation_timeout`](crate::Config::operation_timeout), and a change
+/// of leader until [`request_timeout`](crate::Config::request_timeout). After that no further step
+/// is begun, and those taken remain.
 impl<S: StateMachine> Node<S> {
     /// Adds a running, empty node as a learner, waits for it to catch up, and makes it a voter.
     /// For a node that is already a member, it takes whichever of these steps remain.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn add_voter(
         &self,
         id: impl Into<NodeId>,
@@ -30,6 +36,8 @@ impl<S: StateMachine> Node<S> {
 
     /// Adds a running, empty node that receives the log and serves calls, but has no vote.
     /// A voter stays a voter.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn add_learner(
         &self,
         id: impl Into<NodeId>,
@@ -39,22 +47,30 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Makes a learner a voter, once it has caught up.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn promote(&self, id: impl Into<NodeId>) -> Result<(), Error> {
         self.change(Goal::Voter(id.into())).await
     }
 
     /// Makes a voter a learner. If it leads, it hands over.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn demote(&self, id: impl Into<NodeId>) -> Result<(), Error> {
         self.change(Goal::Learner(id.into())).await
     }
 
     /// Removes a member, even the leader or this node. It stops when it learns of that, and its id
     /// cannot be used again.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn remove(&self, id: impl Into<NodeId>) -> Result<(), Error> {
         self.change(Goal::Gone(id.into())).await
     }
 
     /// Makes exactly these members the voters, in one joint change. The others become learners.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn set_voters(
         &self,
         ids: impl IntoIterator<Item: Into<NodeId>>,
@@ -63,6 +79,8 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Records a member's new address. The member must already answer there.
+    ///
+    /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn set_address(
         &self,
         id: impl Into<NodeId>,
@@ -72,12 +90,16 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Makes a voter the leader. Proposals wait meanwhile, for one election timeout at most.
+    ///
+    /// Dropping the future does not undo a handover or an election that has begun.
     pub async fn transfer_leadership(&self, to: impl Into<NodeId>) -> Result<(), Error> {
         let goal = Goal::Leader(to.into());
         self.ask(|caller| Request::Reach(goal, caller)).await
     }
 
     /// Has the leader hand over to the live voter with the longest log, and returns the new leader.
+    ///
+    /// Dropping the future does not undo a handover or an election that has begun.
     pub async fn replace_leader(&self) -> Result<NodeId, Error> {
         let goal = Goal::LeaderOtherThan(self.wait_for_leader().await?);
         self.ask(|caller| Request::Reach(goal, caller)).await?;
@@ -85,6 +107,8 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Makes this node the leader: by a transfer if there is one, and otherwise by an election.
+    ///
+    /// Dropping the future does not undo a handover or an election that has begun.
     pub async fn campaign(&self) -> Result<(), Error> {
         self.transfer_leadership(self.id()).await
     }
@@ -105,17 +129,25 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Writes a new file that holds every write acknowledged before this call, and returns the
-    /// index that it covers. `raftctl restore` makes a new cluster from it.
+    /// index that it covers. `raftctl restore` makes a new cluster from it. It fails if `path` exists.
     ///
     /// If the future is dropped, the file appears whole or not at all.
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Index, Error> {
-        let path = path.as_ref().to_owned();
+        let (path, shared) = (path.as_ref().to_owned(), &self.0.shared);
+        let deadline = Instant::now() + shared.config.operation_timeout;
         self.catch_up(Confirm::Quorum).await?;
         let file = self.ask(Request::Snapshot).await?;
         let index = file.id().last.index;
-        match self.0.shared.snapshots.unblock(move || file.export(&path)).await {
-            Ok(()) => Ok(index),
-            Err(error) => Err(Error::NotApplied(Cause::Refused(error.to_string()))),
+        match timeout_at(deadline, shared.snapshots.unblock(move || file.export(&path))).await {
+            Ok(Ok(())) => Ok(index),
+            Ok(Err(error)) if is_bad_path(&error) => {
+                Err(Error::NotApplied(Cause::Refused(error.to_string())))
+            }
+            Ok(Err(error)) => Err(Error::NotApplied(Cause::Unavailable(error.to_string()))),
+            Err(_) => Err(Error::OutcomeUnknown(Cause::Unfinished(
+                "the backup was not written in time, and may yet appear; raise `operation_timeout`"
+                    .into(),
+            ))),
         }
     }
 
@@ -134,6 +166,17 @@ impl<S: StateMachine> Node<S> {
             TrySendError::Closed(_) => Error::NotApplied(self.0.shared.stopped_cause()),
         })?;
         self.0.shared.bell.ring();
-        self.redeem(ticket).await
+        // A request that slips in as the mailbox closes is never taken out of it.
+        tokio::select! {
+            biased;
+            answer = self.redeem(ticket) => answer,
+            reason = self.stopped() => Err(Error::OutcomeUnknown(Cause::Stopped(reason))),
+        }
     }
+}
+
+fn is_bad_path(error: &StorageError) -> bool {
+    use ErrorKind::{AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied};
+    matches!(error, StorageError::Io { error, .. }
+        if [AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied].contains(&error.kind()))
 }

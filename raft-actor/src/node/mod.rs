@@ -6,21 +6,25 @@ use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use raft_proto::{Confirm, Index, NodeId};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::bundle::Item;
 use crate::machine::Answer;
 use crate::mailbox::{Proposals, Request};
 use crate::shared::{Shared, lock};
-use crate::{Builder, Cause, Error, Events, SessionId, StateMachine, Status, StopReason, apply};
+use crate::{
+    Builder, Cause, Error, Events, SessionId, StateMachine, Status, StopReason, Watch, apply,
+};
 
 /// A handle to one running node. Clones are cheap, and every call works on every member.
 ///
 /// Dropping the last handle shuts the node down in the background. Call
 /// [`shutdown`](Self::shutdown) to wait for that.
+#[must_use = "dropping the last handle shuts the node down"]
 pub struct Node<S: StateMachine>(Arc<Inner<S>>);
 
 pub(crate) struct Inner<S: StateMachine> {
@@ -46,7 +50,7 @@ impl<S: StateMachine> Drop for Inner<S> {
 }
 
 /// What a read is sure to see.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Consistency {
     /// Every write acknowledged before the read began. The leader confirms this with a quorum.
@@ -87,6 +91,12 @@ impl<S: StateMachine> Node<S> {
     ///
     /// It waits through elections until [`request_timeout`](crate::Config::request_timeout), and
     /// is applied at most once. Dropping the future does not withdraw the command.
+    ///
+    /// # Errors
+    ///
+    /// After [`Error::NotApplied`] it is safe to propose the command again. After
+    /// [`Error::OutcomeUnknown`] it may yet be applied: to repeat safely, use
+    /// [`propose_once`](Self::propose_once).
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
         self.run(None, command).await
     }
@@ -177,37 +187,41 @@ impl<S: StateMachine> Node<S> {
 
     /// Runs `query` on a state that includes every write acknowledged before this call.
     ///
-    /// `query` runs on the caller's task, and applying waits for it, so keep it short. Dropping the
-    /// future has no effect. Every error is [`Error::NotApplied`].
+    /// `query` runs on the caller's task, and applying waits for it, so keep it short. It cannot
+    /// return a borrow: clone what you need. If it panics, the node carries on.
+    ///
+    /// Dropping the future has no effect. Every error is [`Error::NotApplied`].
     pub async fn read<R>(&self, query: impl FnOnce(&S) -> R) -> Result<R, Error> {
         self.read_with(Consistency::Linearizable, query).await
     }
 
-    /// Like [`read`](Self::read), with a choice of what it is sure to see.
+    /// Like [`read`](Self::read), with a choice of what it is sure to see. Dropping the future has no
+    /// effect.
     pub async fn read_with<R>(
         &self,
         consistency: Consistency,
         query: impl FnOnce(&S) -> R,
     ) -> Result<R, Error> {
-        match consistency {
+        let time_left = match consistency {
             Consistency::Linearizable => self.catch_up(Confirm::Quorum).await?,
             Consistency::Lease => self.catch_up(Confirm::Lease).await?,
-            Consistency::Stale => {}
-        }
+            Consistency::Stale => self.0.shared.config.request_timeout,
+        };
         let state = match self.0.state.try_read() {
             Ok(state) => state,
-            Err(_) => Box::pin(timeout(self.0.shared.config.request_timeout, self.0.state.read()))
+            Err(_) => Box::pin(timeout(time_left, self.0.state.read()))
                 .await
                 .map_err(|_| Error::NotApplied(Cause::Overloaded))?,
         };
         match &*state {
-            Some(machine) => Ok(query(machine)),
+            Some(held) => Ok(query(&held.machine)),
             None => Err(Error::NotApplied(self.0.shared.stopped_cause())),
         }
     }
 
-    /// Waits until this node has applied everything that was committed before the call.
-    async fn catch_up(&self, confirm: Confirm) -> Result<(), Error> {
+    /// Waits until this node has applied everything that was committed before the call, and
+    /// returns what is left of the deadline.
+    async fn catch_up(&self, confirm: Confirm) -> Result<Duration, Error> {
         let shared = &self.0.shared;
         let group = shared.reads.join(confirm, &shared.bell).map_err(Error::NotApplied)?;
         group.wait().await.clone().map_err(Error::NotApplied)
@@ -227,8 +241,8 @@ impl<S: StateMachine> Node<S> {
 
     /// Follows the status. Changes of role, leader and membership show at once, and indexes and
     /// sizes within a heartbeat interval or two.
-    pub fn watch(&self) -> watch::Receiver<Status> {
-        self.0.shared.status.subscribe()
+    pub fn watch(&self) -> Watch {
+        Watch(self.0.shared.status.subscribe())
     }
 
     /// The events from now on.
@@ -241,26 +255,23 @@ impl<S: StateMachine> Node<S> {
     /// Proposals and reads wait by themselves. Dropping the future has no effect.
     pub async fn wait_for_leader(&self) -> Result<NodeId, Error> {
         let mut watch = self.watch();
-        let known = watch.wait_for(|status| status.leader.is_some() || status.stopped.is_some());
+        let known = watch.wait_for(|status| status.leader.is_some());
         match timeout(self.0.shared.config.request_timeout, known).await {
-            Ok(status) => status
-                .ok()
-                .and_then(|status| status.leader)
-                .ok_or_else(|| Error::NotApplied(self.0.shared.stopped_cause())),
+            Ok(Ok(status)) => Ok(status.leader.expect("it was waited for")),
+            Ok(Err(reason)) => Err(Error::NotApplied(Cause::Stopped(reason))),
             Err(_) => Err(Error::NotApplied(Cause::NoLeader)),
         }
     }
 
     /// Waits until the node has stopped, for whatever reason. Dropping the future has no effect.
     pub async fn stopped(&self) -> StopReason {
-        let mut watch = self.watch();
-        let status = watch.wait_for(|status| status.stopped.is_some()).await;
-        status.ok().and_then(|status| status.stopped.clone()).expect("the handle keeps the sender")
+        self.watch().wait_for(|_| false).await.expect_err("only a stop ends that wait")
     }
 
     /// Stops the node gracefully: it refuses new calls, hands over leadership, finishes the proposals and
     /// reads under way, and frees its directory, its port and its state machine. The time that this takes
-    /// is bounded by a few election timeouts.
+    /// is bounded by a few election timeouts. If the state machine is still blocked by then, the
+    /// directory stays locked until it returns.
     ///
     /// It fails if the node had stopped for another reason. Once polled, dropping the future does
     /// not cancel the shutdown.
@@ -273,7 +284,7 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Stops the node at once, as a crash would, with no handover. Nothing acknowledged is lost.
-    /// Its directory and port are freed a moment later.
+    /// Its port is freed a moment later, and its directory once the state machine has returned.
     pub fn abort(&self) {
         self.0.shared.note_stop(StopReason::Shutdown);
         self.0.actor.abort();

@@ -57,9 +57,9 @@ async fn a_state_that_does_not_survive_its_encoding_keeps_its_log() {
     let mut events = node.events();
     for number in 0..3 {
         node.propose((number, None)).await.unwrap();
-        assert_refused(node.snapshot().await, "does not survive its encoding");
+        assert_unavailable(node.snapshot().await.map(drop), "does not survive its encoding");
     }
-    assert!(drain(&mut events).iter().any(|event| matches!(event, Event::SnapshotFailed(_))));
+    assert!(drain(&mut events).iter().any(|event| matches!(event, Event::SnapshotFailed { .. })));
     assert_eq!((node.status().snapshot, node.status().first_index), (None, Index(1)));
     node.shutdown().await.unwrap();
     assert_eq!(alone::<Hoard>(&store).await.read(|hoard| hoard.0.len()).await.unwrap(), 3);
@@ -106,7 +106,7 @@ impl Replicated for New {
 #[tokio::test(start_paused = true)]
 async fn a_replica_that_cannot_decode_an_entry_stops_and_a_newer_version_goes_on() {
     let mut cluster = TestCluster::new(3, |_| New::default()).start().await;
-    cluster.stop(3).await;
+    cluster.shutdown(3).await;
     let old = Node::builder(3).log_store(cluster.store(3));
     let old =
         old.network(cluster.network().endpoint("node-3")).spawn(Old::default()).await.unwrap();
@@ -118,7 +118,8 @@ async fn a_replica_that_cannot_decode_an_entry_stops_and_a_newer_version_goes_on
     assert_matches!(stopped(&old).await, StopReason::Undecodable { index, .. } if index == doubled_at);
     let peek = old.read_with(Consistency::Stale, |old| old.0).await;
     assert_matches!(peek, Err(Error::NotApplied(Cause::Stopped(_))));
-    assert_eq!(cluster.restart(3).await.read(|new| new.0).await.unwrap(), 9);
+    cluster.restart(3).await;
+    assert_eq!(cluster.node(3).read(|new| new.0).await.unwrap(), 9);
 }
 
 #[tokio::test(start_paused = true)]
@@ -169,4 +170,28 @@ async fn a_dropped_call_disturbs_no_other_callers_answer() {
     }
     world.assert_holds(0..20).await;
     assert_eq!(world.node(2).status().commands, 20);
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Roots(Vec<f64>);
+
+impl Replicated for Roots {
+    type Command = u32;
+    type Output = ();
+    const ENCODING: Encoding = Encoding::Json;
+
+    fn apply(&mut self, count: u32) {
+        self.0 = (0..count).map(|n| f64::from(n).sqrt() / 7.0).collect();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn floats_come_back_from_a_json_snapshot_bit_for_bit() {
+    let store = MemoryStore::default();
+    let node = alone::<Roots>(&store).await;
+    node.propose(5000).await.unwrap();
+    node.snapshot().await.unwrap();
+    let before = node.read(|roots| roots.0.clone()).await.unwrap();
+    node.shutdown().await.unwrap();
+    assert!(alone::<Roots>(&store).await.read(|roots| roots.0 == before).await.unwrap());
 }

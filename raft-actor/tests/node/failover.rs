@@ -46,7 +46,11 @@ async fn a_false_report_of_the_leaders_death_deposes_no_one() {
     namesake.unwrap().shutdown().await.unwrap();
     world.network().heal();
     pass(5000).await;
-    assert!(drain(&mut events).iter().any(|e| matches!(e, Event::PeerUnreachable(NodeId(1)))));
+    assert!(
+        drain(&mut events)
+            .iter()
+            .any(|e| matches!(e, Event::PeerUnreachable { peer: NodeId(1), .. }))
+    );
     assert_eq!(world.terms(), terms);
 }
 
@@ -104,7 +108,7 @@ async fn proposals_ride_through_failovers_exactly_once() {
             calls.push(submit(node, small(calls.len() as u64)));
             pass(rng.u64(..3)).await;
             match step {
-                15 if crash => drop(world.restart(leader).await),
+                15 if crash => world.restart(leader).await,
                 15 => world.network().isolate(leader),
                 _ => {}
             }

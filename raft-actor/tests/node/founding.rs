@@ -5,7 +5,8 @@ use crate::support::*;
 #[tokio::test(start_paused = true)]
 async fn founding_waits_for_every_founder_and_says_which_is_missing() {
     let mut world = World::new(3, |_| ());
-    let first = world.restart(1).await;
+    world.restart(1).await;
+    let first = world.node(1);
     world.restart(2).await;
     assert_matches!(first.propose(small(9)).await, Err(Error::NotApplied(Cause::NoLeader)));
     assert_matches!(first.wait_for_leader().await, Err(Error::NotApplied(Cause::NoLeader)));
@@ -24,7 +25,8 @@ async fn founding_waits_for_every_founder_and_says_which_is_missing() {
 #[tokio::test(start_paused = true)]
 async fn founders_with_different_lists_found_nothing() {
     let mut world = World::new(2, |_| ());
-    let first = world.restart(1).await;
+    world.restart(1).await;
+    let first = world.node(1);
     let list = [(1, "node-1"), (2, "node-2"), (3, "node-3")];
     let second = world.outsider(2, "node-2").log_store(world.store(2)).founders(list);
     let second = second.spawn(Ledger::default()).await.unwrap();
@@ -84,7 +86,8 @@ async fn a_wiped_lone_founder_rejoins_the_cluster_that_it_grew() {
     world.write(1, 0..3).await;
     let cluster = world.node(1).status().cluster;
     world.wipe(1).await;
-    let node = world.restart(1).await;
+    world.restart(1).await;
+    let node = world.node(1);
     world.wait_until("node 1 votes again", || node.status().role != Role::Learner).await;
     assert_eq!(node.status().cluster, cluster);
     world.assert_holds(0..3).await;
@@ -93,7 +96,8 @@ async fn a_wiped_lone_founder_rejoins_the_cluster_that_it_grew() {
 #[tokio::test(start_paused = true)]
 async fn an_empty_node_with_no_founders_waits_to_be_added() {
     let mut world = World::of(1).await;
-    let node = world.add_empty().await;
+    let id = world.add_empty().await;
+    let node = world.node(id);
     assert_matches!(node.campaign().await, Err(Error::NotApplied(Cause::NoLeader)));
     assert_eq!((node.status().cluster, node.status().term.0), (None, 0));
     assert_says(node.status().waiting.unwrap(), "waits to be added");

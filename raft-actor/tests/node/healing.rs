@@ -115,7 +115,8 @@ async fn a_node_whose_state_on_disk_outlived_its_log_applies_nothing_twice() {
 async fn with_self_healing_off_a_wiped_node_stays_out_and_says_what_to_do() {
     let mut world = World::with(3, |config| config.self_heal = false).await;
     world.wipe(3).await;
-    let node = world.restart(3).await;
+    world.restart(3).await;
+    let node = world.node(3);
     pass(20_000).await;
     world.write(1, 0..1).await;
     assert_eq!(node.status().cluster, None);
@@ -174,7 +175,8 @@ async fn a_rolled_back_log_stops_its_node() {
     store.load().await.unwrap();
     store.write(earlier, Vec::new()).await.unwrap();
     drop(store);
-    assert_matches!(stopped(&world.restart(3).await).await, StopReason::RolledBack);
+    world.restart(3).await;
+    assert_matches!(stopped(&world.node(3)).await, StopReason::RolledBack);
     world.assert_holds(0..3).await;
 }
 
@@ -182,7 +184,7 @@ async fn a_rolled_back_log_stops_its_node() {
 async fn another_clusters_data_is_refused_and_left_alone() {
     let (mut world, mut other) = (World::of(3).await, World::of(3).await);
     other.write(3, 7..9).await;
-    other.stop(3).await;
+    other.shutdown(3).await;
     world.crash(3).await;
     let stray = world.outsider(3, "node-3").log_store(other.store(3));
     let stray = stray.spawn(Ledger::default()).await.unwrap();
@@ -240,4 +242,19 @@ async fn a_damaged_directory_is_set_aside_only_with_self_healing_on() {
     drop(tokio::time::timeout(ms(60_000), voter).await.unwrap().unwrap());
     let kept = |path: &PathBuf| std::fs::read(path).is_ok_and(|bytes| bytes == damaged);
     assert!(files_under(dir.path()).iter().any(kept), "the damaged file is gone");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_healing_node_that_the_operator_leaves_out_is_not_promoted() {
+    let mut world = World::of(3).await;
+    world.wipe(3).await;
+    world.restart(3).await;
+    let leader = world.node(1);
+    world.wait_until("it is demoted", || leader.status().voters == ids([1, 2])).await;
+    world.crash(3).await;
+    leader.set_voters([1, 2]).await.unwrap();
+    world.restart(3).await;
+    world.write(3, 0..1).await;
+    pass(10_000).await;
+    assert_eq!((leader.status().voters, leader.status().learners), (ids([1, 2]), ids([3])));
 }

@@ -4,6 +4,7 @@ mod commands;
 mod failover;
 mod founding;
 mod healing;
+mod idling;
 mod membership;
 mod observing;
 mod overload;

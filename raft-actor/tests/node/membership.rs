@@ -82,9 +82,11 @@ async fn a_node_that_was_removed_while_away_learns_of_it_and_disturbs_no_one() {
     world.crash(3).await;
     world.node(2).remove(3).await.unwrap();
     let terms = world.terms();
-    assert_matches!(stopped(&world.restart(3).await).await, StopReason::Removed);
+    world.restart(3).await;
+    assert_matches!(stopped(&world.node(3)).await, StopReason::Removed);
     world.wipe(3).await;
-    assert_matches!(stopped(&world.restart(3).await).await, StopReason::Removed);
+    world.restart(3).await;
+    assert_matches!(stopped(&world.node(3)).await, StopReason::Removed);
     assert_eq!(world.terms(), terms);
 }
 
@@ -195,7 +197,8 @@ async fn three_new_nodes_replace_the_founders_under_load_and_after_compaction() 
         }
     });
     for id in 4..=6 {
-        assert_members(&world.restart(id).await, &[4, 5, 6], &[]);
+        world.restart(id).await;
+        assert_members(&world.node(id), &[4, 5, 6], &[]);
     }
     world.assert_holds(0..100).await;
 }
@@ -211,7 +214,8 @@ async fn a_snapshot_brings_the_membership_even_one_that_demotes_its_recipient() 
     world.restart(3).await;
     world.assert_holds(0..3).await;
     assert_eq!((world.faults(3).restores, world.node(3).status().role), (1, Role::Learner));
-    assert_members(&world.restart(3).await, &[1, 2, 4], &[3]);
+    world.restart(3).await;
+    assert_members(&world.node(3), &[1, 2, 4], &[3]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -219,7 +223,8 @@ async fn a_new_node_accepts_a_snapshot_from_before_it_was_added() {
     let mut world = World::of(3).await;
     world.write_and_compact(&[1], 0..3).await;
     let snapshot = world.node(1).status().snapshot;
-    let newcomer = world.add_empty().await;
+    let id = world.add_empty().await;
+    let newcomer = world.node(id);
     world.node(2).add_voter(4, "node-4").await.unwrap();
     world.assert_holds(0..3).await;
     assert_eq!(newcomer.status().snapshot, snapshot);
@@ -257,13 +262,15 @@ async fn snapshots_and_restarts_at_any_moment_of_a_joint_change_keep_both_halves
         }
         let caller = world.node(3);
         let (changed, ()) = tokio::join!(caller.set_voters([1, 3]), async {
-            world.wait_until("it is joint", || world.node(1).status().voters.len() == 3).await;
+            world.wait_until("it is joint", || !world.node(1).status().outgoing.is_empty()).await;
             pass(moment).await;
             for id in [1, 2] {
-                let before = world.node(id).status().voters;
+                let halves = |status: raft_actor::Status| (status.voters, status.outgoing);
+                let before = halves(world.node(id).status());
                 world.node(id).snapshot().await.unwrap();
-                let after = world.restart(id).await.status().voters;
-                joint_restarts += usize::from(after.len() == 3);
+                world.restart(id).await;
+                let after = halves(world.node(id).status());
+                joint_restarts += usize::from(after == (ids([1, 3]), ids([1, 2])));
                 assert_eq!(after, before);
             }
         });
@@ -282,7 +289,8 @@ async fn a_restart_that_skips_replay_still_finds_the_membership() {
     world.node(1).add_voter(2, "node-2").await.unwrap();
     world.write(1, 0..2).await;
     world.crash(2).await;
-    let node = world.restart(1).await;
+    world.restart(1).await;
+    let node = world.node(1);
     assert_members(&node, &[1, 2], &[]);
     assert_matches!(node.propose(small(9)).await, Err(Error::NotApplied(Cause::NoLeader)));
 }
@@ -291,7 +299,8 @@ async fn a_restart_that_skips_replay_still_finds_the_membership() {
 async fn a_lagging_node_answers_a_leader_that_it_has_never_heard_of() {
     let mut world = World::of(3).await;
     world.crash(2).await;
-    let newcomer = world.add_empty().await;
+    let id = world.add_empty().await;
+    let newcomer = world.node(id);
     world.node(1).add_voter(4, "node-4").await.unwrap();
     newcomer.campaign().await.unwrap();
     world.network().cut(1, 2);
@@ -307,7 +316,7 @@ async fn a_member_moves_to_a_new_address_with_its_data() {
         let mut world = World::of(3).await;
         world.write(mover, 0..2).await;
         assert_unavailable(world.node(caller).set_address(mover, "moved").await, "does not answer");
-        world.stop(mover).await;
+        world.shutdown(mover).await;
         let moved = world.outsider(mover, "moved").log_store(world.store(mover));
         let moved = moved.spawn(Ledger::default()).await.unwrap();
         world.node(caller).set_address(mover, "moved").await.unwrap();
@@ -315,4 +324,14 @@ async fn a_member_moves_to_a_new_address_with_its_data() {
         assert_eq!(moved.status().members[&NodeId(mover)].as_str(), "moved");
         assert_members(&moved, &[1, 2, 3], &[]);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_that_would_rest_on_a_hung_disk_is_refused() {
+    let world = World::of(3).await;
+    world.faults(2).stuck = Some(Place::Write);
+    world.write(1, 0..1).await;
+    pass(4000).await;
+    assert_unavailable(world.node(1).remove(3).await, "disks are stalled");
+    world.write(1, 1..2).await;
 }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use raft_actor::Replicated;
 
+use futures::FutureExt;
+
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
@@ -13,10 +15,10 @@ async fn events_tell_of_peers_members_leaders_and_the_end() {
     let mut events = world.node(1).events();
     world.network().isolate(3);
     pass(2000).await;
-    assert_matches!(&drain(&mut events)[..], [Event::PeerUnreachable(NodeId(3))]);
+    assert_matches!(&drain(&mut events)[..], [Event::PeerUnreachable { peer: NodeId(3), .. }]);
     world.network().heal();
     pass(500).await;
-    assert_matches!(&drain(&mut events)[..], [Event::PeerReachable(NodeId(3))]);
+    assert_matches!(&drain(&mut events)[..], [Event::PeerReachable { peer: NodeId(3), .. }]);
 
     world.node(2).demote(3).await.unwrap();
     assert_matches!(
@@ -31,7 +33,7 @@ async fn events_tell_of_peers_members_leaders_and_the_end() {
         [.., Event::LeaderChanged { leader: Some(NodeId(2)), term, .. }] if *term == now
     );
 
-    world.stop(1).await;
+    world.shutdown(1).await;
     assert_matches!(
         &drain(&mut events)[..],
         [Event::LeaderChanged { leader: None, .. }, Event::Stopped(StopReason::Shutdown)]
@@ -57,18 +59,18 @@ async fn a_watch_is_quiet_at_rest_and_follows_writes_and_roles() {
     pass(500).await;
     let mut watches = [1, 2].map(|id| world.node(id).watch());
     pass(3000).await;
-    assert!(watches.iter().all(|watch| !watch.has_changed().unwrap()));
+    assert!(watches.iter_mut().all(|watch| watch.changed().now_or_never().is_none()));
 
     world.write(2, 0..3).await;
     assert_eq!(world.node(2).status().commands, 3);
     pass(60).await;
-    let status = watches[0].borrow_and_update().clone();
+    let status = watches[0].get();
     assert_eq!((status.commands, status.applied), (3, status.last_index));
     assert!(status.peers.values().all(|peer| peer.live && peer.matched == status.last_index));
     assert_eq!(serde_json::to_value(&status).unwrap()["role"], "leader");
 
     world.node(2).campaign().await.unwrap();
-    assert_eq!(watches.map(|watch| watch.borrow().role), [Role::Follower, Role::Leader]);
+    assert_eq!(watches.map(|mut watch| watch.get().role), [Role::Follower, Role::Leader]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -85,7 +87,7 @@ async fn every_log_line_names_its_node() {
     world.write_and_compact(&[1], 0..3).await;
     world.restart(3).await;
     world.assert_holds(0..3).await;
-    world.stop(2).await;
+    world.shutdown(2).await;
     let log = std::fs::read_to_string(file.path()).unwrap();
     log.lines().for_each(|line| assert_says(line, "raft{node="));
     for (id, text) in [(1, "sending a snapshot"), (2, "stopping"), (3, "installing a snapshot")] {
@@ -172,4 +174,21 @@ async fn comparing_without_a_digest_says_so() {
     }
     let cluster = TestCluster::new(3, |_| Plain).start().await;
     assert_refused(cluster.node(1).compare_digests().await, "no `digest`");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_status_from_a_watch_holds_nothing_up_and_a_stop_ends_every_wait() {
+    let world = World::of(1).await;
+    let mut watch = world.node(1).watch();
+    let kept = watch.wait_for(|status| status.leader.is_some()).await.unwrap();
+    world.write(1, 0..3).await;
+    assert!(watch.wait_for(|status| status.commands == 3).await.unwrap().commit > kept.commit);
+
+    world.node(1).shutdown().await.unwrap();
+    assert_matches!(watch.changed().await.unwrap().stopped, Some(StopReason::Shutdown));
+    assert_matches!(watch.changed().await, None);
+    assert_matches!(
+        watch.wait_for(|status| status.leader.is_some()).await,
+        Err(StopReason::Shutdown)
+    );
 }

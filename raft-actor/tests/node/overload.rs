@@ -65,7 +65,8 @@ async fn a_long_log_is_replayed_within_the_limits() {
         world.node(2).propose(sized(n, 1000)).await.unwrap();
     }
     world.faults(2).slow = Some((Place::Apply, ms(50)));
-    let (node, mut most) = (world.restart(2).await, 0);
+    world.restart(2).await;
+    let (node, mut most) = (world.node(2), 0);
     world
         .wait_until("the log is replayed", || {
             let status = node.status();

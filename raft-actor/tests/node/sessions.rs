@@ -78,7 +78,8 @@ async fn every_replica_evicts_the_same_session_however_it_came_by_its_state() {
         assert_eq!(once(&world, 1, sessions[1], 1).await.unwrap(), 1);
         assert_eq!(once(&world, 1, sessions[0], 2).await.unwrap(), 2);
         world.write_and_compact(&[1], 3..5).await;
-        world.restart(3).await.campaign().await.unwrap();
+        world.restart(3).await;
+        world.node(3).campaign().await.unwrap();
         assert_eq!(world.faults(3).restores, 1);
 
         world.node(3).open_session().await.unwrap();

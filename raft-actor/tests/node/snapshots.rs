@@ -50,7 +50,8 @@ async fn a_snapshot_is_taken_after_so_many_commands_or_bytes() {
             world.node(1).propose(sized(n, 10_000)).await.unwrap();
             pass(50).await;
         }
-        let taken = drain(&mut events).into_iter().filter(|e| matches!(e, Event::SnapshotTaken(_)));
+        let taken =
+            drain(&mut events).into_iter().filter(|e| matches!(e, Event::SnapshotTaken { .. }));
         assert_eq!(taken.count(), 3);
         assert!(world.nodes().iter().all(|node| node.status().first_index > Index(20)));
     }
@@ -76,7 +77,7 @@ async fn a_failed_snapshot_keeps_the_log_and_is_tried_again() {
         let world = World::with(1, |config| config.snapshot_after_commands = Some(2)).await;
         world.faults(1).fails = Some(place);
         world.write(1, 0..10).await;
-        assert_refused(world.node(1).snapshot().await, "planted failure");
+        assert_unavailable(world.node(1).snapshot().await.map(drop), "planted failure");
         assert_eq!(world.node(1).status().first_index, Index(1));
         world.faults(1).fails = None;
         world.wait_until("one is taken", || world.node(1).status().snapshot.is_some()).await;
@@ -127,7 +128,7 @@ async fn a_transfer_that_is_cut_goes_on_from_where_it_was() {
         world.assert_holds(0..5).await;
         let sent = world.faults(1).bulk_bytes;
         assert!((BALLAST..BALLAST * 11 / 10).contains(&sent), "{sent}");
-        assert!(drain(&mut events).iter().any(|e| matches!(e, Event::SnapshotInstalled(_))));
+        assert!(drain(&mut events).iter().any(|e| matches!(e, Event::SnapshotInstalled { .. })));
     }
 }
 
@@ -215,7 +216,8 @@ async fn a_crash_before_the_state_is_restored_loses_nothing() {
     world.faults(3).disk = Some(Disk::default());
     let mut world = with_a_straggler(world).await;
     world.faults(3).fails = Some(Place::Restore);
-    assert_matches!(stopped(&world.restart(3).await).await, StopReason::StateMachine(_));
+    world.restart(3).await;
+    assert_matches!(stopped(&world.node(3)).await, StopReason::StateMachine(_));
     world.faults(3).fails = None;
     world.restart(3).await;
     world.assert_holds(0..5).await;
@@ -238,7 +240,7 @@ async fn two_snapshots_in_quick_succession_are_installed_in_order() {
             world.network().heal();
             pass(8000).await;
         }
-        assert!(drain(&mut events).iter().any(|e| matches!(e, Event::SnapshotInstalled(_))));
+        assert!(drain(&mut events).iter().any(|e| matches!(e, Event::SnapshotInstalled { .. })));
         world.faults(3).stuck = None;
         let (mut applied, goal) = (Index(0), world.node(1).status().commit);
         world
@@ -298,4 +300,34 @@ async fn a_backup_through_a_lagging_follower_covers_every_acknowledged_write() {
     assert_eq!(std::fs::read(&path).unwrap(), bytes, "the first backup was overwritten");
     assert_refused(world.node(1).backup(path.join("below a file")).await, "backup");
     world.write(1, 6..7).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn pieces_that_are_only_slow_are_not_sent_again() {
+    let mut world = with_a_straggler(World::new(3, small_chunks)).await;
+    world.faults(1).withholds = Some(|packet| packet.is_bulk());
+    world.restart(3).await;
+    pass(3000).await;
+    world.faults(1).withholds = None;
+    world.assert_holds(0..5).await;
+    let sent = world.faults(1).bulk_offered;
+    assert!(sent > BALLAST && sent < BALLAST + BALLAST / 50, "{sent} bytes were sent");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_follower_that_cannot_store_a_snapshot_is_not_pestered() {
+    let mut world = with_a_straggler(World::new(3, small_chunks)).await;
+    let blocked = tempfile::tempdir().unwrap();
+    let dir = blocked.path().join("snapshots");
+    world.faults(3).snapshots = Some(Snapshots::in_dir(&dir));
+    world.network().isolate(3);
+    world.restart(3).await;
+    std::fs::write(&dir, "a file in the way").unwrap();
+    let before = world.faults(1).controls;
+    world.network().heal();
+    pass(12_000).await;
+    let offers = world.faults(1).controls - before;
+    assert!((2..8).contains(&offers), "{offers} offers");
+    std::fs::remove_file(dir).unwrap();
+    world.assert_holds(0..5).await;
 }

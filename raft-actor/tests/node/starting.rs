@@ -25,7 +25,7 @@ async fn serve_many_callers() {
         assert_eq!(value, n);
         values[length - 1] = n;
     }
-    world.stop(1).await;
+    world.shutdown(1).await;
     world.restart(1).await;
     world.assert_holds(values).await;
 }
@@ -107,7 +107,8 @@ async fn state_on_disk_that_is_past_its_snapshot_serves_reads_in_an_idle_cluster
     });
     let applied = node.status().applied;
     assert!(covered.unwrap() < applied);
-    let node = world.restart(2).await;
+    world.restart(2).await;
+    let node = world.node(2);
     assert_eq!(read(&node).await.unwrap(), [0, 1, 2]);
     assert_eq!(node.status().applied, applied);
 }

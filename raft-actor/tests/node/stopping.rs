@@ -4,6 +4,8 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use tokio::task::JoinHandle;
 
+use raft_actor::{Applied, Batch, BoxError, Restore, Snapshot, StateMachine};
+
 use crate::support::*;
 
 /// One call of each kind that can be left waiting. The first is a proposal.
@@ -47,7 +49,7 @@ async fn a_leader_that_shuts_down_finishes_its_calls_and_hands_over() {
     let calls: Vec<_> = (0..50).map(|n| submit(world.node(1), small(n))).collect();
     pass(1).await;
     let began = Instant::now();
-    world.stop(1).await;
+    world.shutdown(1).await;
     for call in calls {
         call.await.unwrap().unwrap();
     }
@@ -74,7 +76,7 @@ async fn a_rolling_restart_fails_no_call_to_a_running_node() {
         };
         tokio::join!(load, async {
             pass(20).await;
-            world.stop(leaving).await;
+            world.shutdown(leaving).await;
             world.restart(leaving).await;
         });
     }
@@ -90,7 +92,7 @@ async fn shutdown_and_abort_resolve_every_call_with_no_quorum() {
         pass(100).await;
         let began = Instant::now();
         if graceful {
-            world.stop(id).await
+            world.shutdown(id).await
         } else {
             world.crash(id).await
         }
@@ -122,7 +124,7 @@ async fn shutdown_is_bounded_with_a_hung_disk_or_state_machine() {
         let (node, call) = (world.node(1), submit(world.node(1), small(0)));
         pass(100).await;
         let began = Instant::now();
-        world.stop(1).await;
+        world.shutdown(1).await;
         assert!(began.elapsed() < ms(10_000));
         assert_matches!(call.await.unwrap(), Err(Error::OutcomeUnknown(Cause::Stopped(_))));
         assert_refuses_everything(&node).await;
@@ -137,7 +139,7 @@ async fn a_snapshot_that_is_under_way_resolves_at_a_shutdown() {
     let node = world.node(1);
     let (outcome, ()) = tokio::join!(node.snapshot(), async {
         pass(100).await;
-        world.stop(1).await;
+        world.shutdown(1).await;
     });
     assert_matches!(outcome.unwrap_err().cause(), Cause::Stopped(_));
 }
@@ -145,15 +147,15 @@ async fn a_snapshot_that_is_under_way_resolves_at_a_shutdown() {
 #[tokio::test(start_paused = true)]
 async fn dropping_the_last_handle_hands_over_and_frees_the_address() {
     let mut world = World::of(3).await;
-    world.stop(3).await;
+    world.shutdown(3).await;
     let node = world.outsider(3, "node-3").log_store(world.store(3));
     let node = node.spawn(Ledger::default()).await.unwrap();
     node.campaign().await.unwrap();
-    let (copy, watch) = (node.clone(), node.watch());
+    let (copy, mut watch) = (node.clone(), node.watch());
     drop(node);
     copy.propose(small(0)).await.unwrap();
     drop(copy);
-    world.wait_until("it has stopped", || watch.borrow().stopped.is_some()).await;
+    world.wait_until("it has stopped", || watch.get().stopped.is_some()).await;
     assert_matches!(world.node(1).status().leader, Some(NodeId(1 | 2)));
     world.restart(3).await;
     world.assert_holds([0]).await;
@@ -180,7 +182,8 @@ async fn a_panic_anywhere_stops_that_node_and_resolves_its_calls() {
         assert_refuses_everything(&node).await;
 
         world.faults(1).panics = None;
-        let values = read(&world.restart(1).await).await.unwrap();
+        world.restart(1).await;
+        let values = read(&world.node(1)).await.unwrap();
         assert!(values == [0] || (values == [0, 1] && matches!(error, Error::OutcomeUnknown(_))));
     }
 }
@@ -195,7 +198,7 @@ async fn a_panic_in_restore_stops_a_running_node_and_fails_a_start() {
     let error = read(&world.node(3)).await.unwrap_err();
     assert_matches!(error, Error::NotApplied(Cause::Stopped(StopReason::Panicked(_))));
 
-    world.stop(1).await;
+    world.shutdown(1).await;
     let knobs = Knobs::default();
     knobs.get().panics = Some(Place::Restore);
     let started = world.outsider(1, "node-1").log_store(world.store(1)).spawn(Ledger::new(knobs));
@@ -244,4 +247,56 @@ fn a_handle_that_outlives_its_runtime_refuses_calls() {
     let builder = Node::builder(1).log_store(MemoryStore::default());
     let node = runtime().block_on(builder.spawn(Ledger::default())).unwrap();
     runtime().block_on(assert_refuses_everything(&node));
+}
+
+/// Blocks in `apply` for as long as its knobs say.
+struct Blocker(Ledger, Knobs);
+
+impl StateMachine for Blocker {
+    type Command = ();
+    type Output = ();
+    const BLOCKING: bool = true;
+
+    async fn apply(&mut self, mut batch: Batch<Self>) -> Result<Applied<Self>, BoxError> {
+        while let Some(((), reply)) = batch.next_command() {
+            reply.send(self.1.pass_blocking(Place::Apply)?);
+        }
+        batch.finish()
+    }
+
+    fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        self.0.snapshot()
+    }
+
+    fn restore(&mut self, snapshot: Restore<'_>) -> Result<(), BoxError> {
+        self.0.restore(snapshot)
+    }
+}
+
+#[tokio::test]
+async fn the_directory_stays_locked_while_an_aborted_node_is_still_applying() {
+    let (dir, knobs) = (tempfile::tempdir().unwrap(), Knobs::default());
+    let start =
+        || Node::builder(1).data_dir(dir.path()).spawn(Blocker(Ledger::default(), knobs.clone()));
+    let node = start().await.unwrap();
+    knobs.get().stuck = Some(Place::Apply);
+    let (proposer, began) = (node.clone(), Instant::now());
+    tokio::spawn(async move { proposer.propose(()).await });
+    let wait = async || {
+        assert!(began.elapsed() < ms(50_000));
+        pass(5).await;
+    };
+    while !knobs.get().got_stuck {
+        wait().await;
+    }
+    node.abort();
+    node.stopped().await;
+    for _ in 0..20 {
+        assert_says(start().await.unwrap_err(), "is in use");
+        wait().await;
+    }
+    knobs.get().stuck = None;
+    while start().await.is_err() {
+        wait().await;
+    }
 }

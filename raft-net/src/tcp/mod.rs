@@ -55,7 +55,7 @@ pub struct TcpNetwork {
 
 #[derive(Debug)]
 enum Listen {
-    At(String),
+    At(Address),
     Bound(std::net::TcpListener),
 }
 
@@ -72,7 +72,7 @@ struct Running {
 
 impl TcpNetwork {
     /// A network that will listen on `listen`, a `host:port`. Port 0 picks a free one.
-    pub fn new(listen: impl Into<String>) -> TcpNetwork {
+    pub fn new(listen: impl Into<Address>) -> TcpNetwork {
         TcpNetwork::listening(Listen::At(listen.into()))
     }
 
@@ -120,7 +120,7 @@ impl Network for TcpNetwork {
             self.check_address(address)?;
         }
         let (listener, bound) = match listen {
-            Listen::At(address) => socket::listen(address.trim(), &self.security).await?,
+            Listen::At(address) => socket::listen(address.as_str().trim(), &self.security).await?,
             Listen::Bound(listener) => socket::adopt(listener, &self.security)?,
         };
         let address = self.advertise.clone().unwrap_or(bound);

@@ -172,16 +172,7 @@ pub(super) mod tests {
     const MIB: usize = 1 << 20;
 
     pub(in crate::tcp) fn packet(bytes: usize) -> Packet {
-        Packet {
-            group: 0.into(),
-            cluster: None,
-            from: Replica::new(1, 1),
-            reply_to: "a".into(),
-            epoch: 0.into(),
-            to: 2.into(),
-            to_incarnation: None,
-            body: Body::Control(vec![7; bytes].into()),
-        }
+        Packet::new(Replica::new(1, 1), "a".into(), 2.into(), Body::Control(vec![7; bytes].into()))
     }
 
     /// A queue whose direct writes have filled its socket, the other end, and how many it took.

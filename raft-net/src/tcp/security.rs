@@ -84,8 +84,7 @@ impl Security {
     ) -> Result<(Stream, Proof), (Failure, Stream)> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            let acceptor = tokio_rustls::TlsAcceptor::from(tls.server_config());
-            return match acceptor.accept(tcp).into_fallible().await {
+            return match tls.acceptor().accept(tcp).into_fallible().await {
                 Ok(stream) => {
                     let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
                     let proof = Proof { certificate: chain.first().cloned() };

@@ -39,7 +39,7 @@ pub(super) async fn listen(
     address: &str,
     security: &Security,
 ) -> Result<(TcpListener, Address), NetError> {
-    let failed = |cause| NetError::Listen { address: address.into(), cause };
+    let failed = |error| NetError::listen(address, error);
     let parsed = HostPort::to_listen(address)?;
     let sockets = resolve(&parsed).await.map_err(failed)?;
     sockets.iter().try_for_each(|socket| security.permit(*socket))?;
@@ -66,7 +66,7 @@ pub(super) fn adopt(
     listener: std::net::TcpListener,
     security: &Security,
 ) -> Result<(TcpListener, Address), NetError> {
-    let failed = |cause| NetError::Listen { address: "the given socket".into(), cause };
+    let failed = |error| NetError::listen("the given socket", error);
     let socket = listener.local_addr().map_err(failed)?;
     security.permit(socket)?;
     listener.set_nonblocking(true).map_err(failed)?;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use raft_proto::NodeId;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::client::{Resumption, WebPkiServerVerifier};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
@@ -83,13 +84,7 @@ impl Credentials {
         })?;
         let own = Arc::new(pair(files, chain, key, &authorities)?);
 
-        let mut roots = RootCertStore::empty();
-        for (number, authority) in (1..).zip(authorities) {
-            let bad =
-                |error| blame(&files.ca, format!("its certificate {number} {}", flaw(&error)));
-            roots.add(authority).map_err(bad)?;
-        }
-        let roots = Arc::new(roots);
+        let roots = Arc::new(roots(files, authorities, &provider)?);
         let of_servers =
             WebPkiServerVerifier::builder_with_provider(roots.clone(), provider.clone())
                 .build()
@@ -137,6 +132,36 @@ impl Credentials {
         }
         Ok(())
     }
+}
+
+/// rustls lets every certificate in its store sign others, so a node's own, in a combined file or a
+/// careless bundle, would let that node speak as any other. An authority's never passes as a peer's,
+/// which tells the two apart.
+fn roots(
+    files: &Files,
+    certificates: Vec<CertificateDer<'static>>,
+    provider: &Arc<CryptoProvider>,
+) -> Result<RootCertStore, NetError> {
+    let mut all = RootCertStore::empty();
+    for (number, certificate) in (1..).zip(&certificates) {
+        let bad = |error| blame(&files.ca, format!("its certificate {number} {}", flaw(&error)));
+        all.add(certificate.clone()).map_err(bad)?;
+    }
+    let verifier =
+        WebPkiClientVerifier::builder_with_provider(all.clone().into(), provider.clone())
+            .build()
+            .map_err(|error| blame(&files.ca, error))?;
+    let is_peers =
+        |certificate| verifier.verify_client_cert(certificate, &[], UnixTime::now()).is_ok();
+    let roots = all.roots.into_iter().zip(&certificates).filter(|(_, found)| !is_peers(found));
+    let roots: RootCertStore = roots.map(|(root, _)| root).collect();
+    if roots.is_empty() {
+        return Err(blame(
+            &files.ca,
+            "it holds no authority's certificate, only a node's or a client's",
+        ));
+    }
+    Ok(roots)
 }
 
 /// Puts the certificate of `key` first, wherever in the chain it was.

@@ -5,16 +5,17 @@ mod explain;
 mod pem;
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
+use std::{fmt, io};
 
 use raft_proto::NodeId;
-use rustls::ServerConfig;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
-use tokio_rustls::TlsConnector;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use self::credentials::{Contents, Credentials, Files};
 pub(crate) use self::explain::refusal;
@@ -61,7 +62,8 @@ impl Tls {
     ///
     /// - `cert`: the node's certificate, with any intermediate ones.
     /// - `key`: its unencrypted private key, as PKCS#8, SEC1 or PKCS#1.
-    /// - `ca`: the certificate of each authority that signs for this cluster.
+    /// - `ca`: the certificate of each authority that signs for this cluster. Their dates are
+    ///   not checked. A node's or a client's certificate among them is ignored.
     ///
     /// It fails if a file is unusable or the key is another certificate's. The certificate's
     /// name, dates and authority are checked when the network starts.
@@ -94,12 +96,19 @@ impl Tls {
         Ok(())
     }
 
-    /// The current settings for a server that demands a client certificate from one of the
-    /// authorities, such as an application's own HTTP port. It does not check the client's name.
+    /// Answers a TLS handshake on a port of the application's own, such as its HTTP port. The client
+    /// must show a certificate from one of the authorities, with any name.
     ///
-    /// Call it for each connection, so that replaced files take effect.
-    pub fn server_config(&self) -> Arc<ServerConfig> {
-        lock(&self.0.current).server.clone()
+    /// It has no deadline of its own. Dropping the future closes the connection.
+    pub async fn accept(
+        &self,
+        tcp: TcpStream,
+    ) -> io::Result<impl AsyncRead + AsyncWrite + Send + Sync + Unpin + use<>> {
+        self.acceptor().accept(tcp).await
+    }
+
+    pub(crate) fn acceptor(&self) -> TlsAcceptor {
+        lock(&self.0.current).server.clone().into()
     }
 
     pub(crate) fn connector(&self) -> TlsConnector {

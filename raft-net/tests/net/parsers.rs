@@ -3,7 +3,7 @@ use std::time::Duration;
 use raft_net::{Body, NetError, Packet, fuzz};
 use raft_proto::{Entry, LogId, Membership, Message, Payload, Replica, SnapshotMeta};
 
-use crate::support::{ACCEPTED, encoded, frame, greeting, hello_payload, packet};
+use crate::support::{ACCEPTED, carrying, encoded, frame, greeting, hello_payload, packet};
 
 /// Packets in which every number takes the most room that it can.
 fn widest_packets() -> Vec<Packet> {
@@ -25,15 +25,11 @@ fn widest_packets() -> Vec<Packet> {
     ];
     let bodies = messages.map(|message| Body::Raft(id.term, message));
     let bodies = bodies.into_iter().chain([Body::Bulk(vec![2; 300].into())]);
-    let wrap = |body| Packet {
-        group: max.into(),
-        cluster: Some(max.into()),
-        from: replica,
-        reply_to: "a".repeat(300).into(),
-        epoch: id.index,
-        to: replica.id,
-        to_incarnation: Some(replica.incarnation),
-        body,
+    let wrap = |body| {
+        let mut packet = Packet::new(replica, "a".repeat(300).into(), replica.id, body);
+        (packet.group, packet.cluster, packet.epoch) = (max.into(), Some(max.into()), id.index);
+        packet.to_incarnation = Some(replica.incarnation);
+        packet
     };
     bodies.map(wrap).collect()
 }
@@ -67,14 +63,21 @@ fn a_packet_round_trips_within_its_stated_size_and_must_be_whole() {
 
 #[test]
 fn the_documented_example_is_what_goes_on_the_wire() {
-    let packet = Packet {
-        cluster: Some(0x1234.into()),
-        to_incarnation: Some(9.into()),
-        body: Body::Raft(3.into(), Message::Appended { through: 300.into() }),
-        ..packet(1, 2, 5, 0)
-    };
-    let expected = b"\x00\x01\xfb\x34\x12\x01\x07\x04here\x05\x02\x01\x09\x00\x03\x03\xfb\x2c\x01";
+    let mut packet =
+        carrying(1, 2, 5, Body::Raft(3.into(), Message::Appended { through: 300.into() }));
+    (packet.cluster, packet.to_incarnation) = (Some(0x1234.into()), Some(9.into()));
+    let expected =
+        b"\x01\x01\x00\x01\xfb\x34\x12\x01\x07\x04here\x05\x02\x01\x09\x00\x03\x03\xfb\x2c\x01";
     assert_eq!(encoded(&packet), expected);
+}
+
+#[test]
+fn a_later_version_is_named_and_a_sender_that_merely_speaks_one_is_understood() {
+    let mut bytes = encoded(&packet(1, 2, 5, 0));
+    bytes[1] = 2;
+    assert_eq!(Packet::decode(&bytes).unwrap().to.0, 2);
+    bytes[0] = 2;
+    assert!(Packet::decode(&bytes).unwrap_err().to_string().contains("version 2 is unknown"));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use raft_net::{Body, Inbox, InboxReceiver, Incoming, LinkEvent, Network, Packet, TcpNetwork};
-use raft_proto::{Address, GroupId, Index, NodeId, Replica};
+use raft_proto::{Address, Index, NodeId, Replica};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
@@ -35,16 +35,13 @@ pub(crate) fn freeze_time() -> impl Sized {
 
 /// A packet that carries `number` as its epoch.
 pub(crate) fn packet(from: u64, to: u64, number: u64, bytes: usize) -> Packet {
-    Packet {
-        group: GroupId(0),
-        cluster: None,
-        from: Replica::new(from, 7),
-        reply_to: "here".into(),
-        epoch: Index(number),
-        to: NodeId(to),
-        to_incarnation: None,
-        body: Body::Control(vec![number as u8; bytes].into()),
-    }
+    carrying(from, to, number, Body::Control(vec![number as u8; bytes].into()))
+}
+
+pub(crate) fn carrying(from: u64, to: u64, number: u64, body: Body) -> Packet {
+    let mut packet = Packet::new(Replica::new(from, 7), "here".into(), NodeId(to), body);
+    packet.epoch = Index(number);
+    packet
 }
 
 pub(crate) fn drain(receiver: &mut InboxReceiver) -> Vec<Incoming> {
@@ -83,6 +80,7 @@ impl Node {
                 match self.inbox.recv().await {
                     Incoming::Packet(packet) => return packet,
                     Incoming::Link(_, event) => self.passed.push(event),
+                    other => panic!("unexpected {other:?}"),
                 }
             }
         })
@@ -95,7 +93,7 @@ impl Node {
                 match self.inbox.recv().await {
                     Incoming::Link(id, event) if id.0 == peer && wanted(&event) => return event,
                     Incoming::Link(_, event) => self.passed.push(event),
-                    Incoming::Packet(packet) => panic!("unexpected {packet:?}"),
+                    other => panic!("unexpected {other:?}"),
                 }
             }
         })

@@ -19,7 +19,7 @@ impl RawNode {
         // With no other member, there is no one to hold a lease.
         let alone = self.membership.members().count() == 1;
         if self.config.lease_reads && self.now < self.loyal_until && !alone {
-            return Err(Refusal::Invalid("a leader may still hold this node's lease".into()));
+            return Err(Refusal::Unavailable("a leader may still hold this node's lease".into()));
         }
         self.stand(if self.config.pre_vote { Ballot::PreVote } else { Ballot::Election });
         Ok(())
@@ -68,7 +68,7 @@ impl RawNode {
         if !self.is_voter() {
             Err(Refusal::Invalid(format!("node {} is not a voter", self.me.id)))
         } else if self.writing.is_stalled(self.now, &self.config) {
-            Err(Refusal::Invalid(format!("the disk of node {} is stalled", self.me.id)))
+            Err(Refusal::Unavailable(format!("the disk of node {} is stalled", self.me.id)))
         } else {
             Ok(())
         }

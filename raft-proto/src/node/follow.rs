@@ -56,15 +56,16 @@ impl RawNode {
         }
 
         let through = committed.index.max(prev.index + entries.len() as u64);
-        for entry in entries {
-            if entry.id.index <= self.log.last().index {
-                // A late copy of an append must not cut off what has followed it.
-                if entry.id.index <= committed.index || self.log.terms.holds(entry.id) {
-                    continue;
-                }
-                self.log.drop_after(entry.id.index - 1);
+        // A late copy of an append must not cut off what has followed it.
+        let is_new = |e: &Entry| e.id.index > committed.index && !self.log.terms.holds(e.id);
+        if let Some(at) = entries.iter().position(is_new) {
+            let kept = entries[at].id.index - 1;
+            if kept < self.log.last().index {
+                self.log.drop_after(kept);
             }
-            self.log.push(entry);
+            let mut entries = entries.into_iter();
+            entries.by_ref().take(at).for_each(drop);
+            self.log.extend(entries);
         }
         self.commit_through(commit.min(through));
         self.acknowledge(leader, through);

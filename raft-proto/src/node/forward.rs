@@ -56,6 +56,12 @@ fn weight(command: &Bytes) -> usize {
 
 impl RawNode {
     /// Appends a command to the log, or on a follower, forwards it to the leader.
+    ///
+    /// # Errors
+    ///
+    /// A refusal means that nothing happened: there is no leader, forwarding is off, a byte limit
+    /// is reached, or leadership is being handed over.
+    #[inline]
     pub fn propose(&mut self, command: Bytes) -> Result<Proposed, Refusal> {
         let index = match self.state {
             State::Leader(_) => {

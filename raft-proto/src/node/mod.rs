@@ -157,6 +157,10 @@ impl RawNode {
     }
 
     /// Acts on a message from a peer. `now` must be read after the message arrived.
+    ///
+    /// # Errors
+    ///
+    /// On [`StepError::LogRolledBack`], stop the node. On any other, drop the message.
     pub fn step(&mut self, now: Duration, envelope: Envelope) -> Result<(), StepError> {
         if envelope.to != self.me {
             return Err(StepError::Misaddressed(envelope.to));

@@ -56,6 +56,7 @@ impl Applying {
 
 impl RawNode {
     /// The next batch of work, if there is any.
+    #[must_use = "the core hands out each piece of work once"]
     pub fn ready(&mut self) -> Option<Ready> {
         self.leave_joint_when_due();
         self.flush_reads();

@@ -29,13 +29,16 @@ impl RawNode {
         let to = match to {
             Some(to) if voters.contains(&to) => to,
             Some(to) => return Err(Refusal::Invalid(format!("node {to} is not a voter"))),
+            None if voters.iter().eq([&self.me.id]) => {
+                return Err(Refusal::Invalid("there is no other voter".into()));
+            }
             None => leader
                 .peers
                 .iter()
                 .filter(|(id, peer)| voters.contains(id) && peer.is_live(self.now, &self.config))
                 .max_by_key(|(id, peer)| (peer.matched, peer.heard_at, Reverse(**id)))
                 .map(|(id, _)| *id)
-                .ok_or_else(|| Refusal::Invalid("no other voter is reachable".into()))?,
+                .ok_or_else(|| Refusal::Unavailable("no other voter is reachable".into()))?,
         };
         if to != self.me.id {
             let deadline = self.now + self.config.election_timeout;

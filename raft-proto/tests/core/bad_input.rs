@@ -161,7 +161,7 @@ impl Noise<'_> {
         };
         let member = |id: NodeId| (id, (replica(id).incarnation, address(id), false));
         let members: BTreeMap<_, _> = ids(3).into_iter().map(member).collect();
-        let parts = (id, members, ids(2), ids(1), ids(1), self.rng.bool());
+        let parts = (1u8, id, members, ids(2), ids(1), ids(1), self.rng.bool());
         codec::decode(&encode(&parts)).unwrap()
     }
 

@@ -222,7 +222,7 @@ fn a_leader_with_a_hung_disk_hands_over_and_says_so_without_the_disk() {
     assert_eq!((published.role, published.leader), (Role::Follower, Some(B)));
     c.propose(B, "y");
     assert_eq!(c.applied(C), ["x", "y"]);
-    assert!(matches!(c.try_campaign(A), Err(Refusal::Invalid(why)) if why.contains("stalled")));
+    assert!(matches!(c.try_campaign(A), Err(Refusal::Unavailable(why)) if why.contains("stalled")));
 }
 
 #[test]

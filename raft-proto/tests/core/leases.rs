@@ -105,7 +105,9 @@ fn a_restarted_follower_neither_votes_nor_campaigns_for_one_timeout() {
     c.cut(A, C);
     for _ in 0..10 {
         c.try_campaign(B).unwrap();
-        assert!(matches!(c.try_campaign(C), Err(Refusal::Invalid(why)) if why.contains("lease")));
+        assert!(
+            matches!(c.try_campaign(C), Err(Refusal::Unavailable(why)) if why.contains("lease"))
+        );
         assert_eq!(c.count(|e| e.from.id == C && !kind!(Message::HeartbeatReply { .. })(e)), 0);
         c.now += TIMEOUT / 10;
     }

@@ -201,6 +201,9 @@ fn a_rolled_back_disk_is_an_error_not_a_panic() {
     c.intercept(|e| e.to.id == C);
     c.run_only(&[A], HEARTBEAT);
     let heartbeat = c.release().remove(0);
-    let error = StepError::LogRolledBack { acknowledged: Index(3), last: Index(2) };
-    assert_eq!(c.act(C, |node, now| node.step(now, heartbeat)), Err(error));
+    let error = c.act(C, |node, now| node.step(now, heartbeat)).unwrap_err();
+    assert!(matches!(
+        error,
+        StepError::LogRolledBack { acknowledged: Index(3), last: Index(2), .. }
+    ));
 }

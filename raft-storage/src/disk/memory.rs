@@ -46,7 +46,6 @@ struct Contents {
 
 struct State {
     rng: fastrand::Rng,
-    threaded: bool,
     process: u64,
     names: BTreeMap<PathBuf, Inode>,
     durable_names: BTreeMap<PathBuf, Inode>,
@@ -81,10 +80,7 @@ fn change_names(names: &mut BTreeMap<PathBuf, Inode>, change: NameChange) {
 impl State {
     fn change(&mut self, change: NameChange) {
         change_names(&mut self.names, change.clone());
-        // A durable name would keep a deleted snapshot in memory until the next one is finished.
-        if !self.threaded {
-            self.unsynced_names.push(change);
-        }
+        self.unsynced_names.push(change);
     }
 
     fn used(&self) -> u64 {
@@ -97,7 +93,6 @@ impl MemoryDisk {
     pub fn new(seed: u64) -> MemoryDisk {
         let state = State {
             rng: fastrand::Rng::with_seed(seed),
-            threaded: false,
             process: 0,
             names: BTreeMap::new(),
             durable_names: BTreeMap::new(),
@@ -112,13 +107,6 @@ impl MemoryDisk {
             stalled_until: None,
         };
         MemoryDisk { state: Arc::new(Mutex::new(state)), process: None }
-    }
-
-    /// A disk for real use: work on it goes to threads, and nothing is kept twice.
-    pub(crate) fn threaded() -> MemoryDisk {
-        let disk = MemoryDisk::new(0);
-        lock(&disk.state).threaded = true;
-        disk
     }
 
     /// A handle that dies at the next [`kill`](Self::kill) or [`power_loss`](Self::power_loss).
@@ -177,12 +165,6 @@ impl MemoryDisk {
     pub fn fail_after(&self, operations: u64) {
         let mut state = lock(&self.state);
         state.fail_from = Some(state.operations + operations);
-    }
-
-    /// Whether an operation has failed because of [`fail_after`](Self::fail_after).
-    pub fn has_failed(&self) -> bool {
-        let state = lock(&self.state);
-        state.fail_from.is_some_and(|from| state.operations > from)
     }
 
     /// Fails the next sync of a file as Linux does: the data stays readable, is never written, and
@@ -329,9 +311,6 @@ impl Disk for MemoryDisk {
 
     fn pause(&self) -> Option<Pause> {
         let mut state = lock(&self.state);
-        if state.threaded {
-            return None;
-        }
         let (least, most) = state.latency;
         let extra = Duration::from_nanos(state.rng.u64(..=(most - least).as_nanos() as u64));
         let stall = state.stalled_until.map(|end| end.saturating_duration_since(Instant::now()));
@@ -370,9 +349,7 @@ impl File for Handle {
                 contents.cached.resize(end, 0);
             }
             contents.cached[start..end].copy_from_slice(&bytes[..end - start]);
-            if !state.threaded {
-                contents.dirty.extend(start / SECTOR..end.div_ceil(SECTOR));
-            }
+            contents.dirty.extend(start / SECTOR..end.div_ceil(SECTOR));
         }
         if (end as u64) < wanted { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
@@ -398,10 +375,8 @@ impl File for Handle {
         if mem::take(&mut state.fail_next_sync) {
             return Err(io::Error::other("the sync failed"));
         }
-        if !state.threaded {
-            contents.durable.resize(contents.cached.len(), 0);
-            dirty.into_iter().for_each(|sector| contents.land(sector));
-        }
+        contents.durable.resize(contents.cached.len(), 0);
+        dirty.into_iter().for_each(|sector| contents.land(sector));
         Ok(())
     }
 }
@@ -415,21 +390,5 @@ impl fmt::Debug for MemoryDisk {
 impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Handle").finish_non_exhaustive()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_disk_for_real_use_frees_a_deleted_file_at_once() {
-        let (disk, dir, path) = (MemoryDisk::threaded(), Path::new("dir"), Path::new("dir/file"));
-        disk.create_dir(dir).unwrap();
-        disk.open(path, Mode::Create).unwrap();
-        disk.sync_dir(dir).unwrap();
-        let contents = Arc::downgrade(&lock(&disk.state).names[path]);
-        disk.remove(path).unwrap();
-        assert_eq!(contents.strong_count(), 0);
     }
 }

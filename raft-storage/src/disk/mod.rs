@@ -3,6 +3,7 @@
 
 mod memory;
 mod os;
+mod plain;
 
 use std::fmt::Debug;
 use std::io;
@@ -12,6 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use self::memory::{Loss, MemoryDisk};
 pub use self::os::OsDisk;
+pub(crate) use self::plain::PlainDisk;
 
 /// A wait on virtual time.
 pub type Pause = Pin<Box<dyn Future<Output = ()> + Send>>;

@@ -15,7 +15,7 @@ pub use self::file::SnapshotFile;
 pub use self::incoming::IncomingSnapshot;
 pub use self::writer::SnapshotWriter;
 use crate::StorageError;
-use crate::disk::{Disk, MemoryDisk, OsDisk};
+use crate::disk::{Disk, OsDisk, PlainDisk};
 use crate::error::{Context, Result};
 
 /// A large file is synced this often as it grows, so that its last sync cannot stall the log's.
@@ -47,8 +47,7 @@ pub struct SnapshotId {
 
 /// The place where one node keeps its snapshots.
 ///
-/// A [`LogStore`](crate::LogStore) only has to make one; the node does the rest. Its methods block,
-/// so call them inside [`unblock`](Self::unblock).
+/// A [`LogStore`](crate::LogStore) only has to make one; the node does the rest.
 #[derive(Clone, Debug)]
 pub struct Snapshots {
     disk: Arc<dyn Disk>,
@@ -98,13 +97,17 @@ impl Snapshots {
 
     /// Keeps snapshots in memory.
     pub fn in_memory() -> Snapshots {
-        Snapshots::on_disk(Arc::new(MemoryDisk::threaded()), "memory".into())
+        Snapshots::on_disk(Arc::new(PlainDisk::default()), "memory".into())
     }
 
     pub(crate) fn on_disk(disk: Arc<dyn Disk>, dir: PathBuf) -> Snapshots {
         Snapshots { disk, dir: Arc::new(dir) }
     }
+}
 
+/// What the node does with them. These block, so they are called inside `unblock`.
+#[doc(hidden)]
+impl Snapshots {
     /// Runs `work` on a thread that may block. Dropping the future does not stop it.
     pub async fn unblock<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         if let Some(pause) = self.disk.pause() {

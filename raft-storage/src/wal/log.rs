@@ -12,7 +12,7 @@ use super::segment::{self, Head, Segment};
 use super::sweeper::Sweeper;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
-use crate::memory::page;
+use crate::store::page;
 use crate::{LogState, StorageError, snapshot};
 
 /// Syncing over zeros is faster than extending a file, so small records are preceded by this many.

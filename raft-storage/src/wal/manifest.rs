@@ -1,7 +1,8 @@
 //! The manifest: which segments make up the log, and how far the last is known to be synced.
 //!
-//! It is rewritten in place after every sync, and fits in one sector, so a power loss leaves an
-//! old or a new one. It is what tells a torn tail from damage, and a deleted segment from none.
+//! It is what tells a torn tail from damage, and a deleted segment from none. It is rewritten in
+//! place after every sync, with no sync of its own, and the kernel may be writing the page out at
+//! that moment. So there are two copies, in two sectors, which are rewritten in turn.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,12 +10,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Identity;
-use crate::disk::{Disk, File, Mode, publish};
+use crate::disk::{Disk, File, Mode, parent, publish};
 use crate::error::{Context, Result};
 use crate::header::{self, Magic};
 
 pub(super) const NAME: &str = "raft.manifest";
 const MAGIC: &Magic = b"RAFTMANI";
+const SECTOR: usize = 512;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Extent {
@@ -32,6 +34,8 @@ pub(super) struct Manifest {
     file: Arc<dyn File>,
     path: PathBuf,
     pub(super) extent: Extent,
+    /// The copy to rewrite next.
+    turn: usize,
 }
 
 /// Replaces a small file in one step.
@@ -48,24 +52,40 @@ pub(super) fn replace(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> 
 impl Manifest {
     pub(super) fn create(disk: &dyn Disk, dir: &Path) -> Result<()> {
         // Padded, so that rewriting it never changes its length.
-        let mut bytes = header::encode(MAGIC, &Extent::default());
-        bytes.resize(128, 0);
-        replace(disk, &dir.join(NAME), &bytes)
+        let mut copy = header::encode(MAGIC, &Extent::default());
+        copy.resize(SECTOR, 0);
+        replace(disk, &dir.join(NAME), &copy.repeat(2))?;
+        // Whoever made the directory may not have synced its name. The parent may be unreadable.
+        let _ = disk.sync_dir(parent(dir));
+        Ok(())
     }
 
     pub(super) fn open(disk: &dyn Disk, dir: &Path, mode: Mode) -> Result<Manifest> {
         let path = dir.join(NAME);
         let file = disk.open(&path, mode).expecting(&path)?;
-        let (extent, _) = header::read(&*file, &path, MAGIC)?;
-        Ok(Manifest { file, path, extent })
+        let read =
+            |at: usize| header::read_at(&*file, at as u64, &path, MAGIC).map(|(copy, _)| copy);
+        let age = |copy: &Extent| (copy.end, copy.first, copy.synced);
+        let (extent, turn) = match (read(0), read(SECTOR)) {
+            (Ok(first), Ok(second)) if age(&first) > age(&second) => (first, 1),
+            (Ok(_), Ok(second)) => (second, 0),
+            (Err(error), _) | (_, Err(error)) if !error.is_corruption() => return Err(error),
+            (Ok(first), Err(_)) => (first, 1),
+            (Err(_), second) => (second?, 0),
+        };
+        Ok(Manifest { file, path, extent, turn })
     }
 
     /// Survives the death of the process, and costs no sync.
-    pub(super) fn note(&self) -> Result<()> {
-        self.file.write_at(0, &header::encode(MAGIC, &self.extent)).doing("write", &self.path)
+    pub(super) fn note(&mut self) -> Result<()> {
+        let (offset, bytes) = (self.turn * SECTOR, header::encode(MAGIC, &self.extent));
+        self.turn ^= 1;
+        self.file.write_at(offset as u64, &bytes).doing("write", &self.path)
     }
 
-    pub(super) fn sync(&self) -> Result<()> {
+    /// Both copies are written, so that either names every segment.
+    pub(super) fn sync(&mut self) -> Result<()> {
+        self.note()?;
         self.note()?;
         self.file.sync().doing("sync", &self.path)
     }

@@ -26,6 +26,9 @@ use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
 /// One thread writes, with one sync for each batch. A torn tail is cut, and damage to synced data
 /// is an error. After a failed write or sync, every call fails. Other files in the directory are
 /// left alone.
+///
+/// A call whose future is dropped still runs to its end. If the store is dropped without `close`,
+/// the directory is free a moment later.
 #[derive(Debug)]
 pub struct Wal {
     settings: Settings,
@@ -130,8 +133,12 @@ impl Wal {
             Worker::Thread(jobs) => {
                 let (reply, answer) = oneshot::channel();
                 let sent = jobs.try_send(Box::new(|owner| drop(reply.send(job(owner)))));
-                sent.map_err(|_| StorageError::other("the log's thread is stuck or has ended"))?;
-                answer.await.map_err(|_| StorageError::other("the log's thread has panicked"))?
+                sent.map_err(|_| {
+                    StorageError::other("the log's thread is stuck or has ended; restart the node")
+                })?;
+                answer.await.map_err(|_| {
+                    StorageError::other("the log's thread has panicked; restart the node")
+                })?
             }
         }
     }
@@ -184,7 +191,10 @@ impl Owner {
             ));
         }
         if !log::was_used(&names) {
-            return Err(StorageError::other(format!("{} holds no log", dir.display())));
+            return Err(StorageError::other(format!(
+                "{} holds no log; check the path",
+                dir.display()
+            )));
         }
         Log::open(&self.settings, Mode::Read)
     }

@@ -7,7 +7,7 @@ use raft_proto::{Entry, GroupId, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Disk, File, Mode};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, undecodable};
 use crate::header::{self, Magic, checksum, word};
 use crate::{LogState, StorageError};
 
@@ -167,7 +167,10 @@ impl Reader<'_> {
             Ok((GroupId(0), state, entries)) => {
                 Ok(Some((Record { state, entries }, start + padded as u64)))
             }
-            _ => Err(segment.corrupt(offset, "is malformed")),
+            Ok((group, ..)) => {
+                Err(undecodable(&segment.path, format_args!("it holds group {group}")))
+            }
+            Err(error) => Err(undecodable(&segment.path, error)),
         }
     }
 

@@ -27,17 +27,16 @@ async fn assert_corrupt(disk: &MemoryDisk, what: &str) {
 }
 
 #[tokio::test]
-async fn a_flipped_bit_in_any_synced_byte_is_an_error() {
+async fn a_flipped_bit_in_any_synced_byte_of_a_segment_is_an_error() {
     let (disk, model) = several_segments().await;
-    for (path, _) in disk.files() {
+    for (path, _) in disk.files().into_iter().filter(|(path, _)| path != Path::new(MANIFEST)) {
         let bytes = disk.contents(&path).unwrap();
         let header_end = 20 + u32::from_le_bytes(bytes[12..16].try_into().unwrap()) as usize;
         let last_used = bytes.iter().rposition(|byte| *byte != 0).unwrap();
-        let has_records = path != Path::new(MANIFEST);
         for at in 0..bytes.len() {
             let flipped = copy(&disk, 0);
             flipped.flip_bit(&path, (at * 8 + at % 8) as u64);
-            let in_record = has_records && at >= header_end.next_multiple_of(4) && at <= last_used;
+            let in_record = at >= header_end.next_multiple_of(4) && at <= last_used;
             if at < header_end || in_record {
                 assert_corrupt(&flipped, &format!("byte {at} of {path:?}")).await;
             } else if let Ok(read) = Model::of(&mut open(&flipped)).await {
@@ -49,7 +48,7 @@ async fn a_flipped_bit_in_any_synced_byte_is_an_error() {
 
 #[tokio::test]
 async fn any_deleted_emptied_halved_or_zeroed_file_is_an_error() {
-    for disk in [several_segments().await.0, killed_log(1, 2).await.0] {
+    for (disk, model) in [several_segments().await, killed_log(1, 2).await] {
         for (path, _) in disk.files() {
             let used = disk.contents(&path).unwrap().iter().rposition(|byte| *byte != 0).unwrap();
             for harm in 0..5 {
@@ -61,10 +60,45 @@ async fn any_deleted_emptied_halved_or_zeroed_file_is_an_error() {
                     3 => harmed.edit(&path, |bytes| bytes.truncate(used)),
                     _ => harmed.edit(&path, |bytes| bytes[used / 2..].fill(0)),
                 }
-                assert_corrupt(&harmed, &format!("harm {harm} to {path:?}")).await;
+                if path == Path::new(MANIFEST) && harm >= 2 {
+                    assert_eq!(
+                        Model::of(&mut open(&harmed)).await.unwrap(),
+                        model,
+                        "one copy is left"
+                    );
+                } else {
+                    assert_corrupt(&harmed, &format!("harm {harm} to {path:?}")).await;
+                }
             }
         }
     }
+}
+
+#[tokio::test]
+async fn either_copy_of_the_manifest_is_enough_and_the_loss_of_both_is_an_error() {
+    let (disk, model) = several_segments().await;
+    for at in (0..64).chain(512..576) {
+        let flipped = copy(&disk, 0);
+        flipped.flip_bit(Path::new(MANIFEST), at * 8 + at % 8);
+        let both = copy(&flipped, 0);
+        assert_eq!(Model::of(&mut open(&flipped)).await.unwrap(), model, "byte {at}");
+        if at % 512 < 20 {
+            both.flip_bit(Path::new(MANIFEST), (at ^ 512) * 8);
+            assert_corrupt(&both, "both copies").await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_whole_header_that_cannot_be_decoded_is_not_taken_for_damage() {
+    let (disk, _) = killed_log(1, 2).await;
+    disk.edit(&last_segment(&disk), |bytes| {
+        bytes[12] = 0;
+        let sum = crc32fast::hash(&bytes[..16]);
+        bytes[16..20].copy_from_slice(&sum.to_le_bytes());
+    });
+    let error = open(&disk).load().await.unwrap_err();
+    assert!(!error.is_corruption() && error.to_string().contains("cannot be decoded"), "{error}");
 }
 
 #[tokio::test]

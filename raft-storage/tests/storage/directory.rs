@@ -51,7 +51,8 @@ async fn reading_only_creates_nothing_and_refuses_writes() {
 #[tokio::test]
 async fn a_write_that_would_leave_a_gap_is_refused() {
     let dir = tempfile::tempdir().unwrap();
-    let state = LogState { last: Index(5), ..LogState::new(identity(1, 2, None)) };
+    let mut state = LogState::new(identity(1, 2, None));
+    state.last = Index(5);
     let entry = Entry { id: LogId::new(1, 5), payload: Payload::Empty };
     let error = Wal::new(dir.path()).write(state, vec![entry]).await.unwrap_err();
     assert!(error.to_string().contains("gap"), "{error}");

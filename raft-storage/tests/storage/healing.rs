@@ -1,12 +1,13 @@
 //! Setting a damaged store aside.
 
 use raft_proto::ClusterId;
-use raft_storage::{Identity, LogState, LogStore, StorageError};
+use raft_storage::{LogState, LogStore, StorageError};
 
 use crate::model::{Model, copy, identity, killed_log, last_segment, open};
 
 fn healed() -> Model {
-    let identity = Identity { replaces_damaged: true, ..identity(1, 99, Some(7)) };
+    let mut identity = identity(1, 99, Some(7));
+    identity.replaces_damaged = true;
     Model { state: Some(LogState::new(identity)), entries: Vec::new() }
 }
 

@@ -8,7 +8,9 @@ use raft_storage::{Identity, LogState, LogStore, StorageError, Wal};
 
 pub(crate) fn identity(id: u64, incarnation: u64, cluster: Option<u64>) -> Identity {
     let (replica, cluster) = (Replica::new(id, incarnation), cluster.map(ClusterId));
-    Identity { replica, cluster, parent: None, replaces_damaged: false }
+    let mut identity = Identity::new(replica);
+    identity.cluster = cluster;
+    identity
 }
 
 pub(crate) fn open(disk: &MemoryDisk) -> Wal {

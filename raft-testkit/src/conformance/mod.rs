@@ -1,7 +1,8 @@
 //! Checks an implementation of one of the three traits against its contract.
 //!
 //! Each suite stops at the first broken rule, and names it. None can cut the power, so none shows
-//! that a write was really synced.
+//! that a write was really synced. Dropping a suite's future abandons the check. A later release may
+//! check more of the same contract.
 
 mod machine;
 mod network;
@@ -12,6 +13,7 @@ use std::fmt;
 pub use self::machine::check_state_machine;
 pub use self::network::check_network;
 pub use self::store::check_log_store;
+use crate::contrast::contrast;
 
 /// A rule of a trait's contract that an implementation broke.
 #[derive(Clone, PartialEq, Eq)]
@@ -60,7 +62,7 @@ impl Rule {
         if found == due {
             return Ok(());
         }
-        let (found, due) = (format!("{found:?}"), format!("{due:?}"));
-        Err(self.broken(format_args!("{what} is {found:.300} and should be {due:.300}")))
+        let [found, due] = contrast(found, due);
+        Err(self.broken(format_args!("{what} is {found} and should be {due}")))
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use raft_actor::net::{Body, Inbox, InboxReceiver, Incoming, LinkEvent, Network, Packet};
-use raft_actor::proto::{Entry, GroupId, LogId, Message, Payload, Replica};
+use raft_actor::proto::{Entry, LogId, Message, Payload, Replica};
 use raft_actor::{Address, ClusterId, Index, NodeId, Term};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -122,17 +122,12 @@ impl<N: Network> Peer<N> {
     }
 
     fn packet(&self, to: &Peer<N>, body: Body) -> Packet {
-        Packet {
-            group: GroupId(0),
-            cluster: Some(CLUSTER),
-            from: Replica::new(self.id, self.id.0 + 100),
-            reply_to: self.address.clone(),
-            // Tells this packet from a late copy of an earlier one.
-            epoch: Index(to.sent.len() as u64),
-            to: to.id,
-            to_incarnation: Some((to.id.0 + 100).into()),
-            body,
-        }
+        let from = Replica::new(self.id, self.id.0 + 100);
+        let mut packet = Packet::new(from, self.address.clone(), to.id, body);
+        (packet.cluster, packet.to_incarnation) = (Some(CLUSTER), Some((to.id.0 + 100).into()));
+        // Tells this packet from a late copy of an earlier one.
+        packet.epoch = Index(to.sent.len() as u64);
+        packet
     }
 
     /// Sends `body` until it arrives, and returns how many other packets came first.
@@ -159,6 +154,7 @@ impl<N: Network> Peer<N> {
                         event != LinkEvent::Down || (to.may_be_down && peer == NodeId(2)),
                         format_args!("node {} was told that node {peer} is", to.id),
                     )?,
+                    _ => {}
                 }
             }
         }

@@ -37,7 +37,7 @@ const REOPEN_TRIES: usize = 3000;
 /// ```
 pub async fn check_log_store<L: LogStore>(open: impl FnMut() -> L) -> Result<(), BrokenRule> {
     let replica = Replica::new(1, 7);
-    let identity = Identity { replica, cluster: None, parent: None, replaces_damaged: false };
+    let identity = Identity::new(replica);
     let model = Model { state: LogState::new(identity), log: BTreeMap::new() };
     let mut run = Run { open, store: None, model };
     for _ in 0..2 {

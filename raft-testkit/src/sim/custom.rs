@@ -6,12 +6,15 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use futures::FutureExt;
-use raft_actor::{Cause, Config, Consistency, Error, Index, Node, NodeId, SessionId, StateMachine};
+use raft_actor::{
+    Cause, Config, Consistency, Encoding, Error, Index, Node, NodeId, SessionId, StateMachine,
+};
 
 use super::fleet::{Fleet, Workload};
 use super::process::Process;
 use super::tally::Seen;
 use super::world::{World, lock};
+use crate::contrast::contrast;
 
 type Generate<C> = dyn Fn(&mut Rng) -> C + Send + Sync;
 /// The first view taken at an index, whose it is, and the nodes that have been compared with it.
@@ -90,8 +93,11 @@ where
         let Ok(other) = ask(second).await else { return };
         self.world.count(Seen::SessionRepeat);
         if one != other {
+            let ([one, other], mut command) = (contrast(&one, &other), Vec::new());
+            let _ = Encoding::Json.encode(&self.command(seed), &mut command);
+            let command = String::from_utf8_lossy(&command);
             self.world.fail(format!(
-                "equal outputs: one command gives {one:?} on node {} and {other:?} on node {}; \
+                "equal outputs: the command {command:.300} gives {one} on node {} and {other} on node {}; \
                  {ADVICE}",
                 first.id(),
                 second.id()
@@ -110,9 +116,10 @@ where
         nodes.push(id);
         let view = (self.recipe.view)(machine);
         if view != *first {
+            let [first, view] = contrast(&*first, &view);
             self.world.fail(format!(
-                "equal states: at index {index}, node {owner} has {first:?} and node {id} has \
-                 {view:?}; {ADVICE}"
+                "equal states: at index {index}, node {owner} has {first} and node {id} has \
+                 {view}; {ADVICE}"
             ));
         }
     }

@@ -137,9 +137,9 @@ async fn live<W: Workload>(
             event = events.next() => event.expect("the last event says why the node stopped"),
         };
         match event {
-            Event::SnapshotTaken(_) => world.count(Seen::SnapshotTaken),
-            Event::SnapshotFailed(_) => world.count(Seen::SnapshotFailed),
-            Event::SnapshotInstalled(_) => world.count(Seen::SnapshotInstalled),
+            Event::SnapshotTaken { .. } => world.count(Seen::SnapshotTaken),
+            Event::SnapshotFailed { .. } => world.count(Seen::SnapshotFailed),
+            Event::SnapshotInstalled { .. } => world.count(Seen::SnapshotInstalled),
             Event::Diverged(digests) => world.fail(format!("equal states: {digests:?}")),
             Event::PeerRefused { peer, reason, .. }
                 if !is_from_lost_founding(world, peer, &reason) =>

@@ -25,6 +25,10 @@
 //!
 //! States and outputs are compared with `==`, never by their bytes, since equal hash maps encode
 //! differently. No `digest` is needed; if there is one, it is compared too.
+//!
+//! A seed makes a few hundred writes, and a fault shows only if two replicas run into it. So draw
+//! keys from a small range, and run hundreds of seeds in a release build. A later release may check
+//! more, and give a seed another run.
 
 mod ambush;
 mod custom;
@@ -37,6 +41,7 @@ mod operator;
 mod oracle;
 mod plan;
 mod process;
+#[cfg(feature = "_library")]
 mod registers;
 mod run;
 mod store;
@@ -44,8 +49,6 @@ mod tally;
 mod world;
 
 use std::fmt::{self, Debug};
-use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -54,13 +57,15 @@ pub use fastrand::Rng;
 use raft_actor::StateMachine;
 
 use self::custom::{Custom, Recipe};
-use self::registers::Registers;
+
+use self::tally::Seen;
 pub use self::tally::Tally;
 use self::world::lock;
 
 type RunSeed = dyn Fn(u64) -> Result<Report, Failure> + Send + Sync;
 
 /// Runs seeds. Each is a cluster that lives for at least 20 simulated seconds under load and faults.
+#[must_use = "a simulator checks nothing until `run`"]
 pub struct Simulator {
     run_seed: Box<RunSeed>,
     jobs: usize,
@@ -75,7 +80,7 @@ pub struct Report {
     /// Their simulated time together.
     pub simulated: Duration,
     /// What they reached.
-    pub events: Tally,
+    pub tally: Tally,
     /// A hash of every step of every run. It depends on the seeds and the code alone.
     pub hash: u64,
 }
@@ -127,34 +132,38 @@ impl Simulator {
 
     /// Simulates the library itself, with a state machine that checks every answer. This is what
     /// `raft-sim` runs.
+    #[doc(hidden)]
+    #[cfg(feature = "_library")]
     pub fn library() -> Simulator {
-        Simulator { run_seed: Box::new(|seed| run::run(seed, Registers::new)), jobs: 1 }
+        Simulator { run_seed: Box::new(|seed| run::run(seed, registers::Registers::new)), jobs: 1 }
     }
 
     /// Runs this many seeds at once, each on one thread. The result is the same. Default 1.
-    #[must_use]
     pub fn jobs(mut self, jobs: usize) -> Simulator {
         self.jobs = jobs.max(1);
         self
     }
 
     /// Runs the seeds, and returns their totals or the failure of the lowest one.
-    pub fn run(&self, seeds: Range<u64>) -> Result<Report, Failure> {
+    pub fn run(
+        &self,
+        seeds: impl IntoIterator<Item = u64, IntoIter: Send>,
+    ) -> Result<Report, Failure> {
         self.run_with_progress(seeds, |_| {})
     }
 
     /// Like [`run`](Self::run), and calls `progress` with the totals after each seed.
     pub fn run_with_progress(
         &self,
-        seeds: Range<u64>,
+        seeds: impl IntoIterator<Item = u64, IntoIter: Send>,
         progress: impl Fn(&Report) + Sync,
     ) -> Result<Report, Failure> {
-        let (taken, totals) = (AtomicU64::new(0), Mutex::new(Report::default()));
+        let (seeds, totals) = (Mutex::new(seeds.into_iter()), Mutex::new(Report::default()));
         let failures = Mutex::new(Vec::new());
+        let take = || lock(&seeds).next();
         let work = || {
             while lock(&failures).is_empty()
-                && let Some(seed) = seeds.start.checked_add(taken.fetch_add(1, Ordering::Relaxed))
-                && seed < seeds.end
+                && let Some(seed) = take()
             {
                 match (self.run_seed)(seed) {
                     Ok(report) => progress(lock(&totals).add(&report)),
@@ -174,7 +183,7 @@ impl Report {
     fn add(&mut self, other: &Report) -> &Report {
         self.seeds += other.seeds;
         self.simulated += other.simulated;
-        self.events.add(&other.events);
+        self.tally.add(&other.tally);
         self.hash = self.hash.wrapping_add(other.hash);
         self
     }
@@ -183,7 +192,8 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Report { seeds, simulated, hash, .. } = self;
-        write!(f, "{seeds} seeds passed, {} s simulated, hash {hash:016x}", simulated.as_secs())
+        let (seconds, writes) = (simulated.as_secs(), self.tally.of(Seen::Write));
+        write!(f, "{seeds} seeds passed, {seconds} s simulated, {writes} writes, hash {hash:016x}")
     }
 }
 

@@ -223,7 +223,9 @@ impl Plug {
         let offered = &mut lock(&self.world.wires).offered;
         if let Ok((OFFER, ..)) = codec::decode::<(u32, Term, SnapshotId)>(control) {
             *offered |= 1 << to;
-        } else if let Ok((HAVE, _, bytes)) = codec::decode::<(u32, SnapshotId, u64)>(control) {
+        } else if let Ok((HAVE, _, bytes, _)) =
+            codec::decode::<(u32, SnapshotId, u64, bool)>(control)
+        {
             if *offered >> self.host & 1 == 1 && bytes > 0 {
                 self.world.count(Seen::ResumedTransfer);
             }

@@ -40,7 +40,7 @@ pub(super) fn run<W: Workload>(
         match state.failure.clone() {
             Some(reason) => Err(reason),
             None => {
-                Ok(Report { seeds: 1, simulated, events: state.tally.clone(), hash: state.trace })
+                Ok(Report { seeds: 1, simulated, tally: state.tally.clone(), hash: state.trace })
             }
         }
     };

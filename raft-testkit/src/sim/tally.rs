@@ -66,6 +66,10 @@ impl Tally {
         NAMES.iter().copied().zip(self.0)
     }
 
+    pub(super) fn of(&self, seen: Seen) -> u64 {
+        self.0[seen as usize]
+    }
+
     pub(super) fn count(&mut self, seen: Seen) {
         self.0[seen as usize] += 1;
     }
@@ -85,10 +89,4 @@ impl fmt::Debug for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_map().entries(self.iter()).finish()
     }
-}
-
-/// Folds `value` into `hash`. Unlike the standard hashers, it is the same in every build.
-pub(super) fn mix(hash: u64, value: u64) -> u64 {
-    let product = (hash ^ value).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ (product >> 29)
 }

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::net::Wires;
 use super::oracle::Oracle;
 use super::plan::Plan;
-use super::tally::{Seen, Tally, mix};
+use super::tally::{Seen, Tally};
 
 /// A check's finding.
 pub(super) type Check = Result<(), String>;
@@ -199,4 +199,10 @@ pub(super) fn describe_panic(payload: &(dyn std::any::Any + Send)) -> String {
     let text = payload.downcast_ref::<String>().map(String::as_str);
     let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
     format!("panic: {}", text.unwrap_or("no message"))
+}
+
+/// Folds `value` into `hash`. Unlike the standard hashers, it is the same in every build.
+pub(super) fn mix(hash: u64, value: u64) -> u64 {
+    let product = (hash ^ value).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 29)
 }

@@ -15,7 +15,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use super::{App, input, respond};
 use crate::kv::store::Store;
@@ -60,14 +59,12 @@ impl Server {
             };
             let _ = tcp.set_nodelay(true);
             let (app, watcher) = (self.app.clone(), self.connections.watcher());
-            let Some(tls) = &self.tls else {
+            let Some(tls) = self.tls.clone() else {
                 tokio::spawn(converse(tcp, app, watcher, place));
                 continue;
             };
-            // Asked for each time, so that replaced certificates take effect.
-            let accept = TlsAcceptor::from(tls.server_config()).accept(tcp);
             tokio::spawn(async move {
-                let outcome = timeout(HANDSHAKE_TIMEOUT, accept).await;
+                let outcome = timeout(HANDSHAKE_TIMEOUT, tls.accept(tcp)).await;
                 drop(handshake);
                 match outcome.unwrap_or_else(|late| Err(late.into())) {
                     Ok(stream) => converse(stream, app, watcher, place).await,

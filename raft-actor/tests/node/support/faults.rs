@@ -47,7 +47,10 @@ pub(crate) struct Faults {
     /// Pieces of snapshots are lost once `bulk_bytes` has reached this.
     pub(crate) bulk_limit: Option<usize>,
     pub(crate) bulk_bytes: usize,
+    /// Like `bulk_bytes`, with the pieces that were lost or withheld.
+    pub(crate) bulk_offered: usize,
     pub(crate) heartbeats: usize,
+    pub(crate) controls: usize,
 }
 
 #[derive(Clone, Default)]
@@ -128,6 +131,9 @@ impl Network for FaultyNetwork {
     fn send(&mut self, address: &Address, packet: Packet) {
         let _ = self.knobs.pass_blocking(Place::Send);
         let mut faults = self.knobs.get();
+        if let Body::Bulk(bytes) = &packet.body {
+            faults.bulk_offered += bytes.len();
+        }
         match (&packet.body, faults.withholds) {
             (_, Some(withholds)) if withholds(&packet) => {
                 return self.withheld.push((address.clone(), packet));
@@ -137,6 +143,7 @@ impl Network for FaultyNetwork {
             }
             (Body::Bulk(bytes), _) => faults.bulk_bytes += bytes.len(),
             (Body::Raft(_, Message::Heartbeat { .. }), _) => faults.heartbeats += 1,
+            (Body::Control(_), _) => faults.controls += 1,
             _ => {}
         }
         if faults.withholds.is_none() {

@@ -69,7 +69,7 @@ async fn an_oversized_packet_is_dropped_alone() {
 async fn a_stalled_snapshot_does_not_hold_up_other_packets() {
     let (port, mut node) = (Port::new(), Node::tcp(1).await);
     let (listener, _frozen) = (port.listen().await, freeze_time());
-    let piece = Packet { body: Body::Bulk(vec![0; MIB].into()), ..packet(1, 2, 0, 0) };
+    let piece = carrying(1, 2, 0, Body::Bulk(vec![0; MIB].into()));
     (0..20).for_each(|_| node.network.send(&port.address(), piece.clone()));
     let mut bulk = accept(&listener).await;
     assert!(read_packet(&mut bulk).await == piece);
@@ -105,7 +105,7 @@ async fn an_idle_connection_is_closed_quietly_and_reopened_on_demand() {
     let listener = port.listen().await;
     let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
     for body in [Body::Bulk("piece".into()), Body::Control("word".into()), Body::Bulk("".into())] {
-        let sent = Packet { body, ..packet(1, 2, 0, 0) };
+        let sent = carrying(1, 2, 0, body);
         node.network.send(&port.address(), sent.clone());
         let mut stream = accept(&listener).await;
         assert_eq!(read_packet(&mut stream).await, sent);

@@ -1,7 +1,6 @@
 use raft_net::LinkEvent;
 use rcgen::{ExtendedKeyUsagePurpose, SanType};
 use tokio::io::AsyncReadExt;
-use tokio_rustls::TlsAcceptor;
 
 use super::*;
 use crate::support::*;
@@ -57,9 +56,9 @@ async fn a_listener_with_a_bad_certificate_is_told_nothing() {
         (5, ca.issue(2), r#"DNS:node-5.raft, and has "db.example", "node-2.raft""#),
     ] {
         a.network.send(&port.address(), packet(1, peer, 0, 10));
-        let config = Files::of(&identity, &ca.pem()).load().unwrap().server_config();
+        let tls = Files::of(&identity, &ca.pem()).load().unwrap();
         let (tcp, _) = soon(listener.accept()).await.unwrap();
-        assert!(soon(TlsAcceptor::from(config).accept(tcp)).await.is_err());
+        assert!(soon(tls.accept(tcp)).await.is_err());
         assert_says(a.refusal(peer).await, words);
         a.reach(&mut good, peer).await;
     }
@@ -109,4 +108,17 @@ async fn tls_lifts_the_loopback_rule_and_contradicts_insecure() {
     let secure = network(Files::of(&ca.issue(1), &ca.pem()).load().unwrap());
     assert!(raft_net::Network::check_address(&secure, &"192.0.2.1:7001".into()).is_ok());
     assert_says(start_error(1, secure.insecure()).await, "contradict");
+}
+
+#[tokio::test]
+async fn a_nodes_certificate_among_the_authorities_signs_for_no_one() {
+    let (ca, key) = (Authority::new("ca"), KeyPair::generate().unwrap());
+    let mut params = node_params(3);
+    params.distinguished_name.push(DnType::CommonName, "three");
+    let three = Authority(CertifiedIssuer::signed_by(params, key, &ca.0).unwrap());
+    let bundle = ca.pem() + &three.pem();
+    let (forged, honest) = (Files::of(&three.issue(2), &bundle), Files::of(&ca.issue(1), &bundle));
+    let error = start_error(2, network(forged.load().unwrap())).await;
+    assert_says(error, "not signed by a trusted authority");
+    Node::start(1, network(honest.load().unwrap())).await;
 }

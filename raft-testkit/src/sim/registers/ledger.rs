@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::machine::Swapped;
 use crate::sim::oracle::ensure;
-use crate::sim::tally::mix;
 use crate::sim::world::Check;
+use crate::sim::world::mix;
 
 pub(super) const KEYS: usize = 3;
 

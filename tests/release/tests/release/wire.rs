@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use raft_actor::net::{Body, Packet};
 use raft_proto::{
-    Ballot, Change, ClusterId, Entry, GroupId, Incarnation, Index, LogId, Membership, Message,
-    NodeId, Payload, Replica, SnapshotMeta, Term,
+    Ballot, Change, ClusterId, Entry, Incarnation, Index, LogId, Membership, Message, NodeId,
+    Payload, Replica, SnapshotMeta, Term,
 };
 
 fn bodies() -> Vec<(&'static str, Body)> {
@@ -55,16 +55,9 @@ fn bodies() -> Vec<(&'static str, Body)> {
 fn every_packet_has_the_bytes_of_version_1() {
     let mut lines = String::new();
     for (name, body) in bodies() {
-        let packet = Packet {
-            group: GroupId(0),
-            cluster: Some(ClusterId(0x1234)),
-            from: Replica::new(1, 7),
-            reply_to: "here".into(),
-            epoch: Index(5),
-            to: NodeId(2),
-            to_incarnation: Some(Incarnation(9)),
-            body,
-        };
+        let mut packet = Packet::new(Replica::new(1, 7), "here".into(), NodeId(2), body);
+        (packet.cluster, packet.epoch) = (Some(ClusterId(0x1234)), Index(5));
+        packet.to_incarnation = Some(Incarnation(9));
         let mut bytes = Vec::new();
         packet.encode(&mut bytes);
         assert_eq!(Packet::decode(&bytes).unwrap(), packet);

@@ -18,7 +18,7 @@ fn last_line(output: &Output) -> String {
 fn a_slice_of_seeds_passes_and_reaches_every_kind_of_event() {
     let report = Simulator::library().jobs(2).run(0..50).unwrap();
     assert!(report.simulated.as_secs() >= 50 * 20);
-    let missed: Vec<_> = report.events.iter().filter(|(_, count)| *count == 0).collect();
+    let missed: Vec<_> = report.tally.iter().filter(|(_, count)| *count == 0).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
 }
 

@@ -66,7 +66,7 @@ fn main() -> ExitCode {
     };
     match Simulator::library().jobs(arguments.jobs.into()).run_with_progress(seeds, progress) {
         Ok(report) => {
-            let counts = report.events.iter().map(|(name, count)| format!("{count:>12} {name}\n"));
+            let counts = report.tally.iter().map(|(name, count)| format!("{count:>12} {name}\n"));
             // A closed pipe is no failure of the run.
             let _ = writeln!(stdout(), "{}{report}", counts.collect::<String>());
             ExitCode::SUCCESS

@@ -1,0 +1,155 @@
+//! Reads a node's store from end to end, and sets it aside if it is damaged.
+
+use raft_proto::{ClusterId, Index, RawNode, Recovered, Replica};
+use raft_storage::{Identity, LogState, LogStore, SnapshotFile, StorageError};
+
+use crate::StartError;
+use crate::apply::Position;
+use crate::clock::Clock;
+use crate::start::Plan;
+
+/// The log is read in pages of this size, so that a long one needs no more memory than a short one.
+const PAGE_BYTES: usize = 1 << 20;
+
+type Found = Result<Option<LogState>, StorageError>;
+
+/// A store's contents, checked from end to end.
+pub(crate) struct Loaded {
+    pub(crate) state: LogState,
+    pub(crate) core: RawNode,
+    pub(crate) snapshot: Option<SnapshotFile>,
+    /// The entries through here are in the state machine already, and are not handed out.
+    pub(crate) skipped: Index,
+    pub(crate) skipped_bytes: u64,
+}
+
+pub(crate) struct Loader<'a> {
+    pub(crate) plan: &'a Plan,
+    pub(crate) store: &'a mut dyn LogStore,
+    pub(crate) clock: &'a Clock,
+    pub(crate) rng: &'a mut fastrand::Rng,
+    /// What the state machine holds on its own disk.
+    pub(crate) held: Option<Position>,
+}
+
+impl Loader<'_> {
+    /// `found` is what the store said when it was opened.
+    pub(crate) async fn load_or_heal(
+        &mut self,
+        found: Found,
+        has_network: bool,
+    ) -> Result<Loaded, StartError> {
+        let loaded = match self.load(found, has_network).await {
+            Err(StartError::Storage(damage))
+                if damage.is_corruption() && self.plan.config.self_heal && has_network =>
+            {
+                let fresh = self.fresh_identity();
+                let Some(aside) = self.store.set_aside(fresh).await? else {
+                    return Err(damage.into());
+                };
+                tracing::error!(
+                    "{damage}; the damaged files are now in {}, and this node starts empty, with no \
+                     vote until the other members take it back",
+                    aside.moved_to.display()
+                );
+                let found = self.store.load().await;
+                self.load(found, has_network).await?
+            }
+            loaded => loaded?,
+        };
+        let me = self.plan.id;
+        let alone = loaded.core.membership().is_quorum(|id| id == me);
+        if !has_network && !alone && loaded.state.identity.cluster.is_some() {
+            let reason = "the stored data belongs to a cluster with other voters, so this node \
+                          needs `listen` or `network`";
+            return Err(StartError::Settings(reason.into()));
+        }
+        Ok(loaded)
+    }
+
+    /// State that outlived its log ties the node to the cluster that it came from.
+    fn fresh_identity(&mut self) -> Identity {
+        let mut identity = Identity::new(Replica::new(self.plan.id, self.rng.u64(..)));
+        identity.cluster = self.held.map(|held| held.cluster);
+        identity
+    }
+
+    async fn load(&mut self, found: Found, has_network: bool) -> Result<Loaded, StartError> {
+        let state = match found? {
+            Some(state) => state,
+            // Nothing is written, or the store would stay tied to a cluster that it cannot reach.
+            None if self.held.is_some() && !has_network => {
+                let reason = "it holds state, but the log is empty and there is no network to \
+                              fetch it over; put the log back, or move the state's files away";
+                return Err(StartError::StateMachine(reason.into()));
+            }
+            None => {
+                let state = LogState::new(self.fresh_identity());
+                self.store.write(state, Vec::new()).await?;
+                state
+            }
+        };
+        let (found, expected) = (state.identity.replica.id, self.plan.id);
+        if found != expected {
+            return Err(StorageError::wrong_node(found, expected).into());
+        }
+        if let Some(held) = self.held {
+            check_lineage(held, state.identity)?;
+        }
+
+        let snapshots = self.store.snapshots();
+        let files = snapshots.clone();
+        let open = move || {
+            let file = state.snapshot.map(|last| files.open(last)).transpose()?;
+            file.as_ref().map(SnapshotFile::verify).transpose()?;
+            files.clean(state.snapshot).map(|()| file)
+        };
+        let snapshot = snapshots.unblock(open).await?;
+
+        let meta = snapshot.as_ref().map(|file| file.header().meta.clone());
+        let covered = state.snapshot.unwrap_or_default().index;
+        let held = self.held.map(|held| held.index).unwrap_or_default();
+        let mut recovered = Recovered::new(state.hard_state, state.base, meta);
+        recovered.skip_applied(held);
+        let (mut unread, mut skipped_bytes) = (state.indexes(), 0);
+        while !unread.is_empty() {
+            let page = self.store.read(unread.clone(), PAGE_BYTES).await?;
+            if page.is_empty() {
+                return Err(inconsistent(format!("entry {} is missing", unread.start)));
+            }
+            for entry in page.iter().take(unread.end.since(unread.start) as usize) {
+                recovered.push(entry).map_err(inconsistent)?;
+                if entry.id.index > covered && entry.id.index <= held {
+                    skipped_bytes += entry.size() as u64;
+                }
+                unread.start = entry.id.index + 1;
+            }
+        }
+
+        let (config, me) = (self.plan.config.raft.clone(), state.identity.replica);
+        let core = RawNode::new(config, me, recovered, self.clock.now(), self.rng.u64(..))
+            .map_err(inconsistent)?;
+        let skipped = core.snapshot_meta().last.index;
+        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes })
+    }
+}
+
+fn inconsistent(detail: impl ToString) -> StartError {
+    StorageError::corrupt("the log", detail.to_string()).into()
+}
+
+/// State on disk is good for the cluster that made it, and for one recovered from that cluster,
+/// as far as the two share a log.
+fn check_lineage(held: Position, identity: Identity) -> Result<(), StartError> {
+    let inherited =
+        |(parent, shared): (ClusterId, Index)| held.cluster == parent && held.index <= shared;
+    if identity.cluster == Some(held.cluster) || identity.parent.is_some_and(inherited) {
+        return Ok(());
+    }
+    let reason = format!(
+        "it holds index {} of cluster {}, which this log does not continue; \
+         move its files away, and it will be rebuilt",
+        held.index, held.cluster
+    );
+    Err(StartError::StateMachine(reason.into()))
+}
