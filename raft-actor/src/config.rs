@@ -17,7 +17,7 @@ pub struct Config {
     pub operation_timeout: Duration,
     /// The largest encoded command. It must be the same on every node. Default 4 MiB.
     pub max_command_bytes: usize,
-    /// Bytes of this node's unanswered proposals. Beyond it, callers wait. Default 32 MiB.
+    /// Bytes of this node's unanswered proposals. Beyond it, callers wait. Default 8 MiB.
     pub max_pending_bytes: usize,
     /// Take a snapshot after this many commands. Default none.
     pub snapshot_after_commands: Option<u64>,
@@ -50,7 +50,7 @@ impl Default for Config {
             request_timeout: Duration::from_secs(5),
             operation_timeout: Duration::from_secs(60),
             max_command_bytes: 4 << 20,
-            max_pending_bytes: 32 << 20,
+            max_pending_bytes: 8 << 20,
             snapshot_after_commands: None,
             snapshot_after_bytes: 16 << 20,
             max_retained_bytes: 256 << 20,

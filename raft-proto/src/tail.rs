@@ -33,7 +33,12 @@ impl Tail {
 
     pub(crate) fn extend(&mut self, entries: std::vec::IntoIter<Entry>) {
         entries.as_slice().iter().for_each(|entry| self.count(entry));
-        self.entries.extend(entries);
+        if self.entries.is_empty() {
+            // This takes over the allocation.
+            self.entries = entries.collect();
+        } else {
+            self.entries.extend(entries);
+        }
     }
 
     #[inline]
@@ -82,6 +87,9 @@ impl Tail {
         let count = self.position(range.end);
         self.first = range.end;
         self.totals.drain(..count);
+        if count == self.entries.len() {
+            return (std::mem::take(&mut self.entries).into(), bytes);
+        }
         (self.entries.drain(..count).collect(), bytes)
     }
 

@@ -74,6 +74,12 @@ impl<O> Proposals<O> {
         }
     }
 
+    /// Whether the line of waiting callers is full.
+    #[inline]
+    pub(crate) fn is_overloaded(&self) -> bool {
+        self.line.available_permits() == 0 && !self.room.is_closed()
+    }
+
     /// Adds `item` if there is room and no one is waiting for it.
     #[inline]
     pub(crate) fn try_submit(&self, item: Item<'_>) -> Result<Option<Ticket<O>>, Cause> {

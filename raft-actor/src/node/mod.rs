@@ -4,13 +4,14 @@ mod admin;
 
 use std::cell::Cell;
 use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use raft_proto::{Confirm, Index, NodeId};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::bundle::Item;
 use crate::machine::Answer;
@@ -138,6 +139,10 @@ impl<S: StateMachine> Node<S> {
         session: Option<(SessionId, u64)>,
         command: S::Command,
     ) -> Result<S::Output, Error> {
+        // Under overload most calls are refused, and must cost as little as can be.
+        if self.0.proposals.is_overloaded() {
+            return Err(Error::NotApplied(Cause::Overloaded));
+        }
         let mut encoded = SCRATCH.take();
         encoded.clear();
         self.encode(command, &mut encoded).map_err(Error::NotApplied)?;
@@ -170,14 +175,21 @@ impl<S: StateMachine> Node<S> {
 
     async fn submit_when_room(&self, item: Item<'_>) -> Answer<S::Output> {
         let limit = self.0.shared.config.request_timeout;
-        let deadline = Instant::now() + limit;
+        let began = Instant::now();
         // Callers let in at the last moment would all end with an unknown outcome.
-        let submitted = timeout(limit / 2, self.0.proposals.submit(item)).await;
-        let ticket = submitted.unwrap_or(Err(Cause::Overloaded)).map_err(Error::NotApplied)?;
+        let mut timer = pin!(sleep_until(began + limit / 2));
+        let ticket = tokio::select! {
+            biased;
+            submitted = self.0.proposals.submit(item) => submitted.map_err(Error::NotApplied)?,
+            () = &mut timer => return Err(Error::NotApplied(Cause::Overloaded)),
+        };
         // If there was room at once, the actor's deadline is as good, and its error more exact.
-        let grace = self.0.shared.config.tick_interval() * 3;
-        let answered = timeout_at(deadline + grace, self.redeem(ticket)).await;
-        answered.unwrap_or(Err(Error::OutcomeUnknown(Cause::TimedOut)))
+        timer.as_mut().reset(began + limit + self.0.shared.config.tick_interval() * 3);
+        tokio::select! {
+            biased;
+            answer = self.redeem(ticket) => answer,
+            () = timer => Err(Error::OutcomeUnknown(Cause::TimedOut)),
+        }
     }
 
     #[inline]
