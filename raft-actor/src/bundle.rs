@@ -10,8 +10,6 @@ use crate::{BoxError, Encoding, SessionId};
 
 const VERSION: u8 = 1;
 pub(crate) const HEADER_BYTES: usize = 23;
-/// The most that a command adds to a bundle, besides its own bytes.
-pub(crate) const MAX_ITEM_OVERHEAD: usize = 21;
 
 const COMMANDS: u8 = 0;
 const DIGEST_CHECK: u8 = 1;
@@ -92,11 +90,13 @@ pub(crate) enum Item<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// Exactly what [`put`](Self::put) appends.
     #[inline]
-    pub(crate) fn max_size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         match self {
-            Item::Command { encoded, .. } => MAX_ITEM_OVERHEAD + encoded.len(),
-            Item::OpenSession { .. } => MAX_ITEM_OVERHEAD,
+            Item::Command { session: None, encoded } => 5 + encoded.len(),
+            Item::Command { session: Some(_), encoded } => 21 + encoded.len(),
+            Item::OpenSession { .. } => 13,
         }
     }
 

@@ -48,7 +48,7 @@ impl Proposing {
     }
 
     pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
-        self.unsent.push_back(Pending { bundle, taken_at: now });
+        self.unsent.push_back(Pending { taken_at: bundle.since.unwrap_or(now), bundle });
     }
 
     pub(super) fn awaits_apply(&self) -> bool {
@@ -157,6 +157,7 @@ impl Actor {
     }
 
     pub(super) fn expire_proposals(&mut self) {
+        self.proposing.source.tick(self.now);
         let Some(cutoff) = self.now.checked_sub(self.shared.config.request_timeout) else { return };
         let unsent = if self.leader().is_some() { Cause::Overloaded } else { Cause::NoLeader };
         self.proposing.fail_older(cutoff, unsent, Cause::TimedOut);

@@ -1,6 +1,7 @@
 //! The mailboxes through which handles reach the actor. Peer messages come through the network's
 //! `Inbox`, and ticks from a timer.
 
+mod line;
 mod proposals;
 mod reads;
 mod returning;
@@ -8,7 +9,7 @@ mod returning;
 use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;
 
-pub(crate) use self::proposals::{Bundle, ProposalSource, Proposals};
+pub(crate) use self::proposals::{Bundle, ProposalSource, Proposals, Ticket};
 pub(crate) use self::reads::{ReadGroup, Reads};
 pub(crate) use self::returning::Courtesy;
 use crate::control::Goal;

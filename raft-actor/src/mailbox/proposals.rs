@@ -1,12 +1,18 @@
 //! The mailbox for proposals. Callers write their commands straight into the next log entry.
+//!
+//! A call takes one lock, and has no timer: the actor keeps every deadline.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use raft_proto::NodeId;
-use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
+use super::line::{Line, Place};
 use super::returning::{Courtesy, Returning};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
 use crate::machine::Answer;
@@ -16,38 +22,48 @@ use crate::{Cause, Encoding, Error};
 /// A bundle takes no more commands at this size, so that large batches flow through the stages
 /// one behind another.
 const MAX_BUNDLE_BYTES: usize = 256 << 10;
-/// What a waiting caller counts for in `max_pending_bytes`, besides its command.
+/// What a caller counts for in `max_pending_bytes`, besides its command.
 const CALLER_BYTES: usize = 128;
-/// Callers beyond this many are refused at once. A longer line would outlast their deadlines, and
-/// its tasks and timers would take the processor from the calls that can succeed.
-const MAX_WAITING: usize = 16_384;
 
 pub(crate) struct Proposals<O> {
-    open: Mutex<Open<O>>,
+    open: Apart<Mutex<Open<O>>>,
     /// The callers of each bundle that the actor has taken. Whoever removes them answers them.
     taken: Mutex<BTreeMap<u64, Callers<O>>>,
-    /// One permit for each byte of `max_pending_bytes`. Callers that find no room wait in order of
-    /// arrival, and an answered bundle lets in many at once.
-    room: Semaphore,
-    /// One permit for each place in that line.
-    line: Semaphore,
+    /// The line is full. It can be read without the lock.
+    overloaded: AtomicBool,
     encoding: Encoding,
     shared: Arc<Shared>,
 }
 
+/// Has its cache lines to itself. With callers on several cores, moving those is most of what a
+/// proposal costs.
+#[repr(align(128))]
+struct Apart<T>(T);
+
+/// In this order, what every call writes lies next to the lock.
+#[repr(C)]
 struct Open<O> {
-    bundles: VecDeque<(Vec<u8>, Callers<O>)>,
+    /// The cost of every unanswered caller that has been let in, here or taken.
+    pending: usize,
+    growing: Gathered<O>,
+    line: Line<Reply<O>>,
+    closed: Option<Cause>,
+    full: VecDeque<Gathered<O>>,
     next_number: u64,
     /// The bytes and callers of the last bundle, as a guess at the next.
     last_size: (usize, usize),
-    /// The cost of every unanswered caller, here or taken.
-    pending: usize,
     returning: Returning,
-    closed: Option<Cause>,
+}
+
+#[repr(C)]
+struct Gathered<O> {
+    bytes: Vec<u8>,
+    replies: Vec<Reply<O>>,
+    since: Option<Duration>,
 }
 
 struct Callers<O> {
-    replies: Vec<oneshot::Sender<Answer<O>>>,
+    replies: Vec<Reply<O>>,
     cost: usize,
 }
 
@@ -55,95 +71,128 @@ struct Callers<O> {
 pub(crate) struct Bundle {
     pub(crate) number: u64,
     pub(crate) payload: Bytes,
+    /// When the first of its callers began to wait in line, if one did.
+    pub(crate) since: Option<Duration>,
 }
 
-type Ticket<O> = oneshot::Receiver<Answer<O>>;
+type Reply<O> = oneshot::Sender<Answer<O>>;
+
+/// What a caller holds until it is answered.
+pub(crate) struct Ticket<O> {
+    pub(crate) answer: oneshot::Receiver<Answer<O>>,
+    _place: Option<Place>,
+}
+
+impl<O> Default for Gathered<O> {
+    fn default() -> Gathered<O> {
+        Gathered { bytes: Vec::new(), replies: Vec::new(), since: None }
+    }
+}
 
 impl<O> Proposals<O> {
     pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> Proposals<O> {
-        let (bundles, last_size, returning) = Default::default();
-        let open = Open { bundles, next_number: 0, last_size, pending: 0, returning, closed: None };
-        let room = Semaphore::new(shared.config.max_pending_bytes.min(Semaphore::MAX_PERMITS));
-        Proposals {
-            open: Mutex::new(open),
-            taken: Mutex::default(),
-            room,
-            line: Semaphore::new(MAX_WAITING),
-            encoding,
-            shared,
-        }
+        let (pending, growing, line, closed, full, next_number, last_size, returning) =
+            Default::default();
+        let open = Open { pending, growing, line, closed, full, next_number, last_size, returning };
+        let (taken, overloaded) = Default::default();
+        Proposals { open: Apart(Mutex::new(open)), taken, overloaded, encoding, shared }
     }
 
-    /// Whether the line of waiting callers is full.
+    /// Whether [`submit`](Self::submit) would probably refuse.
     #[inline]
     pub(crate) fn is_overloaded(&self) -> bool {
-        self.line.available_permits() == 0 && !self.room.is_closed()
+        self.overloaded.load(Relaxed)
     }
 
-    /// Adds `item` if there is room and no one is waiting for it.
+    /// Adds `item` to the next bundle, or if there is no room, to the line.
     #[inline]
-    pub(crate) fn try_submit(&self, item: Item<'_>) -> Result<Option<Ticket<O>>, Cause> {
-        match self.room.try_acquire_many(self.cost(item)) {
-            Ok(permit) => self.admit(item, permit).map(Some),
-            Err(_) => Ok(None),
-        }
-    }
-
-    /// Waits for room. Dropping the future before it ends leaves nothing submitted.
-    pub(crate) async fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
-        let _place = self.line.try_acquire().map_err(|_| Cause::Overloaded)?;
-        match self.room.acquire_many(self.cost(item)).await {
-            Ok(permit) => self.admit(item, permit),
-            Err(_) => Err(self.shared.stopped_cause()),
-        }
-    }
-
-    /// The largest command may take all the room, and no more.
-    #[inline]
-    fn cost(&self, item: Item<'_>) -> u32 {
-        (item.max_size() + CALLER_BYTES).min(self.shared.config.max_pending_bytes) as u32
-    }
-
-    #[inline]
-    fn admit(&self, item: Item<'_>, permit: SemaphorePermit<'_>) -> Result<Ticket<O>, Cause> {
-        let (size, cost) = (item.max_size(), permit.num_permits());
-        let max_bundle = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
-        let (reply, ticket) = oneshot::channel();
-
-        let mut open = lock(&self.open);
+    pub(crate) fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
+        let (reply, answer) = oneshot::channel();
+        let mut open = lock(&self.open.0);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
         }
-        permit.forget();
-        open.pending += cost;
-        let fits = open.bundles.back().is_some_and(|(bytes, _)| bytes.len() + size <= max_bundle);
-        if !fits {
-            let (bytes, callers) = open.last_size;
-            let mut bundle = Vec::with_capacity(bytes.min(max_bundle).max(HEADER_BYTES + size));
-            bundle.resize(HEADER_BYTES, 0);
-            open.bundles
-                .push_back((bundle, Callers { replies: Vec::with_capacity(callers), cost: 0 }));
+        if !open.line.is_empty() || !self.has_room(open.pending, item.size()) {
+            let place = open.line.join(item, reply);
+            self.note_line(&open);
+            return Ok(Ticket { answer, _place: Some(place.ok_or(Cause::Overloaded)?) });
         }
-        let (bundle, callers) = open.bundles.back_mut().expect("a bundle was just ensured");
-        item.put(bundle);
-        callers.replies.push(reply);
-        callers.cost += cost;
+        let is_first = self.admit(&mut open, item.size(), reply);
+        item.put(&mut open.growing.bytes);
         drop(open);
-        if !fits {
+        if is_first {
             self.shared.bell.ring();
         }
-        Ok(ticket)
+        Ok(Ticket { answer, _place: None })
+    }
+
+    /// The largest command gets in once it would be alone.
+    #[inline]
+    fn has_room(&self, pending: usize, size: usize) -> bool {
+        pending == 0 || pending + size + CALLER_BYTES <= self.shared.config.max_pending_bytes
+    }
+
+    /// Counts a caller into the growing bundle, which must be given its `size` bytes next. Returns
+    /// whether it is the first there.
+    #[inline]
+    fn admit(&self, open: &mut Open<O>, size: usize, reply: Reply<O>) -> bool {
+        let most = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
+        let is_first = open.growing.replies.is_empty() || open.growing.bytes.len() + size > most;
+        if is_first {
+            let mut bytes = Vec::with_capacity(open.last_size.0.min(most).max(HEADER_BYTES + size));
+            bytes.resize(HEADER_BYTES, 0);
+            let next =
+                Gathered { bytes, replies: Vec::with_capacity(open.last_size.1), since: None };
+            let before = mem::replace(&mut open.growing, next);
+            open.full.extend(Some(before).filter(|before| !before.replies.is_empty()));
+        }
+        open.pending += size + CALLER_BYTES;
+        open.growing.replies.push(reply);
+        is_first
+    }
+
+    /// Lets in those who wait, in order, for as long as there is room.
+    fn advance_line(&self, open: &mut Open<O>) {
+        let mut any = false;
+        while let Some((item, reply, since)) =
+            open.line.pop_if(|size| self.has_room(open.pending, size))
+        {
+            any |= self.admit(open, item.len(), reply);
+            open.growing.bytes.extend_from_slice(&item);
+            open.growing.since = open.growing.since.or(since);
+        }
+        self.note_line(open);
+        if any {
+            self.shared.bell.ring();
+        }
+    }
+
+    fn note_line(&self, open: &Open<O>) {
+        if self.is_overloaded() != open.line.is_full() {
+            self.overloaded.store(open.line.is_full(), Relaxed);
+        }
     }
 
     pub(crate) fn answer(&self, bundle: u64, answers: impl IntoIterator<Item = Answer<O>>) {
         let Some(callers) = lock(&self.taken).remove(&bundle) else { return };
-        let mut open = lock(&self.open);
+        let mut open = lock(&self.open.0);
         open.pending -= callers.cost;
         open.returning.expect(callers.replies.len());
+        self.advance_line(&mut open);
         drop(open);
-        self.room.add_permits(callers.cost);
         for (reply, answer) in callers.replies.into_iter().zip(answers) {
             let _ = reply.send(answer);
+        }
+    }
+
+    /// Refuses those in line who began to wait at or before `cutoff`.
+    fn turn_away(&self, cutoff: Option<Duration>, now: Duration, cause: &Cause) {
+        let mut open = lock(&self.open.0);
+        let late = open.line.expire(cutoff, now);
+        self.advance_line(&mut open);
+        drop(open);
+        for reply in late {
+            let _ = reply.send(Err(Error::NotApplied(cause.clone())));
         }
     }
 
@@ -163,43 +212,55 @@ pub(crate) trait ProposalSource: Send + Sync {
     fn digest_check(&self, asker: NodeId) -> Bundle;
     /// Answers a bundle's callers, unless they have been answered.
     fn fail(&self, bundle: u64, error: &Error);
+    /// Refuses the callers that have waited in line for too long.
+    fn tick(&self, now: Duration);
     fn pending_bytes(&self) -> usize;
-    /// Refuses all later callers.
+    /// Refuses those in line, and all later callers.
     fn close(&self, cause: Cause);
 }
 
 impl<O: Send> ProposalSource for Proposals<O> {
     fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle> {
-        let mut open = lock(&self.open);
-        let (present, full) = (open.bundles.front()?.1.replies.len(), open.bundles.len() > 1);
+        let mut open = lock(&self.open.0);
+        let present = open.full.front().unwrap_or(&open.growing).replies.len();
         let mut paid = Courtesy::Paid;
-        if !open.returning.take(present, if full { &mut paid } else { courtesy? }) {
+        let courtesy = if open.full.is_empty() { courtesy? } else { &mut paid };
+        if present == 0 || !open.returning.take(present, courtesy) {
             return None;
         }
-        let (bytes, callers) = open.bundles.pop_front()?;
-        let count = callers.replies.len();
-        open.last_size = (bytes.len(), count);
-        let header = self.header(&mut open, count, None);
+        let oldest = open.full.pop_front();
+        let Gathered { bytes, replies, since } =
+            oldest.unwrap_or_else(|| mem::take(&mut open.growing));
+        open.last_size = (bytes.len(), present);
+        let header = self.header(&mut open, present, None);
         drop(open);
-        lock(&self.taken).insert(header.id.number, callers);
-        Some(Bundle { number: header.id.number, payload: header.finish(bytes) })
+        let cost = bytes.len() - HEADER_BYTES + present * CALLER_BYTES;
+        lock(&self.taken).insert(header.id.number, Callers { replies, cost });
+        Some(Bundle { number: header.id.number, payload: header.finish(bytes), since })
     }
 
     fn digest_check(&self, asker: NodeId) -> Bundle {
-        let header = self.header(&mut lock(&self.open), 0, Some(asker));
-        Bundle { number: header.id.number, payload: header.finish(vec![0; HEADER_BYTES]) }
+        let header = self.header(&mut lock(&self.open.0), 0, Some(asker));
+        let payload = header.finish(vec![0; HEADER_BYTES]);
+        Bundle { number: header.id.number, payload, since: None }
     }
 
     fn fail(&self, bundle: u64, error: &Error) {
         self.answer(bundle, std::iter::repeat_with(|| Err(error.clone())));
     }
 
+    fn tick(&self, now: Duration) {
+        // Callers let in at the last moment would all end with an unknown outcome.
+        let cutoff = now.checked_sub(self.shared.config.request_timeout / 2);
+        self.turn_away(cutoff, now, &Cause::Overloaded);
+    }
+
     fn pending_bytes(&self) -> usize {
-        lock(&self.open).pending
+        lock(&self.open.0).pending
     }
 
     fn close(&self, cause: Cause) {
-        lock(&self.open).closed = Some(cause);
-        self.room.close();
+        lock(&self.open.0).closed = Some(cause.clone());
+        self.turn_away(Some(Duration::MAX), Duration::MAX, &cause);
     }
 }

@@ -160,7 +160,7 @@ impl<S: StateMachine> Node<S> {
     }
 
     async fn ask<T>(&self, request: impl FnOnce(Responder<T>) -> Request) -> Result<T, Error> {
-        let (caller, ticket) = oneshot::channel();
+        let (caller, mut ticket) = oneshot::channel();
         self.0.requests.try_send(request(caller)).map_err(|error| match error {
             TrySendError::Full(_) => Error::NotApplied(Cause::Overloaded),
             TrySendError::Closed(_) => Error::NotApplied(self.0.shared.stopped_cause()),
@@ -169,7 +169,7 @@ impl<S: StateMachine> Node<S> {
         // A request that slips in as the mailbox closes is never taken out of it.
         tokio::select! {
             biased;
-            answer = self.redeem(ticket) => answer,
+            answer = self.redeem(&mut ticket) => answer,
             reason = self.stopped() => Err(Error::OutcomeUnknown(Cause::Stopped(reason))),
         }
     }

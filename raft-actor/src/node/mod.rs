@@ -4,18 +4,18 @@ mod admin;
 
 use std::cell::Cell;
 use std::fmt;
-use std::pin::pin;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use raft_proto::{Confirm, Index, NodeId};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::timeout;
 
 use crate::bundle::Item;
-use crate::machine::Answer;
-use crate::mailbox::{Proposals, Request};
+
+use crate::mailbox::{Proposals, Request, Ticket};
 use crate::shared::{Shared, lock};
 use crate::{
     Builder, Cause, Error, Events, SessionId, StateMachine, Status, StopReason, Watch, apply,
@@ -91,7 +91,7 @@ impl<S: StateMachine> Node<S> {
     /// has applied it.
     ///
     /// It waits through elections until [`request_timeout`](crate::Config::request_timeout), and
-    /// is applied at most once. Dropping the future does not withdraw the command.
+    /// is applied at most once. If the future is dropped, the command may still be applied.
     ///
     /// # Errors
     ///
@@ -111,7 +111,9 @@ impl<S: StateMachine> Node<S> {
         // Below 2^53, so that it survives as a JSON number.
         let id = lock(&self.0.shared.rng).u64(1..1 << 53).into();
         let max_sessions = self.0.shared.config.max_sessions;
-        self.submit_when_room(Item::OpenSession { id, max_sessions }).await?;
+        let item = Item::OpenSession { id, max_sessions };
+        let mut ticket = self.0.proposals.submit(item).map_err(Error::NotApplied)?;
+        self.redeem(&mut ticket.answer).await?;
         Ok(id)
     }
 
@@ -120,7 +122,8 @@ impl<S: StateMachine> Node<S> {
     ///
     /// Number a session's commands from 1. The highest 32 numbers used are remembered, so that many
     /// can be under way at once; a lower one fails with [`Cause::AnswerForgotten`] and is not run.
-    /// An [`Error::NotApplied`] speaks of this try only. Dropping the future does not withdraw it.
+    /// An [`Error::NotApplied`] speaks of this try only. If the future is dropped, the command
+    /// may still be applied.
     pub async fn propose_once(
         &self,
         session: SessionId,
@@ -139,26 +142,28 @@ impl<S: StateMachine> Node<S> {
         session: Option<(SessionId, u64)>,
         command: S::Command,
     ) -> Result<S::Output, Error> {
+        let mut ticket = self.submit(session, command).map_err(Error::NotApplied)?;
+        Ok(self.redeem(&mut ticket.answer).await?.expect("a command has an output"))
+    }
+
+    #[inline]
+    fn submit(
+        &self,
+        session: Option<(SessionId, u64)>,
+        command: S::Command,
+    ) -> Result<Ticket<S::Output>, Cause> {
         // Under overload most calls are refused, and must cost as little as can be.
         if self.0.proposals.is_overloaded() {
-            return Err(Error::NotApplied(Cause::Overloaded));
+            return Err(Cause::Overloaded);
         }
         let mut encoded = SCRATCH.take();
         encoded.clear();
-        self.encode(command, &mut encoded).map_err(Error::NotApplied)?;
-        let item = Item::Command { session, encoded: &encoded };
-        let answer = match self.0.proposals.try_submit(item).map_err(Error::NotApplied)? {
-            Some(ticket) => {
-                if encoded.capacity() > MAX_SCRATCH_BYTES {
-                    encoded = Vec::new();
-                }
-                SCRATCH.set(encoded);
-                // The actor keeps the deadline, so a call needs no timer of its own.
-                self.redeem(ticket).await
-            }
-            None => Box::pin(self.submit_when_room(item)).await,
-        };
-        answer.map(|output| output.expect("a command has an output"))
+        self.encode(command, &mut encoded)?;
+        let ticket = self.0.proposals.submit(Item::Command { session, encoded: &encoded });
+        if encoded.capacity() <= MAX_SCRATCH_BYTES {
+            SCRATCH.set(encoded);
+        }
+        ticket
     }
 
     /// A command that no replica could decode would stop them all, so it is tried here first.
@@ -173,27 +178,11 @@ impl<S: StateMachine> Node<S> {
         S::ENCODING.decode::<S::Command>(out).map(drop).map_err(unusable)
     }
 
-    async fn submit_when_room(&self, item: Item<'_>) -> Answer<S::Output> {
-        let limit = self.0.shared.config.request_timeout;
-        let began = Instant::now();
-        // Callers let in at the last moment would all end with an unknown outcome.
-        let mut timer = pin!(sleep_until(began + limit / 2));
-        let ticket = tokio::select! {
-            biased;
-            submitted = self.0.proposals.submit(item) => submitted.map_err(Error::NotApplied)?,
-            () = &mut timer => return Err(Error::NotApplied(Cause::Overloaded)),
-        };
-        // If there was room at once, the actor's deadline is as good, and its error more exact.
-        timer.as_mut().reset(began + limit + self.0.shared.config.tick_interval() * 3);
-        tokio::select! {
-            biased;
-            answer = self.redeem(ticket) => answer,
-            () = timer => Err(Error::OutcomeUnknown(Cause::TimedOut)),
-        }
-    }
-
     #[inline]
-    async fn redeem<T>(&self, ticket: oneshot::Receiver<Result<T, Error>>) -> Result<T, Error> {
+    async fn redeem<T>(
+        &self,
+        ticket: &mut oneshot::Receiver<Result<T, Error>>,
+    ) -> Result<T, Error> {
         ticket.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(self.0.shared.stopped_cause())))
     }
 

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use raft_actor::{Cause, Error, LocalNetwork, MemoryStore, Node, Replicated};
+use raft_actor::{LocalNetwork, Replicated};
 use tokio::task::JoinSet;
+
+use crate::support::*;
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 struct Nothing;
@@ -35,4 +37,43 @@ async fn the_line_for_room_is_bounded() {
         }
         assert_eq!(ended, refused);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiting_callers_keep_their_order_and_one_that_gives_up_is_left_out() {
+    let world = World::with(1, |config| {
+        (config.max_command_bytes, config.max_pending_bytes) = (2000, 2000);
+    })
+    .await;
+    world.faults(1).stuck = Some(Place::Write);
+    // The small ones would fit beside the first, and must not overtake the large ones.
+    let sizes = [1000, 1900, 10, 1900, 10, 1000];
+    let calls: Vec<_> =
+        (0..).zip(sizes).map(|(n, size)| submit(world.node(1), sized(n, size))).collect();
+    pass(100).await;
+    calls[3].abort();
+    world.faults(1).stuck = None;
+    pass(100).await;
+    world.assert_holds([0, 1, 2, 4, 5]).await;
+    assert_eq!(world.node(1).status().pending_bytes, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn time_in_line_counts_towards_the_deadline_and_a_shutdown_empties_the_line() {
+    let world = World::with(1, |config| {
+        (config.max_command_bytes, config.max_pending_bytes) = (100, 100);
+    })
+    .await;
+    world.faults(1).stuck = Some(Place::Write);
+    let (node, began) = (world.node(1), Instant::now());
+    submit(node.clone(), small(0));
+    pass(3000).await;
+    // It is let in when the first one times out, 2 s from now.
+    assert_matches!(node.propose(small(1)).await, Err(Error::OutcomeUnknown(Cause::TimedOut)));
+    assert!((ms(8000)..=ms(8050)).contains(&began.elapsed()), "{:?}", began.elapsed());
+
+    let [_, waiting] = [2, 3].map(|n| submit(node.clone(), small(n)));
+    pass(10).await;
+    tokio::spawn(async move { node.shutdown().await });
+    assert_matches!(waiting.await.unwrap(), Err(Error::NotApplied(Cause::Stopped(_))));
 }
