@@ -41,7 +41,7 @@ impl Encoding {
     }
 
     /// Decodes a value from `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn decode<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T, BoxError> {
         Ok(match self {
             Encoding::Bincode => codec::decode(bytes)?,

@@ -9,8 +9,8 @@ use crate::apply::{Lookup, Position, Sessions};
 use crate::bundle::{Header, Item};
 use crate::{BoxError, Cause, Encoding, Error, SessionId, StateMachine, StopReason};
 
-/// What a caller is told. Opening a session has no output.
-pub(crate) type Answer<O> = Result<Option<O>, Error>;
+/// What a caller is told. Opening a session has no output. The box keeps the usual answer small.
+pub(crate) type Answer<O> = Result<Option<O>, Box<Error>>;
 
 /// Committed commands, to be applied in order. Repeats within a client session are left out.
 ///
@@ -68,7 +68,7 @@ impl<S: StateMachine> Batch<S> {
     }
 
     /// The next command, and the place for its output.
-    #[inline]
+    #[inline(always)]
     pub fn next_command(&mut self) -> Option<(S::Command, Reply<'_, S>)> {
         if self.unanswered || self.failure.is_some() {
             return None;
@@ -99,7 +99,7 @@ impl<S: StateMachine> Batch<S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     #[expect(clippy::type_complexity)]
     fn advance(&mut self) -> Result<Option<(S::Command, Option<(SessionId, u64)>)>, BoxError> {
         loop {
@@ -123,11 +123,11 @@ impl<S: StateMachine> Batch<S> {
                         Lookup::New => {
                             return Ok(Some((cursor.encoding.decode(encoded)?, session)));
                         }
-                        Lookup::Unknown => Err(Error::NotApplied(Cause::UnknownSession)),
+                        Lookup::Unknown => Err(Error::NotApplied(Cause::UnknownSession).into()),
                         Lookup::Repeat(kept) => kept
                             .and_then(|bytes| Encoding::decode_tagged(&bytes).ok())
                             .map(Some)
-                            .ok_or(Error::OutcomeUnknown(Cause::AnswerForgotten)),
+                            .ok_or_else(|| Error::OutcomeUnknown(Cause::AnswerForgotten).into()),
                     }
                 }
             };

@@ -192,7 +192,7 @@ impl<O> Proposals<O> {
         self.advance_line(&mut open);
         drop(open);
         for reply in late {
-            let _ = reply.send(Err(Error::NotApplied(cause.clone())));
+            let _ = reply.send(Err(Error::NotApplied(cause.clone()).into()));
         }
     }
 
@@ -246,7 +246,7 @@ impl<O: Send> ProposalSource for Proposals<O> {
     }
 
     fn fail(&self, bundle: u64, error: &Error) {
-        self.answer(bundle, std::iter::repeat_with(|| Err(error.clone())));
+        self.answer(bundle, std::iter::repeat_with(|| Err(error.clone().into())));
     }
 
     fn tick(&self, now: Duration) {

@@ -160,7 +160,7 @@ impl<S: StateMachine> Node<S> {
     }
 
     async fn ask<T>(&self, request: impl FnOnce(Responder<T>) -> Request) -> Result<T, Error> {
-        let (caller, mut ticket) = oneshot::channel();
+        let (caller, ticket) = oneshot::channel();
         self.0.requests.try_send(request(caller)).map_err(|error| match error {
             TrySendError::Full(_) => Error::NotApplied(Cause::Overloaded),
             TrySendError::Closed(_) => Error::NotApplied(self.0.shared.stopped_cause()),
@@ -168,10 +168,10 @@ impl<S: StateMachine> Node<S> {
         self.0.shared.bell.ring();
         // A request that slips in as the mailbox closes is never taken out of it.
         tokio::select! {
-            biased;
-            answer = self.redeem(&mut ticket) => answer,
-            reason = self.stopped() => Err(Error::OutcomeUnknown(Cause::Stopped(reason))),
-        }
+                    biased;
+                    answer = ticket => answer.unwrap_or_else(|_| Err(self.abandoned())),
+        _ = self.stopped() => Err(self.abandoned()),
+                }
     }
 }
 

@@ -10,11 +10,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use raft_proto::{Confirm, Index, NodeId};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
+use tokio::sync::oneshot::error::RecvError;
 use tokio::time::timeout;
 
 use crate::bundle::Item;
 
+use crate::machine::Answer;
 use crate::mailbox::{Proposals, Request, Ticket};
 use crate::shared::{Shared, lock};
 use crate::{
@@ -99,7 +101,8 @@ impl<S: StateMachine> Node<S> {
     /// [`Error::OutcomeUnknown`] it may yet be applied: to repeat safely, use
     /// [`propose_once`](Self::propose_once).
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
-        self.run(None, command).await
+        let mut ticket = self.submit(None, command).map_err(Error::NotApplied)?;
+        self.output((&mut ticket.answer).await)
     }
 
     /// Opens a session, for a client outside the cluster that may retry through another node.
@@ -113,7 +116,7 @@ impl<S: StateMachine> Node<S> {
         let max_sessions = self.0.shared.config.max_sessions;
         let item = Item::OpenSession { id, max_sessions };
         let mut ticket = self.0.proposals.submit(item).map_err(Error::NotApplied)?;
-        self.redeem(&mut ticket.answer).await?;
+        (&mut ticket.answer).await.map_err(|_| self.abandoned())?.map_err(|error| *error)?;
         Ok(id)
     }
 
@@ -133,17 +136,9 @@ impl<S: StateMachine> Node<S> {
         if sequence == 0 {
             return Err(Error::NotApplied(Cause::Refused("sequence numbers start at 1".into())));
         }
-        self.run(Some((session, sequence)), command).await
-    }
-
-    #[inline]
-    async fn run(
-        &self,
-        session: Option<(SessionId, u64)>,
-        command: S::Command,
-    ) -> Result<S::Output, Error> {
-        let mut ticket = self.submit(session, command).map_err(Error::NotApplied)?;
-        Ok(self.redeem(&mut ticket.answer).await?.expect("a command has an output"))
+        let mut ticket =
+            self.submit(Some((session, sequence)), command).map_err(Error::NotApplied)?;
+        self.output((&mut ticket.answer).await)
     }
 
     #[inline]
@@ -179,11 +174,14 @@ impl<S: StateMachine> Node<S> {
     }
 
     #[inline]
-    async fn redeem<T>(
-        &self,
-        ticket: &mut oneshot::Receiver<Result<T, Error>>,
-    ) -> Result<T, Error> {
-        ticket.await.unwrap_or_else(|_| Err(Error::OutcomeUnknown(self.0.shared.stopped_cause())))
+    fn output(&self, answer: Result<Answer<S::Output>, RecvError>) -> Result<S::Output, Error> {
+        let output = answer.map_err(|_| self.abandoned())?.map_err(|error| *error)?;
+        Ok(output.expect("a command has an output"))
+    }
+
+    /// What a caller is told if the node ended without answering it.
+    fn abandoned(&self) -> Error {
+        Error::OutcomeUnknown(self.0.shared.stopped_cause())
     }
 
     /// Runs `query` on a state that includes every write acknowledged before this call.

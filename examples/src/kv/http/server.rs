@@ -98,8 +98,8 @@ async fn converse(
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
-// Most answers are small, and one plain write is the cheaper system call.
-.writev(false)
+        // Most answers are small, and one plain write is the cheaper system call.
+        .writev(false)
         // A client that has closed only its sending side still gets its answer.
         .half_close(true)
         .serve_connection(TokioIo::new(stream), service);
