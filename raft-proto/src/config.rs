@@ -10,7 +10,8 @@ pub struct Config {
     pub heartbeat_interval: Duration,
     /// A follower that hears no leader for between one and two of these campaigns. Default 1 s.
     pub election_timeout: Duration,
-    /// A leader whose write takes longer hands over. Default 3 s.
+    /// A leader whose write takes longer hands over, and such a follower no longer counts as live.
+    /// Default 3 s.
     pub disk_stall_timeout: Duration,
     /// Ask whether an election could be won before starting it. Default on.
     pub pre_vote: bool,

@@ -30,6 +30,9 @@
 //! keys from a small range, and run hundreds of seeds in a release build. A later release may check
 //! more, and give a seed another run.
 
+// Some settings and counts serve only the library's own workload.
+#![cfg_attr(not(feature = "_library"), expect(dead_code))]
+
 mod ambush;
 mod custom;
 mod drive;

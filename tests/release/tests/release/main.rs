@@ -1,5 +1,6 @@
 //! What a release promises: the README runs, and stored and sent bytes stay readable.
 
+mod api;
 mod readme;
 mod stored;
 mod wire;

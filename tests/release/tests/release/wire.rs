@@ -1,6 +1,7 @@
 //! The bytes of each Raft message in protocol version 1. Lines may be added, and never changed.
 //!
-//! The messages between actors are pinned in `raft-actor`, and the handshake in `raft-net`.
+//! The messages between actors are pinned in `raft-actor`, and the handshake by the hand-driven
+//! peer in the tests of `raft-net`.
 
 use std::time::Duration;
 
