@@ -18,7 +18,7 @@ use crate::load::{Loaded, Loader};
 use crate::mailbox::{MAX_REQUESTS, Proposals};
 use crate::metrics::Metrics;
 use crate::node::Inner;
-use crate::shared::Shared;
+use crate::shared::{Shared, lock};
 use crate::{Config, Node, Simulation, StartError, StateMachine, Status};
 
 /// Events beyond this many are lost to a listener that does not keep up.
@@ -80,10 +80,15 @@ impl Plan {
         let cell = Arc::new(RwLock::new(Some(resident)));
         let mut applier =
             Applier::new(cell.clone(), stored, core.commit(), proposals.clone(), shared.clone());
-        if let (Some(cluster), Some(file)) = (state.identity.cluster, snapshot.clone())
-            && let Err(reason) = applier.restore(cluster, file).await
-        {
-            return Err(release(store, StartError::from_machine(reason)).await);
+        if let (Some(cluster), Some(file)) = (state.identity.cluster, snapshot.clone()) {
+            // If this future is dropped, the restore goes on, and the store must stay locked.
+            let parked = Arc::new(Mutex::new(Some(store)));
+            tenancy.keep(parked.clone());
+            let restored = applier.restore(cluster, file).await;
+            store = lock(&parked).take().expect("it was just parked");
+            if let Err(reason) = restored {
+                return Err(release(store, StartError::from_machine(reason)).await);
+            }
         }
 
         let (inbox, packets) = Inbox::channel(self.id, shared.config.max_packet_bytes());

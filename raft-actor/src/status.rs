@@ -56,7 +56,8 @@ pub struct Status {
     pub unapplied_bytes: usize,
     /// While the node cannot serve, what it waits for.
     pub waiting: Option<String>,
-    /// Once the node has stopped and freed its files and ports, why.
+    /// Once the node has stopped, why. Its files and ports are then free, unless it was aborted or
+    /// its state machine is still blocked.
     #[serde(serialize_with = "as_text")]
     pub stopped: Option<StopReason>,
 }

@@ -25,6 +25,8 @@ pub(crate) struct Progress {
     pub(crate) heard_at: Duration,
     /// It has answered since it was first tracked, or last reported unreachable.
     pub(crate) answering: bool,
+    /// Its latest heartbeat reply said that its disk is stalled.
+    pub(crate) stalled: bool,
     /// The latest heartbeat round that it answered.
     pub(crate) round: u64,
     /// It elects no one else before this time on the leader's clock.
@@ -90,13 +92,14 @@ impl Progress {
             awaits_commit: Index(0),
             heard_at: now,
             answering: false,
+            stalled: false,
             round: 0,
             loyal_until: Duration::ZERO,
         }
     }
 
     pub(crate) fn is_live(&self, now: Duration, config: &Config) -> bool {
-        self.answering && now < self.heard_at + config.election_timeout
+        self.answering && !self.stalled && now < self.heard_at + config.election_timeout
     }
 
     pub(crate) fn has_room(&self, config: &Config) -> bool {

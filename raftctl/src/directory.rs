@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use futures::executor::block_on;
-use raft_proto::{Membership, Payload, Term};
+use raft_proto::{Index, Membership, Payload, Term};
 use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
 
 use crate::Result;
@@ -17,6 +17,8 @@ pub(crate) struct Directory {
     /// The latest in the log, committed or not.
     pub(crate) membership: Option<Arc<Membership>>,
     pub(crate) last_term: Term,
+    /// Every entry after this one is a membership.
+    pub(crate) last_other: Index,
 }
 
 /// Holds the directory's lock, and frees it before it is gone.
@@ -41,10 +43,14 @@ impl Store {
         let snapshot = state.snapshot.map(|last| self.0.snapshots().open(last)).transpose()?;
         let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
         let (mut unread, mut last_term) = (state.indexes(), state.base.term);
+        let mut last_other = state.base.index;
         let mut progress = Progress::new("reading the log", state.last.since(state.base.index));
         while !unread.is_empty() {
             for entry in block_on(self.0.read(unread.clone(), 4 << 20))? {
                 (unread.start, last_term) = (entry.id.index + 1, entry.id.term);
+                if !matches!(entry.payload, Payload::Membership(_)) {
+                    last_other = entry.id.index;
+                }
                 if let Payload::Membership(found) = entry.payload
                     && entry.id.index > state.snapshot.unwrap_or_default().index
                 {
@@ -53,7 +59,7 @@ impl Store {
                 progress.add(1);
             }
         }
-        Ok(Directory { state, snapshot, membership, last_term })
+        Ok(Directory { state, snapshot, membership, last_term, last_other })
     }
 }
 

@@ -115,9 +115,9 @@ pub(crate) fn recover(dir: &Path, address: Option<Address>, yes: bool) -> Result
     let cluster = ClusterId(random());
     let id = LogId::new(state.hard_state.term.next(), state.last + 1);
     let entry = Entry::membership(id, Membership::of_voters(id, [(me, address)]));
-    // After a recovery that never ran, a state machine on disk still names the cluster before it.
+    // If this cluster was made and never ran, a state machine on disk still names the one before.
     let unused = |(_, shared): &(ClusterId, Index)| {
-        state.last == *shared + 1 && membership.id().index == state.last
+        state.hard_state.vote.is_none() && found.last_other <= *shared
     };
     let mut next = state;
     next.identity.parent = state.identity.parent.filter(unused).or(Some((old, state.last)));

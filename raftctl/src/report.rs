@@ -63,7 +63,7 @@ fn text(value: &Value) -> String {
 type Facts = Vec<(&'static str, Value)>;
 
 fn directory_facts(dir: &Path) -> Result<Facts> {
-    let Directory { state, snapshot, membership, last_term } = Store::read_only(dir).read()?;
+    let Directory { state, snapshot, membership, last_term, .. } = Store::read_only(dir).read()?;
     let (mut files, mut damaged) = (Vec::new(), Vec::new());
     let mut entries = fs::read_dir(dir)?.collect::<std::io::Result<Vec<_>>>()?;
     entries.sort_by_key(fs::DirEntry::file_name);

@@ -213,10 +213,13 @@ fn the_exit_code_tells_damage_from_other_failures() {
 }
 
 #[test]
-fn a_second_recovery_before_any_start_keeps_the_first_parent() {
+fn further_recoveries_before_any_start_keep_the_first_parent() {
     let root = survivor();
     raftctl(&root, "recover node --address wrong:1 --yes").unwrap();
-    let parent = inspect(&root, "node")["made_from"].clone();
-    raftctl(&root, "recover node --address right:1 --yes").unwrap();
-    assert_eq!((&inspect(&root, "node")["made_from"], &parent["index"]), (&parent, &json!(4)));
+    raftctl(&root, "restore backup --data new --id 9 --address wrong:1 --yes").unwrap();
+    for (dir, index) in [("node", 4), ("new", 2)].repeat(2) {
+        raftctl(&root, &format!("recover {dir} --address right:1 --yes")).unwrap();
+        let parent = json!({ "cluster": ClusterId(7).to_string(), "index": index });
+        assert_eq!(inspect(&root, dir)["made_from"], parent);
+    }
 }

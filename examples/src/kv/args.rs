@@ -43,7 +43,7 @@ pub(super) struct Flags {
     pub(super) advertise: Option<String>,
 
     /// Take a snapshot after this many writes, as well as after 16 MiB of log
-    #[arg(long, value_name = "ENTRIES", value_parser = value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "WRITES", value_parser = value_parser!(u64).range(1..))]
     snapshot_every: Option<u64>,
     /// How long a silent leader is waited for. The heartbeat is a tenth of it
     #[arg(long, value_name = "MS", default_value_t = 1000)]

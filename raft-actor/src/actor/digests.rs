@@ -129,8 +129,12 @@ impl Actor {
         } else {
             Ok(result)
         };
-        if let Some(caller) = caller {
-            let _ = caller.send(outcome.map_err(Error::NotApplied));
+        match (caller, outcome) {
+            (Some(caller), outcome) => drop(caller.send(outcome.map_err(Error::NotApplied))),
+            (None, Err(Cause::Refused(reason))) => {
+                tracing::warn!("`digest_interval` has no effect: {reason}")
+            }
+            (None, _) => {}
         }
     }
 }

@@ -94,6 +94,8 @@ impl Proposing {
             self.push(bundle, Duration::ZERO);
         }
         self.fail_older(Duration::MAX, cause.clone(), cause.clone());
+        // A panic can leave a bundle in none of the queues.
+        self.source.fail_taken(&Error::OutcomeUnknown(cause.clone()));
     }
 }
 

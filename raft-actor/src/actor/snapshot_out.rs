@@ -23,7 +23,11 @@ pub(super) struct Outgoing {
     phase: Phase,
     /// A worker is verifying or reading the file.
     busy: bool,
+    /// The core has been told of a failure. All is kept, so that the next try can resume.
+    paused: bool,
     acknowledged: u64,
+    /// From where and when pieces were last sent again.
+    rewound: Option<(u64, Duration)>,
     progress_at: Duration,
     offer_at: Duration,
 }
@@ -36,8 +40,6 @@ enum Phase {
     Sending {
         next: u64,
     },
-    /// The core has been told of a failure. The file is kept, so that the next try can resume.
-    Paused,
     /// The follower could not store it. The core is told only after a while, since each try reads
     /// the whole file.
     Refused,
@@ -56,10 +58,7 @@ impl Actor {
             && (outgoing.to, outgoing.term) == (to, term)
             && outgoing.index() >= base
         {
-            if outgoing.phase == Phase::Paused {
-                outgoing.phase = Phase::Offering;
-            }
-            outgoing.progress_at = now;
+            (outgoing.paused, outgoing.progress_at) = (false, now);
             return self.offer(to.id);
         }
         let file =
@@ -71,7 +70,9 @@ impl Actor {
             file: file.clone(),
             phase: Phase::Verifying,
             busy: true,
+            paused: false,
             acknowledged: 0,
+            rewound: None,
             progress_at: now,
             offer_at: now,
         };
@@ -108,12 +109,18 @@ impl Actor {
     }
 
     pub(super) fn on_have(&mut self, from: Replica, id: SnapshotId, bytes: u64, gap: bool) {
-        let (now, retry_at) = (self.now, self.now + self.election_timeout() / 2);
+        let (now, timeout) = (self.now, self.election_timeout());
         let Some(outgoing) = self.outgoing(from.id, id).filter(|o| o.to == from) else { return };
         let (bytes, advanced) = (bytes.min(id.size), bytes > outgoing.acknowledged);
+        // Every empty piece that was queued behind one loss reports it.
+        let is_news =
+            outgoing.rewound.is_none_or(|(from, at)| from != bytes || now >= at + timeout);
         match outgoing.phase {
             Phase::Offering => outgoing.phase = Phase::Sending { next: bytes },
-            Phase::Sending { .. } if gap => outgoing.phase = Phase::Sending { next: bytes },
+            Phase::Sending { .. } if gap && is_news => {
+                (outgoing.phase, outgoing.rewound) =
+                    (Phase::Sending { next: bytes }, Some((bytes, now)));
+            }
             Phase::Sending { next } if advanced => {
                 outgoing.phase = Phase::Sending { next: next.max(bytes) }
             }
@@ -121,7 +128,7 @@ impl Actor {
         }
         outgoing.acknowledged = bytes;
         if advanced {
-            (outgoing.progress_at, outgoing.offer_at) = (now, retry_at);
+            (outgoing.progress_at, outgoing.offer_at) = (now, now + timeout / 2);
         }
         self.read_next_chunk(from.id);
     }
@@ -191,15 +198,16 @@ impl Actor {
                 outgoing.term == status.soft_state.term && status.membership.contains(outgoing.to);
             let Some(peer) = status.peers.get(id).filter(|_| current) else { return false };
             if peer.state != PeerState::Snapshot {
-                return outgoing.phase == Phase::Paused
+                return outgoing.paused
                     && peer.matched < status.base.index
                     && outgoing.index() >= status.base.index;
             }
             if outgoing.phase != Phase::Verifying && self.now >= outgoing.progress_at + patience {
                 tracing::warn!(peer = %id, "the snapshot makes no progress");
                 self.core.report_snapshot(*id, SnapshotOutcome::Failed);
+                outgoing.paused = true;
                 // The fault may lie in this node's file, so after a refusal it is verified again.
-                return std::mem::replace(&mut outgoing.phase, Phase::Paused) != Phase::Refused;
+                return outgoing.phase != Phase::Refused;
             } else if self.now >= outgoing.offer_at {
                 due.push(*id);
             }

@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
-pub(crate) use self::resident::{Cell, Resident, Tenancy};
+pub(crate) use self::resident::{Cell, Kept, Resident, Tenancy};
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
 pub(crate) use self::snapshot::Capture;
@@ -168,10 +168,11 @@ impl<S: StateMachine> Applier<S> {
         assert_eq!(first, self.reflects + 1, "entries are applied without a gap");
         let began = Instant::now();
         let sessions = self.sessions.take().expect("the last batch gave the sessions back");
-        let batch = Batch::new(entries, Position { cluster, index }, sessions, self.shared.run);
+        let position = Position { cluster, index };
 
         let mut cell = self.cell.write().await;
         let mut held = cell.take().expect("only the applier takes the state machine");
+        let batch = Batch::new(entries, position, sessions, self.shared.run, held.kept.clone());
         let mut applied = held.machine.apply(batch).await.map_err(StopReason::from_machine)?;
         *cell = Some(held);
         drop(cell);

@@ -10,12 +10,13 @@ use crate::shared::lock;
 /// see it half changed.
 pub(crate) type Cell<S> = Arc<RwLock<Option<Box<Resident<S>>>>>;
 
-type Kept = Mutex<Option<Box<dyn Send>>>;
+/// Whatever holds this may still change the state.
+pub(crate) type Kept = Mutex<Option<Box<dyn Send>>>;
 
 pub(crate) struct Resident<S> {
     pub(crate) machine: S,
     /// Declared last, so that it is dropped last.
-    _kept: Arc<Kept>,
+    pub(crate) kept: Arc<Kept>,
 }
 
 /// Lasts as long as the state machine, which nothing can stop while it blocks a thread.
@@ -25,7 +26,7 @@ impl<S> Resident<S> {
     pub(crate) fn new(machine: S) -> (Box<Resident<S>>, Tenancy) {
         let kept = Arc::default();
         let tenancy = Tenancy(Arc::downgrade(&kept));
-        (Box::new(Resident { machine, _kept: kept }), tenancy)
+        (Box::new(Resident { machine, kept }), tenancy)
     }
 }
 

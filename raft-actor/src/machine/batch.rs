@@ -1,11 +1,12 @@
 //! Hands committed commands to a state machine, and collects their outputs.
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use raft_proto::{Entry, Index, Payload};
 
-use crate::apply::{Lookup, Position, Sessions};
+use crate::apply::{Kept, Lookup, Position, Sessions};
 use crate::bundle::{Header, Item};
 use crate::{BoxError, Cause, Encoding, Error, SessionId, StateMachine, StopReason};
 
@@ -46,6 +47,8 @@ pub struct Applied<S: StateMachine> {
     /// The number of each of this node's bundles, with the answers for its callers.
     pub(crate) answers: Vec<(u64, Vec<Answer<S::Output>>)>,
     pub(crate) commands: u64,
+    /// A batch on another thread can outlive its state machine.
+    _kept: Arc<Kept>,
 }
 
 /// Takes the output of one command.
@@ -61,8 +64,9 @@ impl<S: StateMachine> Batch<S> {
         position: Position,
         sessions: Box<Sessions>,
         run: u64,
+        _kept: Arc<Kept>,
     ) -> Batch<S> {
-        let applied = Applied { position, sessions, answers: Vec::new(), commands: 0 };
+        let applied = Applied { position, sessions, answers: Vec::new(), commands: 0, _kept };
         let (entries, cursor) = (entries.into_iter(), Cursor::default());
         Batch { entries, run, cursor, unanswered: false, failure: None, applied }
     }

@@ -42,7 +42,9 @@ impl Rig {
             entries.push(Entry { id: LogId::new(1, self.index), payload });
         }
         let sessions = Box::new(std::mem::take(&mut self.sessions));
-        let applied = machine.apply(Batch::new(entries, self.position(), sessions, RUN)).await?;
+        let applied = machine
+            .apply(Batch::new(entries, self.position(), sessions, RUN, Default::default()))
+            .await?;
         self.sessions = *applied.sessions;
         self.sessions.forget_changes();
         let answers = applied.answers.into_iter().flat_map(|(_, answers)| answers);

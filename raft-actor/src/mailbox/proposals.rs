@@ -212,6 +212,8 @@ pub(crate) trait ProposalSource: Send + Sync {
     fn digest_check(&self, asker: NodeId) -> Bundle;
     /// Answers a bundle's callers, unless they have been answered.
     fn fail(&self, bundle: u64, error: &Error);
+    /// Answers the callers of every bundle that has been taken.
+    fn fail_taken(&self, error: &Error);
     /// Refuses the callers that have waited in line for too long.
     fn tick(&self, now: Duration);
     fn pending_bytes(&self) -> usize;
@@ -247,6 +249,11 @@ impl<O: Send> ProposalSource for Proposals<O> {
 
     fn fail(&self, bundle: u64, error: &Error) {
         self.answer(bundle, std::iter::repeat_with(|| Err(error.clone().into())));
+    }
+
+    fn fail_taken(&self, error: &Error) {
+        let numbers: Vec<_> = lock(&self.taken).keys().copied().collect();
+        numbers.into_iter().for_each(|number| self.fail(number, error));
     }
 
     fn tick(&self, now: Duration) {

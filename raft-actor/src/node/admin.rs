@@ -9,6 +9,7 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
+use super::refuse;
 use crate::control::Goal;
 use crate::mailbox::{Request, Responder};
 use crate::{Cause, Digests, Error, Node, StateMachine};
@@ -161,10 +162,11 @@ impl<S: StateMachine> Node<S> {
 
     async fn ask<T>(&self, request: impl FnOnce(Responder<T>) -> Request) -> Result<T, Error> {
         let (caller, ticket) = oneshot::channel();
-        self.0.requests.try_send(request(caller)).map_err(|error| match error {
-            TrySendError::Full(_) => Error::NotApplied(Cause::Overloaded),
-            TrySendError::Closed(_) => Error::NotApplied(self.0.shared.stopped_cause()),
-        })?;
+        if let Err(error) = self.0.requests.try_send(request(caller)) {
+            let full = matches!(error, TrySendError::Full(_));
+            return refuse(if full { Cause::Overloaded } else { self.0.shared.stopped_cause() })
+                .await;
+        }
         self.0.shared.bell.ring();
         // A request that slips in as the mailbox closes is never taken out of it.
         tokio::select! {

@@ -101,8 +101,10 @@ impl<S: StateMachine> Node<S> {
     /// [`Error::OutcomeUnknown`] it may yet be applied: to repeat safely, use
     /// [`propose_once`](Self::propose_once).
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
-        let mut ticket = self.submit(None, command).map_err(Error::NotApplied)?;
-        self.output((&mut ticket.answer).await)
+        match self.submit(None, command) {
+            Ok(mut ticket) => self.output((&mut ticket.answer).await),
+            Err(cause) => refuse(cause).await,
+        }
     }
 
     /// Opens a session, for a client outside the cluster that may retry through another node.
@@ -115,7 +117,10 @@ impl<S: StateMachine> Node<S> {
         let id = lock(&self.0.shared.rng).u64(1..1 << 53).into();
         let max_sessions = self.0.shared.config.max_sessions;
         let item = Item::OpenSession { id, max_sessions };
-        let mut ticket = self.0.proposals.submit(item).map_err(Error::NotApplied)?;
+        let mut ticket = match self.0.proposals.submit(item) {
+            Ok(ticket) => ticket,
+            Err(cause) => return refuse(cause).await,
+        };
         (&mut ticket.answer).await.map_err(|_| self.abandoned())?.map_err(|error| *error)?;
         Ok(id)
     }
@@ -136,9 +141,10 @@ impl<S: StateMachine> Node<S> {
         if sequence == 0 {
             return Err(Error::NotApplied(Cause::Refused("sequence numbers start at 1".into())));
         }
-        let mut ticket =
-            self.submit(Some((session, sequence)), command).map_err(Error::NotApplied)?;
-        self.output((&mut ticket.answer).await)
+        match self.submit(Some((session, sequence)), command) {
+            Ok(mut ticket) => self.output((&mut ticket.answer).await),
+            Err(cause) => refuse(cause).await,
+        }
     }
 
     #[inline]
@@ -222,8 +228,10 @@ impl<S: StateMachine> Node<S> {
     /// returns what is left of the deadline.
     async fn catch_up(&self, confirm: Confirm) -> Result<Duration, Error> {
         let shared = &self.0.shared;
-        let group = shared.reads.join(confirm, &shared.bell).map_err(Error::NotApplied)?;
-        group.wait().await.clone().map_err(Error::NotApplied)
+        match shared.reads.join(confirm, &shared.bell) {
+            Ok(group) => group.wait().await.clone().map_err(Error::NotApplied),
+            Err(cause) => refuse(cause).await,
+        }
     }
 
     /// This node's view of itself and its cluster.
@@ -283,11 +291,19 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Stops the node at once, as a crash would, with no handover. Nothing acknowledged is lost.
-    /// Its port is freed a moment later, and its directory once the state machine has returned.
+    /// Its port is freed a moment later, and its directory once the state machine has returned,
+    /// so a restart may have to try again on [`InUse`](crate::storage::StorageError::InUse).
     pub fn abort(&self) {
         self.0.shared.note_stop(StopReason::Shutdown);
         self.0.actor.abort();
     }
+}
+
+/// A caller that retries at once must give up its thread now and then, or the node could never run
+/// to make room for it.
+async fn refuse<T>(cause: Cause) -> Result<T, Error> {
+    tokio::task::coop::consume_budget().await;
+    Err(Error::NotApplied(cause))
 }
 
 impl<S: StateMachine> Clone for Node<S> {

@@ -307,7 +307,8 @@ async fn pieces_that_are_only_slow_are_not_sent_again() {
     let mut world = with_a_straggler(World::new(3, small_chunks)).await;
     world.faults(1).withholds = Some(|packet| packet.is_bulk());
     world.restart(3).await;
-    pass(3000).await;
+    // Longer than the leader waits for progress.
+    pass(12_000).await;
     world.faults(1).withholds = None;
     world.assert_holds(0..5).await;
     let sent = world.faults(1).bulk_offered;

@@ -77,3 +77,22 @@ async fn time_in_line_counts_towards_the_deadline_and_a_shutdown_empties_the_lin
     tokio::spawn(async move { node.shutdown().await });
     assert_matches!(waiting.await.unwrap(), Err(Error::NotApplied(Cause::Stopped(_))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_retries_every_refusal_at_once_lets_other_tasks_run() {
+    let node = Node::builder(1).log_store(MemoryStore::new()).spawn(Nothing).await.unwrap();
+    node.shutdown().await.unwrap();
+    for kind in 0..4 {
+        let other = tokio::spawn(async {});
+        for _ in 0..1000 {
+            let refused = match kind {
+                0 => node.propose(()).await,
+                1 => node.open_session().await.map(drop),
+                2 => node.read(|_| ()).await,
+                _ => node.campaign().await,
+            };
+            assert_matches!(refused, Err(Error::NotApplied(_)));
+        }
+        assert!(other.is_finished(), "calls of kind {kind} never yield");
+    }
+}

@@ -14,9 +14,9 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 use rustls::version::TLS13;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CertificateError as Flaw, ClientConfig, Error, RootCertStore, ServerConfig};
 
-use super::explain::flaw;
+use super::explain::{flaw, is_authority_as_peer};
 use super::{name, pem};
 use crate::NetError;
 
@@ -135,8 +135,8 @@ impl Credentials {
 }
 
 /// rustls lets every certificate in its store sign others, so a node's own, in a combined file or a
-/// careless bundle, would let that node speak as any other. An authority's never passes as a peer's,
-/// which tells the two apart.
+/// careless bundle, would let that node speak as any other. Shown as a peer's, an authority's is
+/// refused for being one, which tells the two apart.
 fn roots(
     files: &Files,
     certificates: Vec<CertificateDer<'static>>,
@@ -151,9 +151,21 @@ fn roots(
         WebPkiClientVerifier::builder_with_provider(all.clone().into(), provider.clone())
             .build()
             .map_err(|error| blame(&files.ca, error))?;
-    let is_peers =
-        |certificate| verifier.verify_client_cert(certificate, &[], UnixTime::now()).is_ok();
-    let roots = all.roots.into_iter().zip(&certificates).filter(|(_, found)| !is_peers(found));
+    let is_authority = |certificate| {
+        let verify = |time| verifier.verify_client_cert(certificate, &[], time).err();
+        // The dates are checked first, and would hide the answer.
+        let error = match verify(UnixTime::now()) {
+            Some(Error::InvalidCertificate(
+                Flaw::ExpiredContext { not_after: time, .. }
+                | Flaw::NotValidYetContext { not_before: time, .. },
+            )) => verify(time),
+            error => error,
+        };
+        // A version 1 certificate says nothing of itself, and is no peer's.
+        error.as_ref().is_some_and(is_authority_as_peer)
+            || ParsedCertificate::try_from(certificate).is_err()
+    };
+    let roots = all.roots.into_iter().zip(&certificates).filter(|(_, found)| is_authority(found));
     let roots: RootCertStore = roots.map(|(root, _)| root).collect();
     if roots.is_empty() {
         return Err(blame(

@@ -30,6 +30,11 @@ pub(crate) fn refusal(error: &io::Error) -> Option<String> {
     })
 }
 
+/// rustls passes this on with no variant of its own.
+pub(super) fn is_authority_as_peer(error: &Error) -> bool {
+    matches!(error, Error::InvalidCertificate(Flaw::Other(other)) if other.to_string() == "CaUsedAsEndEntity")
+}
+
 /// Completes a sentence about a certificate.
 pub(super) fn flaw(error: &Error) -> String {
     let Error::InvalidCertificate(flaw) = error else { return format!("cannot be used: {error}") };

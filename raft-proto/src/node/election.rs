@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{RawNode, State};
-use crate::{Ballot, LogId, Message, NodeId, Refusal, Replica, Term};
+use crate::{Ballot, Config, LogId, Message, NodeId, Refusal, Replica, Term};
 
 impl RawNode {
     /// Starts an election without waiting for the timeout.
@@ -85,13 +85,17 @@ impl RawNode {
 
     /// Gives back the time that a write took. A candidate gets it again, for its voters' writes.
     pub(super) fn extend_election(&mut self, took: Duration) {
-        let stands =
-            matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote);
         let took = took.min(self.config.disk_stall_timeout);
-        self.election_at += if stands { took * 2 } else { took };
+        self.election_at += if self.stands() { took * 2 } else { took };
     }
 
     pub(super) fn on_election_timeout(&mut self) {
+        // The voters' disks may be slower than this one, so each election that fails gets longer.
+        if self.stands() && self.now >= self.hurry_until {
+            let Config { election_timeout, disk_stall_timeout, .. } = self.config;
+            let most = (disk_stall_timeout * 2).min(election_timeout * 8);
+            self.backoff = (self.backoff * 2 + election_timeout / 2).min(most);
+        }
         if self.campaign().is_err() {
             self.state = State::Follower { leader: None };
             self.reset_election_timer();
@@ -117,6 +121,9 @@ impl RawNode {
         }
         self.state = State::Candidate { ballot, granted: BTreeSet::new() };
         self.reset_election_timer();
+        if self.stands() {
+            self.election_at += self.backoff;
+        }
 
         let (last, membership) = (self.log.last(), self.membership.id());
         let request = Message::VoteRequest { ballot, last, membership };
@@ -134,11 +141,14 @@ impl RawNode {
         }
     }
 
+    /// Whether this node is a candidate in a real election.
+    fn stands(&self) -> bool {
+        matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote)
+    }
+
     /// A candidate's own vote counts once it is durable, like any other.
     pub(super) fn count_own_vote(&mut self, durable_term: Term) {
-        let stands =
-            matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote);
-        if stands && durable_term == self.term {
+        if self.stands() && durable_term == self.term {
             self.count_vote(self.me.id);
         }
     }
@@ -175,6 +185,7 @@ impl RawNode {
         if term >= self.term && self.is_loyal(ballot) {
             return;
         }
+        let led = self.is_leader();
         let candidates_term = if ballot == Ballot::PreVote { Term(term.0 - 1) } else { term };
         self.observe_term(candidates_term);
         self.learn_commit(membership);
@@ -189,6 +200,10 @@ impl RawNode {
         let reply = Message::VoteReply { ballot, granted, membership: self.membership.id() };
         if !granted {
             self.outbox.send(from, reply);
+            // A successor that came too late has deposed this node, and cannot win.
+            if led && !self.is_leader() && ballot == Ballot::Transfer {
+                self.election_at = self.now;
+            }
         } else if ballot == Ballot::PreVote {
             self.outbox.send_in(term, from, reply);
             self.give_way(from, last);

@@ -16,7 +16,7 @@ impl RawNode {
             _ => self.state = State::Follower { leader: Some(leader) },
         }
         self.loyal_until = self.now + self.config.election_timeout;
-        self.hurry_until = Duration::ZERO;
+        (self.hurry_until, self.backoff) = (Duration::ZERO, Duration::ZERO);
         self.reset_election_timer();
         Ok(())
     }

@@ -42,6 +42,8 @@ pub(super) struct Forwards {
     sent: usize,
     /// When to ask what became of those.
     ask_at: Duration,
+    /// From which number and when they were last sent again.
+    rewound: Option<(u64, Duration)>,
 }
 
 impl Forwards {
@@ -153,8 +155,10 @@ impl RawNode {
             return;
         }
         let forwards = &mut self.forwards;
-        if resend {
-            forwards.sent = 0;
+        // Every question that was under way when the first was answered gets the same answer.
+        let is_news = |(from, at)| from != next || self.now >= at + self.config.election_timeout;
+        if resend && next >= forwards.first && forwards.rewound.is_none_or(is_news) {
+            (forwards.sent, forwards.rewound) = (0, Some((next, self.now)));
         }
         while forwards.first < next
             && let Some(command) = forwards.commands.pop_front()

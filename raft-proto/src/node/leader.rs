@@ -65,7 +65,7 @@ impl RawNode {
         let heartbeat_at = self.now;
         let leader = Leader { first, settles_at: first, heartbeat_at, ..Leader::default() };
         self.state = State::Leader(Box::new(leader));
-        self.hurry_until = Duration::ZERO;
+        (self.hurry_until, self.backoff) = (Duration::ZERO, Duration::ZERO);
         self.track_members();
         // Until an entry of this term commits, the leader cannot know how much is committed.
         self.append(Payload::Empty);
@@ -95,7 +95,12 @@ impl RawNode {
 
     /// When the leader steps down, unless it hears from a quorum first.
     fn deserted_at(&self, leader: &Leader) -> Duration {
-        let heard = leader.quorum_value(&self.membership, (self.me.id, self.now), |p| p.heard_at);
+        // A follower whose disk is stalled must not keep in office a leader that cannot commit, if
+        // the others could elect one that can. If they could not, reads at least go on.
+        let could_vote = |id| leader.peers.get(&id).is_some_and(|peer| !peer.stalled);
+        let counts = |peer: &Progress| !peer.stalled || !self.membership.is_quorum(could_vote);
+        let heard_at = |peer: &Progress| if counts(peer) { peer.heard_at } else { Duration::ZERO };
+        let heard = leader.quorum_value(&self.membership, (self.me.id, self.now), heard_at);
         if self.config.check_quorum { heard + self.config.election_timeout } else { Duration::MAX }
     }
 
@@ -143,11 +148,8 @@ impl RawNode {
         if round > leader.round || sent > self.now {
             return Err(StepError::Malformed("no such heartbeat was sent"));
         }
-        // A follower that stores nothing still confirms reads. It must not keep in office a leader
-        // that cannot commit, or be chosen to succeed it.
-        let peer = if stalled { leader.peer(from) } else { leader.heard(from, self.now) };
-        let Some(peer) = peer else { return Ok(()) };
-        peer.answering = !stalled;
+        let Some(peer) = leader.heard(from, self.now) else { return Ok(()) };
+        peer.stalled = stalled;
         peer.round = peer.round.max(round);
         // The follower counts from when it received the heartbeat, which is later.
         if !promise.is_zero() {

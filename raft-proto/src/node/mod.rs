@@ -52,6 +52,8 @@ pub struct RawNode {
     state: State,
 
     election_at: Duration,
+    /// What a real election gets on top of its timeout, until a leader is known.
+    backoff: Duration,
     /// Until then, this node supports no candidate but one chosen by its leader.
     loyal_until: Duration,
     /// Until then, there is reason to think that no leader exists, and timeouts are short.
@@ -113,6 +115,7 @@ impl RawNode {
             vote: hard_state.vote,
             state: State::Follower { leader: None },
             election_at: now,
+            backoff: Duration::ZERO,
             loyal_until: now + promised,
             hurry_until: now,
             forwards: Forwards::default(),

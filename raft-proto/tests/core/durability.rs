@@ -247,13 +247,13 @@ fn a_sole_voter_waits_out_a_hung_disk() {
 }
 
 #[test]
-fn a_leader_is_elected_though_every_sync_outlasts_the_election_timeout() {
+fn a_leader_is_elected_though_all_or_most_syncs_outlast_the_election_timeout() {
     let sync = TIMEOUT * 5 / 2;
-    for (size, seed) in [1, 2, 3, 5].into_iter().flat_map(|size| (0..5).map(move |n| (size, n))) {
+    for (size, seed) in [1, 2, 3, 5].into_iter().flat_map(|size| (0..10).map(move |n| (size, n))) {
         let mut c = Cluster::founded(size, Config::default(), seed);
         let mut began = std::collections::BTreeMap::new();
         for id in c.up() {
-            c[id].slow_writes = true;
+            c[id].slow_writes = id != A || seed < 5;
             c.restart(id);
         }
         while c.leader().is_none() {
@@ -290,4 +290,28 @@ fn a_successor_whose_disk_hangs_does_not_depose_the_leader() {
     c.transfer(A, Some(B)).unwrap();
     c.run(TIMEOUT * 5);
     assert_eq!((c.role(A), c.term(A), c.term(B)), (Role::Leader, Term(2), Term(3)));
+}
+
+#[test]
+fn a_leader_that_no_one_could_replace_goes_on_serving_reads_beside_a_hung_disk() {
+    let mut c = Cluster::of(3);
+    c.isolate(C);
+    c[B].slow_writes = true;
+    c.propose(A, "hangs on B");
+    c.run(TIMEOUT * 10);
+    let read = c.read(A, Confirm::Quorum);
+    assert_eq!((c.term(A), c.answer(A, read)), (Term(2), Some(Index(2))));
+}
+
+#[test]
+fn a_leader_deposed_by_a_successor_that_came_too_late_stands_at_once() {
+    let mut c = Cluster::of(3);
+    c.rest();
+    c[B].slow_writes = true;
+    c.transfer(A, Some(B)).unwrap();
+    c.run(TIMEOUT + HEARTBEAT);
+    c.propose(A, "after the transfer was given up");
+    c[B].slow_writes = false;
+    c.run(TICK * 3);
+    assert_eq!((c.leader(), c.term(A)), (Some(A), Term(4)));
 }

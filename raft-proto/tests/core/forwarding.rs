@@ -145,3 +145,15 @@ fn a_leader_ends_its_term_rather_than_forget_an_origin() {
     }
     assert_eq!(c.role(A), Role::Follower);
 }
+
+#[test]
+fn one_loss_is_repaired_once_however_many_questions_were_under_way() {
+    let mut c = Cluster::of(3);
+    c.intercept(FORWARD);
+    c.propose(B, "x");
+    c.run(HEARTBEAT * 5);
+    let questions = c.release().split_off(1);
+    c.intercept(FORWARD);
+    c.deliver_all(questions);
+    assert_eq!(c.release().iter().filter(|envelope| carries_commands(envelope)).count(), 1);
+}

@@ -53,6 +53,9 @@ async fn route(app: &App, request: Request<Incoming>) -> Answer {
                 _ => Err(Failure::wrong_method("PUT, DELETE")),
             };
         }
+        if method == "POST" {
+            input::query(&head, [])?;
+        }
         match (method, path, path.strip_prefix("/leader/")) {
             ("GET", "/", _) => Ok(cluster::page()),
             ("GET", "/status", _) => Ok(answer::json(&node.status())),

@@ -112,13 +112,24 @@ async fn tls_lifts_the_loopback_rule_and_contradicts_insecure() {
 
 #[tokio::test]
 async fn a_nodes_certificate_among_the_authorities_signs_for_no_one() {
-    let (ca, key) = (Authority::new("ca"), KeyPair::generate().unwrap());
-    let mut params = node_params(3);
-    params.distinguished_name.push(DnType::CommonName, "three");
-    let three = Authority(CertifiedIssuer::signed_by(params, key, &ca.0).unwrap());
-    let bundle = ca.pem() + &three.pem();
-    let (forged, honest) = (Files::of(&three.issue(2), &bundle), Files::of(&ca.issue(1), &bundle));
-    let error = start_error(2, network(forged.load().unwrap())).await;
-    assert_says(error, "not signed by a trusted authority");
-    Node::start(1, network(honest.load().unwrap())).await;
+    let (ca, retired) = (Authority::new("ca"), Authority::new("retired"));
+    for (issuer, year) in [(&ca, 4000), (&ca, 2001), (&retired, 4000)] {
+        let (mut params, key) = (node_params(3), KeyPair::generate().unwrap());
+        params.distinguished_name.push(DnType::CommonName, "three");
+        params.not_after = date_time_ymd(year, 1, 1);
+        let three = Authority(CertifiedIssuer::signed_by(params, key, &issuer.0).unwrap());
+        let bundle = ca.pem() + &three.pem();
+        let [forged, honest] = [three.issue(2), ca.issue(1)].map(|own| Files::of(&own, &bundle));
+        let error = start_error(2, network(forged.load().unwrap())).await;
+        assert_says(error, "not signed by a trusted authority");
+        Node::start(1, network(honest.load().unwrap())).await;
+    }
+}
+
+#[tokio::test]
+async fn an_authority_is_one_whatever_its_dates() {
+    let mut params = authority_params("old");
+    params.not_after = date_time_ymd(2001, 1, 1);
+    let key = KeyPair::generate().unwrap();
+    Authority(CertifiedIssuer::self_signed(params, key).unwrap()).node(1).await;
 }
