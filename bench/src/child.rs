@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use peers::load::{Service, Tally, command, drive, two_threads};
+use peers::load::{Service, Slow, Tally, command, drive, two_threads};
 use raft_actor::net::Tls;
-use raft_actor::{Node, TcpNetwork};
+use raft_actor::{Cause, Error, Node, TcpNetwork};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -95,6 +95,9 @@ fn obey<S: Measured>(machine: S, setup: &Setup, network: TcpNetwork) -> Result<(
 async fn carry_out<S: Measured>(node: &Node<S>, order: Order) -> Result<Value> {
     Ok(match order {
         Order::Lead => json!(node.campaign().await?),
+        Order::Load { clients: clients @ ..256, size, time } => {
+            json!(drive(Slow(Writes(node.clone(), size)), clients, time).await?)
+        }
         Order::Load { clients, size, time } => {
             json!(drive(Writes(node.clone(), size), clients, time).await?)
         }
@@ -115,7 +118,9 @@ async fn carry_out<S: Measured>(node: &Node<S>, order: Order) -> Result<Value> {
             let added = tokio::spawn(async move { adder.add_voter(id, address).await });
             while !added.is_finished() {
                 sent.merge(
-                    drive(Writes(node.clone(), 16), 16, Duration::from_millis(200)).await?.sent,
+                    drive(Slow(Writes(node.clone(), 16)), 16, Duration::from_millis(200))
+                        .await?
+                        .sent,
                 );
             }
             added.await??;
@@ -126,21 +131,28 @@ async fn carry_out<S: Measured>(node: &Node<S>, order: Order) -> Result<Value> {
     })
 }
 
-/// The calls a second that were started, that succeeded and that failed.
-async fn flood(service: impl Service, per_second: f64, time: Duration) -> [f64; 3] {
-    let (began, ended) = (Instant::now(), Arc::new([AtomicU64::new(0), AtomicU64::new(0)]));
+/// The calls a second that were started, that succeeded, that were refused as overload, and that
+/// failed in any other way.
+async fn flood(service: impl Service, per_second: f64, time: Duration) -> [f64; 4] {
+    let (began, ended) = (Instant::now(), Arc::new([0; 3].map(AtomicU64::new)));
     let mut started = 0;
     while began.elapsed() < time {
         let due = (began.elapsed().as_secs_f64() * per_second) as u64;
         for number in std::mem::replace(&mut started, due)..due {
             let (service, ended) = (service.clone(), ended.clone());
             tokio::spawn(async move {
-                ended[usize::from(service.call(command(0, number)).await.is_err())]
-                    .fetch_add(1, Relaxed)
+                let kind = match service.call(command(0, number)).await {
+                    Ok(()) => 0,
+                    Err(error) => match error.downcast_ref() {
+                        Some(Error::NotApplied(Cause::Overloaded)) => 1,
+                        _ => 2,
+                    },
+                };
+                ended[kind].fetch_add(1, Relaxed)
             });
         }
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
-    [started, ended[0].load(Relaxed), ended[1].load(Relaxed)]
+    [started, ended[0].load(Relaxed), ended[1].load(Relaxed), ended[2].load(Relaxed)]
         .map(|count| count as f64 / began.elapsed().as_secs_f64())
 }

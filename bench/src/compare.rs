@@ -27,12 +27,14 @@ pub fn openraft(clients: u64, reads: bool, time: Duration) -> Result<Run> {
 
 fn run_once(case: &str, side: Side, time: Duration) -> Result<Run> {
     let (kind, clients) = match case.split_once('-') {
-        Some((kind, clients)) => (kind, clients.parse()?),
-        None => (case, 1),
+        Some((kind, clients)) if case != "core-bulk" => (kind, clients.parse()?),
+        _ => (case, 1),
     };
     match (kind, side) {
-        ("core", Side::Ours) => drive_cores(cores::Cluster::new()?, time),
-        ("core", Side::Peer) => drive_cores(peers::raft_rs::Cluster::new()?, time),
+        ("core" | "core-bulk", Side::Ours) => drive_cores(cores::Cluster::new()?, time),
+        ("core" | "core-bulk", Side::Peer) => {
+            drive_cores(peers::raft_rs::Cluster::new(kind == "core-bulk")?, time)
+        }
         ("memory" | "read", Side::Ours) => {
             memory::run(clients, kind == "read", Duration::ZERO, time)
         }
@@ -85,6 +87,11 @@ pub fn run(cases: &[String], as_json: bool, only: Option<Side>, effort: Effort) 
             for (side, runs) in [Side::Ours, Side::Peer].into_iter().zip(&mut runs) {
                 if only.is_none_or(|only| only == side) {
                     runs.push(run_once(case, side, effort.time)?);
+                    if !["core", "memory", "read"].iter().any(|kind| case.starts_with(kind)) {
+                        // Freeing the last run's files must not slow the next.
+                        std::process::Command::new("sync").status()?;
+                        std::thread::sleep(Duration::from_secs(1));
+                    }
                 }
             }
         }

@@ -21,7 +21,8 @@ use clap::{Args, Parser, ValueEnum};
 #[derive(Parser)]
 enum Command {
     /// Alternates raft-actor and a peer. With no case: core, memory-1, memory-64, memory-256,
-    /// memory-4096, durable-4096, durable-1 and read-256. With etcd and wrk installed, there are
+    /// memory-4096, durable-4096, durable-1 and read-256. There is also core-bulk. With etcd and
+    /// wrk installed, there are
     /// also kv-1, kv-256 and failover.
     Compare {
         cases: Vec<String>,

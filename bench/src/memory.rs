@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use peers::load::{Command, Run, Service, Tally, drive, expect_applied, two_threads};
+use peers::load::{Command, Run, Service, Slow, Tally, drive, expect_applied, two_threads};
 use raft_actor::{Consistency, LocalNetwork, MemoryStore, Node};
 
 use crate::machines::{Counting, Measured, Writes};
@@ -13,7 +13,7 @@ struct Reads(Node<Counting<u128>>);
 
 impl Service for Reads {
     async fn call(&self, _: Command) -> Result<()> {
-        ensure!(self.0.read(|state| state.tally().count).await? == 1, "the read missed the write");
+        std::hint::black_box(self.0.read(Measured::tally).await?);
         Ok(())
     }
 }
@@ -39,7 +39,10 @@ pub fn run(clients: u64, reads: bool, round_trip: Duration, time: Duration) -> R
             Writes(leader.clone(), 16).call(Command::default()).await?;
             (drive(Reads(leader), clients, time).await?, sent)
         } else {
-            let run = drive(Writes(leader, 16), clients, time).await?;
+            let run = match round_trip.is_zero() {
+                true => drive(Writes(leader, 16), clients, time).await?,
+                false => drive(Slow(Writes(leader, 16)), clients, time).await?,
+            };
             (run, run.sent)
         };
         for node in &nodes {
@@ -47,6 +50,12 @@ pub fn run(clients: u64, reads: bool, round_trip: Duration, time: Duration) -> R
                 Ok(node.read_with(Consistency::Stale, Measured::tally).await?)
             })
             .await?;
+        }
+        if reads {
+            network.isolate(1);
+            let read =
+                tokio::time::timeout(Duration::from_millis(100), nodes[0].read(|_| ())).await;
+            ensure!(!matches!(read, Ok(Ok(()))), "a read succeeded with no quorum");
         }
         nodes.iter().for_each(Node::abort);
         Ok(run)

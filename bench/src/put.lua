@@ -3,7 +3,7 @@ local requests, sent = {}, 0
 function init()
   for key = 1, 1000 do
     local headers = { ["Content-Type"] = "FORM" }
-    requests[key] = wrk.format("PUT", "PATH/key" .. key, headers, "PREFIX" .. string.rep("v", 256))
+    requests[key] = wrk.format("PUT", "PATH/key" .. key .. "QUERY", headers, "PREFIX" .. string.rep("v", 256))
   end
 end
 

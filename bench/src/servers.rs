@@ -144,6 +144,7 @@ impl Servers {
         let ((path, prefix), script) = (self.dialect(), self.dir.path().join("put.lua"));
         let lua = include_str!("put.lua")
             .replace("PATH", path)
+            .replace("QUERY", if self.side == Side::Peer { "?noValueOnSuccess=true" } else { "" })
             .replace("PREFIX", prefix)
             .replace("FORM", FORM);
         std::fs::write(&script, lua)?;

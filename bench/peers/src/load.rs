@@ -7,8 +7,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
-/// One call in this many is timed, so that reading the clock costs neither side much.
-const SAMPLE_EVERY: u64 = 61;
 const WARM_UP: Duration = Duration::from_millis(300);
 
 const WARMING: u8 = 0;
@@ -64,11 +62,26 @@ impl Run {
 
 /// Something that clients call.
 pub trait Service: Clone + Send + Sync + 'static {
+    /// Whether calls take so long that each can be timed. Otherwise one in 61 is, so that reading the
+    /// clock costs neither side much.
+    const SLOW: bool = false;
     fn call(&self, command: Command) -> impl Future<Output = Result<()>> + Send;
 }
 
+/// A service whose every call is timed.
+#[derive(Clone)]
+pub struct Slow<S>(pub S);
+
+impl<S: Service> Service for Slow<S> {
+    const SLOW: bool = true;
+
+    fn call(&self, command: Command) -> impl Future<Output = Result<()>> + Send {
+        self.0.call(command)
+    }
+}
+
 /// Runs `clients` tasks that each await one call at a time. Any failed call fails the run.
-pub async fn drive(service: impl Service, clients: u64, time: Duration) -> Result<Run> {
+pub async fn drive<S: Service>(service: S, clients: u64, time: Duration) -> Result<Run> {
     let phase = Arc::new(AtomicU8::new(WARMING));
     let client = |id| {
         let (service, phase) = (service.clone(), phase.clone());
@@ -76,7 +89,7 @@ pub async fn drive(service: impl Service, clients: u64, time: Duration) -> Resul
             let (mut sent, mut measured, mut latencies) = (Tally::default(), 0, Vec::new());
             while phase.load(Ordering::Relaxed) != OVER {
                 let command = command(id, sent.count);
-                let began = ((id + sent.count) % SAMPLE_EVERY == 0).then(Instant::now);
+                let began = (S::SLOW || (id + sent.count) % 61 == 0).then(Instant::now);
                 service.call(command).await?;
                 sent.add(&command);
                 if phase.load(Ordering::Relaxed) == MEASURING {
@@ -102,6 +115,7 @@ pub async fn drive(service: impl Service, clients: u64, time: Duration) -> Resul
         calls += measured;
         latencies.extend(samples);
     }
+    anyhow::ensure!(!latencies.is_empty(), "no call was timed; run for longer");
     Ok(Run::new(calls, time, latencies, sent))
 }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use anyhow::Result;
-use raft::eraftpb::{Entry, Message};
+use raft::eraftpb::{Entry, Message, MessageType};
 use raft::storage::MemStorage;
 use raft::{Config, RawNode};
 
@@ -21,6 +21,8 @@ struct Replica {
 pub struct Cluster {
     replicas: Vec<Replica>,
     messages: VecDeque<Message>,
+    /// A batch goes in as one message, and not through `propose`.
+    bulk: bool,
 }
 
 impl Replica {
@@ -50,9 +52,9 @@ impl Replica {
 }
 
 impl Cluster {
-    pub fn new() -> Result<Cluster> {
+    pub fn new(bulk: bool) -> Result<Cluster> {
         let logger = slog::Logger::root(slog::Discard, slog::o!());
-        let mut cluster = Cluster { replicas: Vec::new(), messages: VecDeque::new() };
+        let mut cluster = Cluster { replicas: Vec::new(), messages: VecDeque::new(), bulk };
         for id in 1..=3 {
             let config =
                 Config { id, batch_append: true, max_size_per_msg: 1 << 20, ..Config::default() };
@@ -68,8 +70,17 @@ impl Cluster {
 
 impl Cores for Cluster {
     fn commit(&mut self, commands: &[Command]) -> Result<()> {
-        for command in commands {
-            self.replicas[0].node.propose(Vec::new(), command.to_vec())?;
+        if self.bulk && !commands.is_empty() {
+            let entry =
+                |command: &Command| Entry { data: command.to_vec().into(), ..Entry::default() };
+            let entries = commands.iter().map(entry).collect();
+            let mut message = Message { from: 1, entries, ..Message::default() };
+            message.set_msg_type(MessageType::MsgPropose);
+            self.replicas[0].node.step(message)?;
+        } else {
+            for command in commands {
+                self.replicas[0].node.propose(Vec::new(), command.to_vec())?;
+            }
         }
         loop {
             for replica in &mut self.replicas {

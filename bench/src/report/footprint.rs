@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use peers::load::Run;
 
 use crate::Side;
@@ -18,17 +18,21 @@ pub fn overload() -> Result<()> {
     let peak = leader.order::<Run>(Order::Load { clients: 4096, size, time })?.per_second;
     println!("overload with 1 KiB commands: 4096 closed-loop clients commit {peak:.0}/s");
     for round in 1..=4 {
-        let [offered, done, failed]: [f64; 3] =
+        let [offered, done, refused, failed]: [f64; 4] =
             leader.order(Order::Flood { per_second: peak * 2.0, size, time })?;
+        ensure!(failed == 0.0, "{failed} calls a second failed for another reason than overload");
         println!(
-            "  to {} s: offered {offered:.0}/s, committed {done:.0}/s ({:.0}% of that peak), failed \
-             {failed:.0}/s; the leader's process, with its waiting callers, has {:.0} MiB",
+            "  to {} s: offered {offered:.0}/s, committed {done:.0}/s ({:.0}% of that peak), refused \
+             {refused:.0}/s; the leader's process, with its waiting callers, has had {:.0} MiB at most",
             round * time.as_secs(),
             100.0 * done / peak,
-            leader.process.memory_mib("VmRSS")?
+            leader.process.memory_mib("VmHWM")?
         );
     }
-    Ok(())
+    eventually("equal replicas", || {
+        let applied = cluster.members[0].order(Order::Tally).ok()?;
+        cluster.expect_applied(applied).ok()
+    })
 }
 
 fn cpu_time(process: &Process) -> Result<Duration> {

@@ -69,15 +69,15 @@ pub fn run(mib: u64) -> Result<()> {
     let began = Instant::now();
     let meanwhile: Tally = leader.order(Order::AddUnderLoad { id: 4, address })?;
     sent.merge(meanwhile);
-    let time = began.elapsed();
     ensure!(leader.order::<u64>(Order::Term)? == term, "there was an election");
     cluster.members.push(joiner);
     crate::servers::eventually("the restore", || cluster.expect_applied(sent).ok())?;
+    let time = began.elapsed();
     let extra = |at: usize, before: f64| {
         anyhow::Ok(cluster.members[at].process.memory_mib("VmHWM")? - before)
     };
     println!(
-        "a state of {mib} MiB reached a new voter in {time:.1?} with no election, during {} writes; \
+        "a state of {mib} MiB reached a new voter in {time:.0?} with no election, during {} writes; \
          cut half way, the link carried {} MiB in all; extra memory {:.0} MiB on the leader and \
          {:.0} MiB on the new node",
         meanwhile.count,

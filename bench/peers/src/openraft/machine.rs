@@ -49,30 +49,29 @@ impl RaftStateMachine<Types> for Machine {
         Ok((meta.last_log_id, meta.last_membership))
     }
 
-    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        // The lock is taken once for each run of entries, and not for each entry.
-        let mut runs = entries.ready_chunks(1024);
-        while let Some(run) = runs.next().await {
-            let mut state = self.0.write().unwrap();
-            for next in run {
-                let (entry, responder) = next?;
-                state.meta.last_log_id = Some(entry.log_id);
-                match entry.payload {
-                    EntryPayload::Normal(request) => _ = state.tally.add(&request.0),
-                    EntryPayload::Membership(membership) => {
-                        state.meta.last_membership =
-                            StoredMembership::new(Some(entry.log_id), membership);
-                    }
-                    EntryPayload::Blank => {}
+        // The lock is taken for a whole batch, and not for each entry.
+        let (mut tally, mut last) = (self.tally(), None);
+        while let Some(next) = entries.next().await {
+            let (entry, responder) = next?;
+            last = Some(entry.log_id);
+            match entry.payload {
+                EntryPayload::Normal(request) => _ = tally.add(&request.0),
+                EntryPayload::Membership(membership) => {
+                    self.0.write().unwrap().meta.last_membership =
+                        StoredMembership::new(last, membership);
                 }
-                if let Some(responder) = responder {
-                    responder.send(state.tally.count);
-                }
+                EntryPayload::Blank => {}
+            }
+            if let Some(responder) = responder {
+                responder.send(tally.count);
             }
         }
+        let mut state = self.0.write().unwrap();
+        (state.tally, state.meta.last_log_id) = (tally, last.or(state.meta.last_log_id));
         Ok(())
     }
 

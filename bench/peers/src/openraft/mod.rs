@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use openraft::{Config, ReadPolicy, ServerState, SnapshotPolicy};
+use openraft::{Config, ReadPolicy, ServerState};
 
 use self::machine::Machine;
 use self::network::Router;
@@ -44,26 +44,25 @@ struct Reads(Raft, Machine);
 impl Service for Reads {
     async fn call(&self, _: Command) -> Result<()> {
         self.0.ensure_linearizable(ReadPolicy::ReadIndex).await?;
-        anyhow::ensure!(self.1.tally().count == 1, "the read missed the write");
+        std::hint::black_box(self.1.tally());
         Ok(())
     }
 }
 
 pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
-    // The batch sizes are those of openraft's own benchmark. Snapshots are as rare as ours, and
-    // the timeouts as long, so that a busy machine causes no election.
+    // Of the settings tried, these are the fastest: the batch sizes of openraft's own benchmark, its
+    // default snapshots, which keep the log small, and a pipeline for a lone client only. The
+    // timeouts are as long as ours, so that a busy machine causes no election.
     let config = Config {
         heartbeat_interval: 100,
         election_timeout_min: 1000,
         election_timeout_max: 2000,
         max_payload_entries: 1024,
         purge_batch_size: 1024,
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(200_000),
-        max_in_snapshot_log_to_keep: 200_000,
         replication_lag_threshold: 1_000_000,
         ..Config::default()
     };
-    let (config, router) = (Arc::new(config.validate()?), Router::default());
+    let (config, router) = (Arc::new(config.validate()?), Router::new(clients == 1));
     let machines = [(); 3].map(|()| Machine::default());
     let mut nodes = Vec::new();
     for (id, machine) in (0..).zip(&machines) {

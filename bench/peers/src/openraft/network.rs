@@ -2,25 +2,38 @@
 
 use std::sync::{Arc, RwLock};
 
+use futures::future::BoxFuture;
+use futures::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::v2::RaftNetworkV2;
 use openraft::network::{RPCOption, RaftNetworkFactory};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, VoteRequest,
+    VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 
 use super::{Raft, Types};
 use crate::load::Tally;
 
-#[derive(Clone, Default)]
-pub struct Router(Arc<RwLock<Vec<Raft>>>);
+#[derive(Clone)]
+pub struct Router {
+    nodes: Arc<RwLock<Vec<Raft>>>,
+    pipelined: bool,
+}
 
-pub struct Link(Raft);
+pub struct Link {
+    target: Raft,
+    pipelined: bool,
+}
 
 impl Router {
+    pub fn new(pipelined: bool) -> Router {
+        Router { nodes: Arc::default(), pipelined }
+    }
+
     pub fn connect(&self, nodes: Vec<Raft>) {
-        *self.0.write().unwrap() = nodes;
+        *self.nodes.write().unwrap() = nodes;
     }
 }
 
@@ -28,7 +41,8 @@ impl RaftNetworkFactory<Types> for Router {
     type Network = Link;
 
     async fn new_client(&mut self, target: u64, (): &()) -> Link {
-        Link(self.0.read().unwrap()[target as usize].clone())
+        let target = self.nodes.read().unwrap()[target as usize].clone();
+        Link { target, pipelined: self.pipelined }
     }
 }
 
@@ -40,7 +54,26 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        Ok(self.0.append_entries(request).await.map_err(|error| Unreachable::new(&error))?)
+        Ok(self.target.append_entries(request).await.map_err(|error| Unreachable::new(&error))?)
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        input: S,
+        option: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        if !self.pipelined {
+            return openraft::network::stream_append_sequential(self, input, option);
+        }
+        let answers =
+            self.target.stream_append(input).map_err(|error| Unreachable::new(&error).into());
+        Box::pin(async { Ok(answers.boxed()) })
     }
 
     async fn vote(
@@ -48,7 +81,7 @@ impl RaftNetworkV2<Types> for Link {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Ok(self.0.vote(request).await.map_err(|error| Unreachable::new(&error))?)
+        Ok(self.target.vote(request).await.map_err(|error| Unreachable::new(&error))?)
     }
 
     async fn full_snapshot(
@@ -59,7 +92,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         Ok(self
-            .0
+            .target
             .install_full_snapshot(vote, snapshot)
             .await
             .map_err(|error| Unreachable::new(&error))?)
