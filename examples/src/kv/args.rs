@@ -66,7 +66,7 @@ pub(super) struct Flags {
     /// Allow plain TCP and HTTP beyond loopback
     #[arg(long, conflicts_with_all = ["tls_cert", "tls_key", "tls_ca"])]
     pub(super) insecure: bool,
-    /// This node's certificate, for the DNS name node-<id>.raft
+    /// This node's certificate, for the DNS name `node-ID.raft`
     #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
     pub(super) tls_cert: Option<PathBuf>,
     /// Its private key
