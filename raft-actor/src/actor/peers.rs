@@ -212,7 +212,13 @@ impl Actor {
         let Some(cluster) = sender.cluster else { return Ok(()) };
         if self.cluster().is_none() {
             // Only a membership that lists this incarnation could have addressed it.
-            if !matches!(message, Message::Append { .. } | Message::Heartbeat { .. }) {
+            let from_membership = match message {
+                Message::Append { .. } | Message::Heartbeat { .. } => true,
+                // The first membership may not be durable yet, and comes by `Welcome` once it is.
+                Message::VoteRequest { .. } => sender.epoch > Membership::FOUNDING.index,
+                _ => false,
+            };
+            if !from_membership {
                 return Ok(());
             }
             self.join(cluster);

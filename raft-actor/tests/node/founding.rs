@@ -131,3 +131,23 @@ async fn a_node_that_began_with_no_network_can_grow() {
     world.assert_holds(0..2).await;
     assert_eq!(world.node(2).status().members[&NodeId(1)], world.address(1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_founder_that_stored_nothing_still_votes_after_the_membership_has_changed() {
+    let mut world = World::new(3, |_| ());
+    world.restart(2).await;
+    world.faults(2).stuck = Some(Place::Write);
+    world.restart(1).await;
+    world.restart(3).await;
+    world.node(1).campaign().await.unwrap();
+    world.add_empty().await;
+    world.node(1).add_learner(4, "node-4").await.unwrap();
+    world.write(3, 0..1).await;
+
+    world.crash(1).await;
+    world.crash(2).await;
+    world.faults(2).stuck = None;
+    world.restart(2).await;
+    assert_eq!(world.node(2).status().cluster, None);
+    assert_eq!(read(&world.node(3)).await.unwrap(), [0]);
+}
