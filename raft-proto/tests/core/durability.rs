@@ -314,4 +314,15 @@ fn a_leader_deposed_by_a_successor_that_came_too_late_stands_at_once() {
     c[B].slow_writes = false;
     c.run(TICK * 3);
     assert_eq!((c.leader(), c.term(A)), (Some(A), Term(4)));
+    assert_eq!(c.count(|e| e.from.id == C && kind!(Message::VoteRequest { .. })(e)), 0);
+}
+
+#[test]
+fn a_sole_voter_keeps_its_term_through_a_stalled_write_of_its_vote() {
+    let mut c = Cluster::of(1);
+    c[A].slow_writes = true;
+    c.restart(A);
+    c.run(TIMEOUT * 10);
+    c.finish_write(A);
+    assert_eq!((c.role(A), c.term(A)), (Role::Leader, Term(3)));
 }

@@ -375,3 +375,23 @@ fn a_report_hurries_nothing_with_leases_or_without_pre_vote() {
         assert_eq!(c.count(kind!(Message::VoteRequest { .. })), 0);
     }
 }
+
+#[test]
+fn failed_elections_get_longer_up_to_a_limit_and_failed_pre_votes_do_not() {
+    let extras = [(false, [0, 500, 1500, 3500, 6000, 6000]), (true, [0; 6])];
+    for (pre_vote, extras) in extras {
+        let mut c = Cluster::with(3, |config| config.pre_vote = pre_vote);
+        c.isolate(C);
+        let asked =
+            |c: &Cluster| c.count(|e| e.from.id == C && kind!(Message::VoteRequest { .. })(e));
+        let next_round = |c: &mut Cluster| {
+            let before = asked(c);
+            c.run_until(|c| asked(c) > before)
+        };
+        next_round(&mut c);
+        for extra in extras.map(std::time::Duration::from_millis) {
+            let took = next_round(&mut c);
+            assert!((TIMEOUT + extra..=TIMEOUT * 2 + extra + TICK).contains(&took), "{took:?}");
+        }
+    }
+}
