@@ -36,7 +36,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, ClusterId, Index, Message, NodeId, RawNode, Ready, Replica};
+use raft_proto::{Address, ClusterId, Confirm, Index, Message, NodeId, RawNode, Ready, Replica};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
@@ -143,6 +143,8 @@ impl Actor {
         // The first tick greets the founders before any batch has shown the membership. Their
         // answers must go to the listed address, or a stray process could found a cluster.
         actor.joining.on_membership(actor.me, actor.core.membership());
+        // Its answer tells how far behind this node starts.
+        actor.core.read_index(now, Confirm::Lease);
         actor.publish_status();
         actor
     }
@@ -240,6 +242,7 @@ impl Actor {
         self.shared.commit.store(self.core.commit().0, Ordering::Release);
         self.apply(ready.committed, appending);
         if let Some(read) = ready.read {
+            self.proposing.behind.get_or_insert(read.index);
             self.reading.confirm(read);
         }
         if let Some(soft_state) = ready.soft_state {

@@ -21,6 +21,9 @@ const MAX_PIPELINED: usize = 8;
 pub(super) struct Proposing {
     pub(super) source: Arc<dyn ProposalSource>,
     pub(super) courtesy: Courtesy,
+    /// The leader's commit index when this node started, once that is known. Until it has caught up
+    /// that far it forwards nothing: it may be sent a snapshot, which would hide the outcome.
+    pub(super) behind: Option<Index>,
     /// Certainly in no log.
     unsent: VecDeque<Pending>,
     /// Perhaps in the log.
@@ -44,7 +47,7 @@ struct Sent {
 impl Proposing {
     pub(super) fn new(source: Arc<dyn ProposalSource>) -> Proposing {
         let (courtesy, unsent, sent, committed) = Default::default();
-        Proposing { source, courtesy, unsent, sent, committed }
+        Proposing { source, courtesy, behind: None, unsent, sent, committed }
     }
 
     pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
@@ -120,7 +123,16 @@ impl Actor {
         }
     }
 
+    fn is_catching_up(&self) -> bool {
+        self.proposing.behind.is_none_or(|index| self.applying.handed < index)
+            && self.shared.config.raft.forward_proposals
+            && !self.is_leader()
+    }
+
     fn send_proposals(&mut self) {
+        if self.is_catching_up() {
+            return;
+        }
         while let Some(pending) = self.proposing.unsent.pop_front() {
             match self.core.propose(pending.bundle.payload.clone()) {
                 Ok(proposed) => {
@@ -161,7 +173,11 @@ impl Actor {
     pub(super) fn expire_proposals(&mut self) {
         self.proposing.source.tick(self.now);
         let Some(cutoff) = self.now.checked_sub(self.shared.config.request_timeout) else { return };
-        let unsent = if self.leader().is_some() { Cause::Overloaded } else { Cause::NoLeader };
+        let unsent = match self.leader() {
+            None => Cause::NoLeader,
+            Some(_) if self.is_catching_up() => Cause::TimedOut,
+            Some(_) => Cause::Overloaded,
+        };
         self.proposing.fail_older(cutoff, unsent, Cause::TimedOut);
     }
 }

@@ -5,6 +5,9 @@ use std::path::Path;
 use raft_actor::PeerState;
 use raft_actor::storage::Snapshots;
 
+use raft_actor::net::Body;
+use raft_actor::proto::Message;
+
 use crate::support::*;
 
 const BALLAST: usize = 200_000;
@@ -331,4 +334,20 @@ async fn a_follower_that_cannot_store_a_snapshot_is_not_pestered() {
     assert!((2..8).contains(&offers), "{offers} offers");
     std::fs::remove_file(dir).unwrap();
     world.assert_holds(0..5).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_proposal_on_a_restarted_node_is_not_hidden_by_the_snapshot_that_catches_it_up() {
+    let mut world = with_a_straggler(World::new(3, small_chunks)).await;
+    world.faults(1).withholds = Some(|packet| {
+        packet.to == NodeId(3) && matches!(packet.body, Body::Raft(_, Message::Append { .. }))
+    });
+    world.restart(3).await;
+    let call = submit(world.node(3), small(6));
+    pass(500).await;
+    world.write(1, 5..6).await;
+    world.node(1).snapshot().await.unwrap();
+    world.faults(1).withholds = None;
+    assert_eq!(call.await.unwrap().unwrap(), (6, 7));
+    assert_eq!(world.faults(3).restores, 1);
 }
