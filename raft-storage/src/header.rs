@@ -70,7 +70,7 @@ pub(crate) fn read_at<T: DeserializeOwned>(
         return Err(corrupt("its header fails its checksum"));
     }
     if version > FORMAT_VERSION {
-        return Err(StorageError::NewerFormat { path: path.into(), found: version });
+        return Err(StorageError::newer_format(path, version));
     }
     let body = codec::decode(&body).map_err(|error| undecodable(path, error))?;
     Ok((body, offset + (PREFIX_BYTES + length) as u64))

@@ -170,10 +170,10 @@ impl<S: StateMachine> Node<S> {
         self.0.shared.bell.ring();
         // A request that slips in as the mailbox closes is never taken out of it.
         tokio::select! {
-                    biased;
-                    answer = ticket => answer.unwrap_or_else(|_| Err(self.abandoned())),
-        _ = self.stopped() => Err(self.abandoned()),
-                }
+            biased;
+            answer = ticket => answer.unwrap_or_else(|_| Err(self.abandoned())),
+            _ = self.stopped() => Err(self.abandoned()),
+        }
     }
 }
 

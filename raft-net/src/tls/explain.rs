@@ -61,11 +61,11 @@ pub(super) fn flaw(error: &Error) -> String {
             "must have both serverAuth and clientAuth in its extendedKeyUsage"
         }
         Flaw::BadEncoding => "is damaged",
+        _ if is_authority_as_peer(error) => {
+            "is an authority's own; issue one for the node, with basicConstraints CA:FALSE"
+        }
         // rustls passes these on with no variant of its own.
         Flaw::Other(other) => match format!("{other:?}") {
-            text if text.contains("CaUsedAsEndEntity") => {
-                "is an authority's own; issue one for the node, with basicConstraints CA:FALSE"
-            }
             text if text.contains("UnsupportedCertVersion") => {
                 "has no extensions (X.509 v1); issue it with subjectAltName DNS:node-<id>.raft"
             }

@@ -21,7 +21,7 @@ pub(super) fn begin(settings: &Settings, mut fresh: Identity) -> Result<PathBuf>
     if let Some(old) = salvage_identity(settings)? {
         let (found, expected) = (old.replica.id, fresh.replica.id);
         if found != expected {
-            return Err(StorageError::WrongNode { found, expected });
+            return Err(StorageError::wrong_node(found, expected));
         }
         (fresh.cluster, fresh.parent) = (old.cluster.or(fresh.cluster), old.parent);
     }

@@ -152,7 +152,7 @@ impl Owner {
                 disk.create_dir(dir).doing("create", dir)?;
             }
             let lock = disk.lock(dir).doing("open", dir)?;
-            self.lock = Some(lock.ok_or_else(|| StorageError::InUse { path: dir.clone() })?);
+            self.lock = Some(lock.ok_or_else(|| StorageError::in_use(dir))?);
         }
         Ok(())
     }
