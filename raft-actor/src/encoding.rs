@@ -4,7 +4,7 @@ use raft_proto::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::BoxError;
+use crate::{BoxError, Cause};
 
 /// How an application's values become bytes.
 ///
@@ -48,6 +48,22 @@ impl Encoding {
             Encoding::MessagePack => rmp_serde::from_slice(bytes)?,
             Encoding::Json => serde_json::from_slice(bytes)?,
         })
+    }
+
+    /// A command that no replica could decode would stop them all, so it is tried here first.
+    #[inline]
+    pub(crate) fn encode_command<C: Serialize + DeserializeOwned>(
+        self,
+        command: C,
+        limit: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        let unusable = |error: BoxError| Cause::Encoding(error.to_string());
+        self.encode(&command, out).map_err(unusable)?;
+        if out.len() > limit {
+            return Err(Cause::TooLarge { size: out.len(), limit });
+        }
+        self.decode::<C>(out).map(drop).map_err(unusable)
     }
 
     pub(crate) fn tag(self) -> u8 {

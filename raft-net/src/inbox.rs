@@ -25,6 +25,9 @@ pub enum LinkEvent {
     Down,
     /// A handshake with the peer failed for this reason.
     Refused(String),
+    /// The peer asked for this node by its id, and belongs to this other cluster. The handshake is
+    /// reported as [`Refused`](Self::Refused) too.
+    OtherCluster(ClusterId),
 }
 
 /// One item from an [`Inbox`].

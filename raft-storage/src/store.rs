@@ -134,6 +134,12 @@ pub trait LogStore: Send + 'static {
         Ok(None)
     }
 
+    /// Checks that what has been written would still be found after a restart. The node calls it
+    /// about once a second, and stops at an error. By default it checks nothing.
+    async fn check(&mut self) -> Result<(), StorageError> {
+        Ok(())
+    }
+
     /// Releases files, locks and threads. The store is dropped next.
     async fn close(&mut self) -> Result<(), StorageError> {
         Ok(())
@@ -161,6 +167,10 @@ impl<T: LogStore + ?Sized> LogStore for Box<T> {
 
     async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>, StorageError> {
         T::set_aside(self, fresh).await
+    }
+
+    async fn check(&mut self) -> Result<(), StorageError> {
+        T::check(self).await
     }
 
     async fn close(&mut self) -> Result<(), StorageError> {

@@ -159,24 +159,16 @@ impl<S: StateMachine> Node<S> {
         }
         let mut encoded = SCRATCH.take();
         encoded.clear();
-        self.encode(command, &mut encoded)?;
+        S::ENCODING.encode_command(
+            command,
+            self.0.shared.config.max_command_bytes,
+            &mut encoded,
+        )?;
         let ticket = self.0.proposals.submit(Item::Command { session, encoded: &encoded });
         if encoded.capacity() <= MAX_SCRATCH_BYTES {
             SCRATCH.set(encoded);
         }
         ticket
-    }
-
-    /// A command that no replica could decode would stop them all, so it is tried here first.
-    #[inline]
-    fn encode(&self, command: S::Command, out: &mut Vec<u8>) -> Result<(), Cause> {
-        let unusable = |error: crate::BoxError| Cause::Encoding(error.to_string());
-        S::ENCODING.encode(&command, out).map_err(unusable)?;
-        let (size, limit) = (out.len(), self.0.shared.config.max_command_bytes);
-        if size > limit {
-            return Err(Cause::TooLarge { size, limit });
-        }
-        S::ENCODING.decode::<S::Command>(out).map(drop).map_err(unusable)
     }
 
     #[inline]
