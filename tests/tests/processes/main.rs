@@ -10,5 +10,6 @@ mod healing;
 mod membership;
 mod recovery;
 mod routes;
+mod runbooks;
 mod stopping;
 mod tls;

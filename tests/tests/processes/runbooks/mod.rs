@@ -1,0 +1,1 @@
+//! The procedures of the operations manual, followed as they are written.
