@@ -129,11 +129,16 @@ async fn greet(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Optio
         Ok(hello) => {
             let Hello { from, address, .. } = &hello;
             let at = format!("{remote} (node {from} at {address}, it says)");
-            let verdict = hello.judge(shared.inbox.id(), shared.inbox.cluster());
-            match (shared.security.verify(&proof, *from), verdict) {
+            let (me, cluster) = (shared.inbox.id(), shared.inbox.cluster());
+            match (shared.security.verify(&proof, *from), hello.judge(me, cluster)) {
                 // Not put down to `from`, or one member could have another marked unreachable.
                 (Err(reason), _) => (Topic::Stranger, at, reason),
-                (Ok(()), Err(reason)) => (Topic::Accepting(*from), at, reason),
+                (Ok(()), Err(reason)) => {
+                    if let Some(theirs) = hello.other_cluster(cluster).filter(|_| hello.to == me) {
+                        shared.other_cluster(*from, theirs);
+                    }
+                    (Topic::Accepting(*from), at, reason)
+                }
                 (Ok(()), Ok(version)) => {
                     handshake::write(&mut stream, &Reply::Accepted { version }).await.ok()?;
                     return Some(Accepted { stream, from: *from, remote });

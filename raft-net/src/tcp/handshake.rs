@@ -114,6 +114,11 @@ pub(super) async fn write(
 }
 
 impl Hello {
+    /// The sender's cluster, if both sides have one and they differ.
+    pub(super) fn other_cluster(&self, ours: Option<ClusterId>) -> Option<ClusterId> {
+        self.cluster.filter(|theirs| ours.is_some_and(|ours| ours != *theirs))
+    }
+
     /// The version to speak with the sender, or the reason not to. Both sides log that reason, so
     /// it names each of them.
     pub(super) fn judge(&self, me: NodeId, cluster: Option<ClusterId>) -> Result<u16, String> {
@@ -126,7 +131,7 @@ impl Hello {
                  {d}; upgrade the older one"
             ));
         }
-        if let Some((theirs, ours)) = self.cluster.zip(cluster).filter(|(a, b)| a != b) {
+        if let Some((theirs, ours)) = self.other_cluster(cluster).zip(cluster) {
             return Err(format!(
                 "node {from} belongs to cluster {theirs}, and node {me} to cluster {ours}; check \
                  their addresses and data directories"

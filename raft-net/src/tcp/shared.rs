@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use raft_proto::{Address, NodeId};
+use raft_proto::{Address, ClusterId, NodeId};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -31,6 +31,7 @@ pub(super) enum Topic {
     Dialling(NodeId),
     Accepting(NodeId),
     Oversized(NodeId),
+    OtherCluster(NodeId),
     Stranger,
     Listener,
 }
@@ -60,6 +61,13 @@ impl Shared {
         let Some(peer) = peer.filter(|_| self.reports.allows(topic)) else { return false };
         self.inbox.report(peer, LinkEvent::Refused(reason));
         true
+    }
+
+    /// Tells the node that `peer`, of `cluster`, takes it for one of its own.
+    pub(super) fn other_cluster(&self, peer: NodeId, cluster: ClusterId) {
+        if self.reports.allows(Topic::OtherCluster(peer)) {
+            self.inbox.report(peer, LinkEvent::OtherCluster(cluster));
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use raft_net::LinkEvent;
 use raft_proto::ClusterId;
 use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
@@ -15,6 +16,18 @@ async fn another_cluster_is_refused_and_both_sides_learn_why() {
     let reason = a.refusal(2).await;
     assert_says(&reason, "node 1 belongs to cluster 000000000000000a, and node 2 to cluster 0");
     assert_eq!(b.refusal(1).await, reason);
+}
+
+#[tokio::test]
+async fn another_cluster_is_named_only_if_it_asked_for_this_node() {
+    for (wanted, events) in [(2, vec![LinkEvent::OtherCluster(ClusterId(0xa))]), (3, vec![])] {
+        let (mut a, mut b) = (Node::tcp(1).await, Node::tcp(2).await);
+        a.inbox.set_cluster(ClusterId(0xa));
+        b.inbox.set_cluster(ClusterId(0xb));
+        a.network.send(&b.address, packet(1, wanted, 0, 10));
+        b.refusal(1).await;
+        assert_eq!((b.passed, drain(&mut b.inbox)), (events, vec![]));
+    }
 }
 
 #[tokio::test]
