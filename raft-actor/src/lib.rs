@@ -68,6 +68,8 @@ mod shared;
 mod simulation;
 mod start;
 mod status;
+#[doc(hidden)]
+pub mod stored;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
 pub use async_trait::async_trait;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Waker;
 
 use futures::task::AtomicWaker;
@@ -10,6 +10,7 @@ use raft_proto::Index;
 use raft_storage::Snapshots;
 use tokio::sync::{broadcast, watch};
 
+use crate::machine::Place;
 use crate::mailbox::Reads;
 use crate::metrics::Metrics;
 use crate::{Cause, Config, Event, Status, StopReason};
@@ -28,6 +29,7 @@ pub(crate) struct Shared {
     pub(crate) commit: AtomicU64,
     pub(crate) commands: AtomicU64,
     pub(crate) applied: AtomicU64,
+    pub(crate) place: Arc<Place>,
     /// The applier wakes the actor on reaching this index. Mostly there is no need.
     pub(crate) wake_at: AtomicU64,
     /// A graceful shutdown has been asked for.

@@ -70,6 +70,7 @@ impl Plan {
             commit: AtomicU64::new(core.commit().0),
             commands: AtomicU64::new(0),
             applied: AtomicU64::new(skipped.0),
+            place: Arc::default(),
             wake_at: AtomicU64::new(u64::MAX),
             leaving: Default::default(),
             stop: Default::default(),

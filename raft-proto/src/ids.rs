@@ -203,9 +203,13 @@ impl From<std::net::SocketAddr> for Address {
     }
 }
 
+/// Control characters are escaped, so that a peer's address cannot forge a line in a log.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        match self.0.contains(|c: char| c.is_control() || (c.is_whitespace() && c != ' ')) {
+            true => f.pad(&self.0.escape_debug().to_string()),
+            false => f.pad(&self.0),
+        }
     }
 }
 

@@ -87,11 +87,26 @@ impl<S: StateMachine> Applier<S> {
     ) {
         let outcome = AssertUnwindSafe(self.work(&mut jobs, &reports)).catch_unwind().await;
         if let Err(reason) = outcome.unwrap_or_else(|panic| Err(StopReason::panic(&*panic))) {
+            let reason = self.name_command(reason);
             self.shared.note_stop(reason.clone());
             let _ = reports.send(Report::Failed(reason)).await;
             self.shared.bell.ring();
         }
         self.cell.write().await.take();
+    }
+
+    /// Tells the operator which command the state machine had in hand when it failed.
+    fn name_command(&self, reason: StopReason) -> StopReason {
+        let Some(command) = self.shared.place.command() else { return reason };
+        let advice = format!("at {command}, which `raftctl show` prints");
+        match reason {
+            StopReason::Panicked(text) => StopReason::Panicked(format!("{text} ({advice})")),
+            // The error stays as it is, so that the application can downcast it.
+            reason => {
+                tracing::error!("the state machine failed {advice}");
+                reason
+            }
+        }
     }
 
     async fn work(
@@ -172,7 +187,8 @@ impl<S: StateMachine> Applier<S> {
 
         let mut cell = self.cell.write().await;
         let mut held = cell.take().expect("only the applier takes the state machine");
-        let batch = Batch::new(entries, position, sessions, self.shared.run, held.kept.clone());
+        let (run, place) = (self.shared.run, self.shared.place.clone());
+        let batch = Batch::new(entries, position, sessions, run, place, held.kept.clone());
         let mut applied = held.machine.apply(batch).await.map_err(StopReason::from_machine)?;
         *cell = Some(held);
         drop(cell);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use raft_proto::{Entry, Index, Payload};
 
+use super::Place;
 use crate::apply::{Kept, Lookup, Position, Sessions};
 use crate::bundle::{Header, Item};
 use crate::{BoxError, Cause, Encoding, Error, SessionId, StateMachine, StopReason};
@@ -21,6 +22,7 @@ pub struct Batch<S: StateMachine> {
     /// This run's mark on its own bundles.
     run: u64,
     cursor: Cursor,
+    place: Arc<Place>,
     /// A command has been handed out and not replied to.
     unanswered: bool,
     failure: Option<StopReason>,
@@ -33,7 +35,9 @@ struct Cursor {
     index: Index,
     bundle: Bytes,
     offset: usize,
-    items_left: u32,
+    items: u32,
+    /// How many of them have been read.
+    position: u32,
     encoding: Encoding,
     /// Whether the callers are on this node.
     own: bool,
@@ -64,11 +68,12 @@ impl<S: StateMachine> Batch<S> {
         position: Position,
         sessions: Box<Sessions>,
         run: u64,
+        place: Arc<Place>,
         _kept: Arc<Kept>,
     ) -> Batch<S> {
         let applied = Applied { position, sessions, answers: Vec::new(), commands: 0, _kept };
         let (entries, cursor) = (entries.into_iter(), Cursor::default());
-        Batch { entries, run, cursor, unanswered: false, failure: None, applied }
+        Batch { entries, run, cursor, place, unanswered: false, failure: None, applied }
     }
 
     /// The next command, and the place for its output.
@@ -84,7 +89,12 @@ impl<S: StateMachine> Batch<S> {
                 Some((command, Reply { batch: self, session }))
             }
             Err(error) => {
-                let (index, detail) = (self.cursor.index, error.to_string());
+                let (index, detail) = match self.cursor {
+                    Cursor { index, position: 0, .. } => (index, error.to_string()),
+                    Cursor { index, position, .. } => {
+                        (index, format!("command {position} of entry {index}: {error}"))
+                    }
+                };
                 self.failure = Some(StopReason::Undecodable { index, detail });
                 None
             }
@@ -107,15 +117,17 @@ impl<S: StateMachine> Batch<S> {
     #[expect(clippy::type_complexity)]
     fn advance(&mut self) -> Result<Option<(S::Command, Option<(SessionId, u64)>)>, BoxError> {
         loop {
-            while self.cursor.items_left == 0 {
+            while self.cursor.position == self.cursor.items {
+                self.place.reach(0);
                 let Some(entry) = self.entries.next() else { return Ok(None) };
                 self.enter(entry)?;
             }
             let cursor = &mut self.cursor;
+            cursor.position += 1;
+            self.place.reach(cursor.position);
             let mut rest = &cursor.bundle[cursor.offset..];
             let item = Item::take(&mut rest)?;
             cursor.offset = cursor.bundle.len() - rest.len();
-            cursor.items_left -= 1;
             let sessions = &mut self.applied.sessions;
             let answer = match item {
                 Item::OpenSession { id, max_sessions } => {
@@ -140,7 +152,9 @@ impl<S: StateMachine> Batch<S> {
     }
 
     fn enter(&mut self, entry: Entry) -> Result<(), BoxError> {
-        self.cursor.index = entry.id.index;
+        let index = entry.id.index;
+        self.place.enter(index);
+        self.cursor = Cursor { index, ..Cursor::default() };
         let Payload::Command(bundle) = entry.payload else { return Ok(()) };
         let mut rest = &bundle[..];
         let Header { id, encoding, items, .. } = Header::take(&mut rest)?;
@@ -150,8 +164,7 @@ impl<S: StateMachine> Batch<S> {
             self.applied.answers.push((id.number, answers));
         }
         let offset = bundle.len() - rest.len();
-        self.cursor =
-            Cursor { index: entry.id.index, bundle, offset, items_left: items, encoding, own };
+        self.cursor = Cursor { index, bundle, offset, items, position: 0, encoding, own };
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! What an application implements.
 
 mod batch;
+mod place;
 mod replicated;
 mod rig;
 
@@ -12,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::batch::Answer;
 pub use self::batch::{Applied, Batch, Reply};
+pub(crate) use self::place::Place;
 pub use self::replicated::Replicated;
 pub use self::rig::Rig;
 use crate::{BoxError, Encoding};

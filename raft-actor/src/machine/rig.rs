@@ -1,5 +1,7 @@
 //! Drives a state machine with no node around it, for the conformance suite.
 
+use std::sync::Arc;
+
 use raft_proto::{ClusterId, Entry, Index, LogId, Payload};
 
 use crate::apply::{self, Position, Sessions};
@@ -42,9 +44,9 @@ impl Rig {
             entries.push(Entry { id: LogId::new(1, self.index), payload });
         }
         let sessions = Box::new(std::mem::take(&mut self.sessions));
-        let applied = machine
-            .apply(Batch::new(entries, self.position(), sessions, RUN, Default::default()))
-            .await?;
+        let (place, kept) = (Arc::default(), Arc::default());
+        let batch = Batch::new(entries, self.position(), sessions, RUN, place, kept);
+        let applied = machine.apply(batch).await?;
         self.sessions = *applied.sessions;
         self.sessions.forget_changes();
         let answers = applied.answers.into_iter().flat_map(|(_, answers)| answers);

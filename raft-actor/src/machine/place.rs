@@ -1,0 +1,32 @@
+//! Where in the log the state machine is, so that a panic or a long wait can name its command.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use raft_proto::Index;
+
+/// A batch writes this as it hands out commands. It has its cache lines to itself.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub(crate) struct Place {
+    entry: AtomicU64,
+    /// The position in the entry, from 1. It is 0 before a batch's first command and after its last.
+    command: AtomicU32,
+}
+
+impl Place {
+    pub(super) fn enter(&self, entry: Index) {
+        self.entry.store(entry.0, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn reach(&self, command: u32) {
+        self.command.store(command, Relaxed);
+    }
+
+    /// The command that was last handed to the state machine, unless its batch has run out.
+    pub(crate) fn command(&self) -> Option<String> {
+        let (entry, command) = (self.entry.load(Relaxed), self.command.load(Relaxed));
+        (command > 0).then(|| format!("command {command} of entry {entry}"))
+    }
+}

@@ -1,0 +1,62 @@
+//! What `raftctl` needs to know of the commands in a log entry. Not a stable interface.
+
+use bytes::Bytes;
+
+use crate::bundle::{HEADER_BYTES, Header, Item};
+use crate::{BoxError, Encoding, SessionId};
+
+/// The content of a log entry that a node proposed.
+#[derive(Debug)]
+pub struct Commands<'a> {
+    header: Header,
+    items: Vec<Item<'a>>,
+}
+
+/// One caller's part of an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command<'a> {
+    /// A command for the state machine.
+    Apply {
+        /// Its session and sequence number, if it has them.
+        session: Option<(SessionId, u64)>,
+        /// The command, in the entry's [`encoding`](Commands::encoding).
+        encoded: &'a [u8],
+    },
+    /// The opening of a session.
+    OpenSession(SessionId),
+}
+
+impl<'a> Commands<'a> {
+    /// Reads the bytes of a [`Payload::Command`](raft_proto::Payload::Command).
+    pub fn parse(mut payload: &'a [u8]) -> Result<Commands<'a>, BoxError> {
+        let header = Header::take(&mut payload)?;
+        let items =
+            (0..header.items).map(|_| Item::take(&mut payload)).collect::<Result<_, _>>()?;
+        Ok(Commands { header, items })
+    }
+
+    /// How the commands are encoded.
+    pub fn encoding(&self) -> Encoding {
+        self.header.encoding
+    }
+
+    /// Each command with its position, which counts from 1 as in a node's errors.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, Command<'a>)> {
+        (1..).zip(self.items.iter().map(|item| match *item {
+            Item::Command { session, encoded } => Command::Apply { session, encoded },
+            Item::OpenSession { id, .. } => Command::OpenSession(id),
+        }))
+    }
+
+    /// The payload with only the commands that `keep` accepts.
+    pub fn keeping(&self, mut keep: impl FnMut(u32, Command<'a>) -> bool) -> Bytes {
+        let (mut bundle, mut items) = (vec![0; HEADER_BYTES], 0);
+        for (item, (position, command)) in self.items.iter().zip(self.iter()) {
+            if keep(position, command) {
+                item.put(&mut bundle);
+                items += 1;
+            }
+        }
+        Header { items, ..self.header }.finish(bundle)
+    }
+}
