@@ -26,6 +26,14 @@ pub trait Network: Send + 'static {
     /// and drop it beyond that: Raft sends again.
     fn send(&mut self, address: &Address, packet: Packet);
 
+    /// Gives the addresses of all the other members, after `start` and whenever they change.
+    ///
+    /// Two followers may exchange nothing until their leader fails. A network that has to look
+    /// addresses up should do so ahead of that. Like `send`, this must return at once.
+    fn set_peers(&mut self, addresses: &[Address]) {
+        let _ = addresses;
+    }
+
     /// Makes a brief effort to send what is queued, then frees the address and ends all tasks.
     /// Dropping the network must end them too.
     async fn stop(&mut self) {}
@@ -46,6 +54,10 @@ impl<T: Network + ?Sized> Network for Box<T> {
 
     fn send(&mut self, address: &Address, packet: Packet) {
         T::send(self, address, packet);
+    }
+
+    fn set_peers(&mut self, addresses: &[Address]) {
+        T::set_peers(self, addresses);
     }
 
     async fn stop(&mut self) {
