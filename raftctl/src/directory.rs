@@ -1,11 +1,12 @@
 //! Reads a data directory from end to end.
 
 use std::io::{self, BufRead, Write};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use futures::executor::block_on;
-use raft_proto::{Index, Membership, Payload, Term};
+use raft_proto::{Entry, Index, Membership, Payload, Term};
 use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
 
 use crate::Result;
@@ -17,8 +18,6 @@ pub(crate) struct Directory {
     /// The latest in the log, committed or not.
     pub(crate) membership: Option<Arc<Membership>>,
     pub(crate) last_term: Term,
-    /// Every entry after this one is a membership.
-    pub(crate) last_other: Index,
 }
 
 /// Holds the directory's lock, and frees it before it is gone.
@@ -37,29 +36,57 @@ impl Store {
 
     /// Checks every record of the log, and the header of the snapshot.
     pub(crate) fn read(&mut self) -> Result<Directory> {
-        let state = block_on(self.0.load())?.ok_or(
-            "the directory's log has never been written; check the path, or start the node once",
-        )?;
+        let state = self.state()?;
         let snapshot = state.snapshot.map(|last| self.0.snapshots().open(last)).transpose()?;
         let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
-        let (mut unread, mut last_term) = (state.indexes(), state.base.term);
-        let mut last_other = state.base.index;
-        let mut progress = Progress::new("reading the log", state.last.since(state.base.index));
+        let mut last_term = state.base.term;
+        self.visit(state.indexes(), |entry| {
+            last_term = entry.id.term;
+            if let Payload::Membership(found) = entry.payload
+                && entry.id.index > state.snapshot.unwrap_or_default().index
+            {
+                membership = Some(found);
+            }
+            Ok(())
+        })?;
+        Ok(Directory { state, snapshot, membership, last_term })
+    }
+
+    /// The entry at `index`, or an error that says which entries there are.
+    pub(crate) fn entry(&mut self, index: Index) -> Result<Entry> {
+        let state = self.state()?;
+        let held = state.indexes();
+        if held.contains(&index) {
+            return Ok(block_on(self.0.read(index..index + 1, 0))?.remove(0));
+        }
+        let there = match held.is_empty() {
+            true => "no entries".into(),
+            false => format!("entries {} to {}", held.start, state.last),
+        };
+        Err(format!("entry {index} is not in the log, which holds {there}").into())
+    }
+
+    /// Hands over the entries in order, with only a page of them in memory.
+    pub(crate) fn visit(
+        &mut self,
+        mut unread: Range<Index>,
+        mut visitor: impl FnMut(Entry) -> Result<()>,
+    ) -> Result<()> {
+        let mut progress = Progress::new("reading the log", unread.end.since(unread.start));
         while !unread.is_empty() {
             for entry in block_on(self.0.read(unread.clone(), 4 << 20))? {
-                (unread.start, last_term) = (entry.id.index + 1, entry.id.term);
-                if !matches!(entry.payload, Payload::Membership(_)) {
-                    last_other = entry.id.index;
-                }
-                if let Payload::Membership(found) = entry.payload
-                    && entry.id.index > state.snapshot.unwrap_or_default().index
-                {
-                    membership = Some(found);
-                }
+                unread.start = entry.id.index + 1;
+                visitor(entry)?;
                 progress.add(1);
             }
         }
-        Ok(Directory { state, snapshot, membership, last_term, last_other })
+        Ok(())
+    }
+
+    fn state(&mut self) -> Result<LogState> {
+        let unwritten =
+            "the directory's log has never been written; check the path, or start the node once";
+        Ok(block_on(self.0.load())?.ok_or(unwritten)?)
     }
 }
 

@@ -1,10 +1,12 @@
-//! `raftctl` inspects, verifies, restores and recovers the data directory of any `raft-actor`
+//! `raftctl` inspects, verifies, restores and repairs the data directory of any `raft-actor`
 //! application, while its node is stopped. The command line is the interface.
 
 mod console;
 mod directory;
 mod rebuild;
 mod report;
+mod show;
+mod skip;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -12,8 +14,9 @@ use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Args, Parser, value_parser};
 use raft_net::{Network, TcpNetwork};
+use raft_proto::{Address, Index};
 use raft_storage::StorageError;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -37,6 +40,17 @@ enum Command {
         /// A data directory or a backup.
         path: PathBuf,
     },
+    /// Shows the commands in one entry of the log. Changes nothing.
+    Show {
+        /// A data directory.
+        dir: PathBuf,
+        /// The entry's index.
+        #[arg(long, value_name = "N")]
+        entry: u64,
+        /// Shows only the command at this position, from 1, and all of it.
+        #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(1..))]
+        command: Option<u32>,
+    },
     /// Makes a new cluster of one node from a backup.
     Restore {
         /// The backup.
@@ -58,22 +72,80 @@ enum Command {
         yes: bool,
     },
     /// Makes a new cluster of one node from a survivor, after a quorum is lost for good.
-    Recover {
-        /// The survivor's data directory.
-        dir: PathBuf,
-        /// Where other nodes will reach it, if that has changed.
-        #[arg(long, value_name = "HOST:PORT")]
-        address: Option<String>,
-        /// Accepts an address of any form, for a network other than TCP.
-        #[arg(long)]
-        other_network: bool,
-        /// Goes ahead without asking.
-        #[arg(long)]
-        yes: bool,
+    Recover(Recovery),
+    /// Recovers a node as `recover` does, without a command that stops every node.
+    Skip {
+        #[command(flatten)]
+        recovery: Recovery,
+        /// The index of the entry that holds the command.
+        #[arg(long, value_name = "N")]
+        entry: u64,
+        /// The command's position in the entry, from 1.
+        #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(1..))]
+        #[arg(required_unless_present = "all_commands")]
+        command: Option<u32>,
+        /// Takes out everything in the entry, even if it cannot be read.
+        #[arg(long, conflicts_with = "command")]
+        all_commands: bool,
     },
 }
 
-/// The exit code that tells a script damaged data from any other failure.
+#[derive(Debug, Args)]
+struct Recovery {
+    /// The node's data directory.
+    dir: PathBuf,
+    /// Where other nodes will reach it, if that has changed.
+    #[arg(long, value_name = "HOST:PORT")]
+    address: Option<String>,
+    /// Accepts an address of any form, for a network other than TCP.
+    #[arg(long)]
+    other_network: bool,
+    /// Goes ahead without asking.
+    #[arg(long)]
+    yes: bool,
+}
+
+impl Command {
+    fn check_address(&self) -> Result<()> {
+        let (address, other_network) = match self {
+            Command::Restore { address, other_network, .. } => (Some(address), *other_network),
+            Command::Recover(recovery) | Command::Skip { recovery, .. } => {
+                (recovery.address.as_ref(), recovery.other_network)
+            }
+            _ => (None, false),
+        };
+        let Some(address) = address else { return Ok(()) };
+        if address.len() > Address::MAX_LEN {
+            return Err(format!("an address has at most {} bytes", Address::MAX_LEN).into());
+        }
+        match TcpNetwork::new("").insecure().check_address(&address.into()) {
+            Err(error) if !other_network => {
+                Err(format!("{error}; for a network other than TCP, pass --other-network").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn run(self) -> Result<()> {
+        match self {
+            Command::Inspect { path, json } => report::inspect(&path, json),
+            Command::Verify { path } => report::verify(&path),
+            Command::Show { dir, entry, command } => show::show(&dir, Index(entry), command),
+            Command::Restore { backup, data, id, address, yes, .. } => {
+                rebuild::restore(&backup, &data, id.into(), address.into(), yes)
+            }
+            Command::Recover(Recovery { dir, address, yes, .. }) => {
+                rebuild::recover(&dir, address.map(Into::into), yes)
+            }
+            Command::Skip {
+                recovery: Recovery { dir, address, yes, .. }, entry, command, ..
+            } => skip::skip(&dir, Index(entry), command, address.map(Into::into), yes),
+        }
+    }
+}
+
+/// The exit codes that let a script tell these from any other failure.
+const MISUSED: u8 = 2;
 const DAMAGED: u8 = 3;
 
 fn is_damage(error: &(dyn Error + 'static)) -> bool {
@@ -85,28 +157,13 @@ fn is_damage(error: &(dyn Error + 'static)) -> bool {
 /// Runs the command. The first argument is the program's name.
 #[doc(hidden)]
 pub fn run(arguments: impl IntoIterator<Item: Into<OsString> + Clone>) -> ExitCode {
-    let outcome = match Command::parse_from(arguments) {
-        Command::Restore { address, other_network: false, .. }
-        | Command::Recover { address: Some(address), other_network: false, .. }
-            if let Err(error) =
-                TcpNetwork::new("").insecure().check_address(&(&address).into()) =>
-        {
-            Err(format!("{error}; for a network other than TCP, pass --other-network").into())
-        }
-        Command::Inspect { path, json } => report::inspect(&path, json),
-        Command::Verify { path } => report::verify(&path),
-        Command::Restore { backup, data, id, address, yes, .. } => {
-            rebuild::restore(&backup, &data, id.into(), address.into(), yes)
-        }
-        Command::Recover { dir, address, yes, .. } => {
-            rebuild::recover(&dir, address.map(Into::into), yes)
-        }
+    let command = Command::parse_from(arguments);
+    let (error, code) = match command.check_address().map(|()| command.run()) {
+        Ok(Ok(())) => return ExitCode::SUCCESS,
+        Ok(Err(error)) if is_damage(&*error) => (error, DAMAGED.into()),
+        Ok(Err(error)) => (error, ExitCode::FAILURE),
+        Err(error) => (error, MISUSED.into()),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            if is_damage(&*error) { DAMAGED.into() } else { ExitCode::FAILURE }
-        }
-    }
+    eprintln!("error: {error}");
+    code
 }

@@ -1,5 +1,7 @@
 //! The binary, on real directories.
 
+mod skipping;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
@@ -9,7 +11,8 @@ use std::sync::Arc;
 
 use futures::executor::block_on;
 use raft_proto::{
-    ClusterId, Entry, HardState, Index, LogId, Membership, Payload, Replica, SnapshotMeta, Term,
+    Address, ClusterId, Entry, HardState, Index, LogId, Membership, Payload, Replica, SnapshotMeta,
+    Term,
 };
 use raft_storage::{Identity, LogState, LogStore, SnapshotHeader, Wal};
 use serde_json::{Value, json};
@@ -38,6 +41,20 @@ fn survivor() -> TempDir {
     root
 }
 
+/// Adds committed entries to the log in `node`.
+fn append(root: &TempDir, payloads: impl IntoIterator<Item = Payload>) {
+    let mut wal = Wal::new(root.path().join("node"));
+    let mut state = block_on(wal.load()).unwrap().unwrap();
+    let entries = payloads.into_iter().map(|payload| {
+        state.last = state.last + 1;
+        Entry { id: LogId::new(state.hard_state.term, state.last), payload }
+    });
+    let entries = entries.collect();
+    state.hard_state.commit = state.last;
+    block_on(wal.write(state, entries)).unwrap();
+    block_on(wal.close()).unwrap();
+}
+
 /// What it printed: the output if it succeeded, and otherwise the error.
 fn raftctl(root: &TempDir, arguments: &str) -> Result<String, String> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl"));
@@ -46,6 +63,11 @@ fn raftctl(root: &TempDir, arguments: &str) -> Result<String, String> {
         true => Ok(String::from_utf8(output.stdout).unwrap()),
         false => Err(String::from_utf8(output.stderr).unwrap()),
     }
+}
+
+fn exit_code(root: &TempDir, arguments: &str) -> i32 {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl"));
+    command.current_dir(root).args(arguments.split(' ')).output().unwrap().status.code().unwrap()
 }
 
 fn inspect(root: &TempDir, path: &str) -> Value {
@@ -205,11 +227,39 @@ fn the_exit_code_tells_damage_from_other_failures() {
     bytes[700] ^= 1;
     fs::write(root.path().join("backup"), bytes).unwrap();
     fs::remove_file(root.path().join("node/raft.manifest")).unwrap();
-    let code = |path| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl"));
-        command.current_dir(&root).args(["verify", path]).output().unwrap().status.code()
-    };
-    assert_eq!(["backup", "node", "absent", "--wrong"].map(code), [3, 3, 1, 2].map(Some));
+    let code = |path| exit_code(&root, &format!("verify {path}"));
+    assert_eq!(["backup", "node", "absent", "--wrong"].map(code), [3, 3, 1, 2]);
+}
+
+#[test]
+fn a_malformed_address_is_a_wrong_command_line() {
+    let root = survivor();
+    let too_long = format!("{} --other-network", "a".repeat(Address::MAX_LEN + 1));
+    let skip = "skip node --entry 3 --command 1";
+    for command in ["restore backup --data new --id 9", "recover node", skip] {
+        for address in ["junk", "host:70000", &too_long] {
+            assert_eq!(exit_code(&root, &format!("{command} --yes --address {address}")), 2);
+        }
+    }
+}
+
+#[test]
+fn a_recovered_cluster_shares_only_what_was_known_to_be_committed() {
+    let root = survivor();
+    let plan = raftctl(&root, "recover node --yes").unwrap();
+    assert!(plan.contains("files of its own, and they are ahead of index 3"), "{plan}");
+    assert_eq!(inspect(&root, "node")["made_from"]["index"], 3);
+}
+
+#[test]
+fn a_recovered_cluster_that_has_run_is_the_parent_of_the_next() {
+    let root = survivor();
+    raftctl(&root, "recover node --yes").unwrap();
+    let first = inspect(&root, "node");
+    append(&root, [Payload::Empty]);
+    raftctl(&root, "recover node --yes").unwrap();
+    let parent = json!({ "cluster": first["cluster"], "index": 6 });
+    assert_eq!(inspect(&root, "node")["made_from"], parent);
 }
 
 #[test]
@@ -217,7 +267,7 @@ fn further_recoveries_before_any_start_keep_the_first_parent() {
     let root = survivor();
     raftctl(&root, "recover node --address wrong:1 --yes").unwrap();
     raftctl(&root, "restore backup --data new --id 9 --address wrong:1 --yes").unwrap();
-    for (dir, index) in [("node", 4), ("new", 2)].repeat(2) {
+    for (dir, index) in [("node", 3), ("new", 2)].repeat(2) {
         raftctl(&root, &format!("recover {dir} --address right:1 --yes")).unwrap();
         let parent = json!({ "cluster": ClusterId(7).to_string(), "index": index });
         assert_eq!(inspect(&root, dir)["made_from"], parent);
