@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use raft_proto::NodeId;
 
+use crate::disk::descriptors;
+
 /// A store or a snapshot file failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -95,6 +97,10 @@ impl StorageError {
     /// Whether data is damaged, as opposed to out of reach.
     pub fn is_corruption(&self) -> bool {
         matches!(self, StorageError::Corrupt { .. })
+    }
+
+    pub(crate) fn lacks_descriptors(&self) -> bool {
+        matches!(self, StorageError::Io { error, .. } if descriptors::are_lacking(error))
     }
 }
 

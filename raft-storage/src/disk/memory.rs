@@ -212,12 +212,14 @@ impl MemoryDisk {
         lock(&self.state).names.get(path).map(|inode| lock(inode).cached.clone())
     }
 
-    /// Durably creates or damages a file at rest.
+    /// Durably creates or damages a file. Those who have it open see the change.
     pub fn edit(&self, path: &Path, edit: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = self.contents(path).unwrap_or_default();
         edit(&mut bytes);
         let contents = Contents { durable: bytes.clone(), cached: bytes, dirty: BTreeSet::new() };
-        self.tamper(path, Some(Arc::new(Mutex::new(contents))));
+        let inode = lock(&self.state).names.get(path).cloned().unwrap_or_default();
+        *lock(&inode) = contents;
+        self.tamper(path, Some(inode));
     }
 
     /// Flips bit number `bit` of a file, counted round its length.

@@ -1,6 +1,7 @@
 //! All file access goes through [`Disk`], so that tests can tear, lose and fail writes under the
 //! real code. Not a stable interface.
 
+pub(crate) mod descriptors;
 mod memory;
 mod os;
 mod plain;
@@ -32,6 +33,15 @@ pub enum Mode {
     Create,
 }
 
+/// What a path leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    /// The numbers of its device and its inode.
+    pub file: (u64, u64),
+    /// Its length.
+    pub size: u64,
+}
+
 /// A file system.
 pub trait Disk: Debug + Send + Sync {
     /// Opens a file.
@@ -44,10 +54,14 @@ pub trait Disk: Debug + Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Deletes a file. It is no error if it is gone.
     fn remove(&self, path: &Path) -> io::Result<()>;
-    /// Makes the names in a directory durable.
+    /// Makes the names in a directory durable. If it lacks a file descriptor, it has synced nothing.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// Locks a directory, unless someone else has.
     fn lock(&self, dir: &Path) -> io::Result<Option<Lock>>;
+    /// Looks up a path, through any symbolic links. A simulated disk need not support it.
+    fn stat(&self, _path: &Path) -> io::Result<Stat> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// A simulated disk uses no threads: callers await this, then do their work inline.
     fn pause(&self) -> Option<Pause> {
         None
@@ -81,5 +95,5 @@ pub(crate) fn parent(path: &Path) -> &Path {
 pub(crate) fn publish(disk: &dyn Disk, file: &dyn File, from: &Path, to: &Path) -> io::Result<()> {
     file.sync()?;
     disk.rename(from, to)?;
-    disk.sync_dir(parent(to))
+    descriptors::wait_for(|| disk.sync_dir(parent(to)))
 }

@@ -2,11 +2,12 @@
 
 use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Disk, File, Lock, Mode, parent};
+use super::descriptors::never_retry;
+use super::{Disk, File, Lock, Mode, Stat, parent};
 
 /// The operating system's files.
 #[derive(Debug)]
@@ -19,6 +20,16 @@ struct Locked(fs::File);
 impl Drop for Locked {
     fn drop(&mut self) {
         let _ = self.0.unlock();
+    }
+}
+
+impl OsDisk {
+    /// Makes `dir` mean the same place after the process has changed its working directory.
+    pub(crate) fn anchor(dir: &Path) -> PathBuf {
+        // A process can work in a directory that it has no right to reach from the root.
+        let reachable = || std::env::current_dir().is_ok_and(|here| here.is_dir());
+        let absolute = (dir.is_relative() && reachable()).then(|| std::path::absolute(dir).ok());
+        absolute.flatten().unwrap_or_else(|| dir.into())
     }
 }
 
@@ -46,11 +57,13 @@ impl Disk for OsDisk {
         if parent(dir) != dir {
             self.create_dir(parent(dir))?;
         }
+        // Opened first: a second try would find the directory made, and not sync its name.
+        let above = fs::File::open(parent(dir))?;
         match fs::create_dir(dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && dir.is_dir() => {}
             created => created?,
         }
-        self.sync_dir(parent(dir)).map(|()| true)
+        above.sync_all().map(|()| true).map_err(never_retry)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -65,7 +78,22 @@ impl Disk for OsDisk {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::File::open(dir)?.sync_all()
+        fs::File::open(dir)?.sync_all().map_err(never_retry)
+    }
+
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        // Once a file's times have been read, Linux makes its next write change them. That can
+        // double the cost of the sync that follows, so they are not asked for.
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+            let wanted = StatxFlags::INO | StatxFlags::SIZE;
+            if let Ok(found) = statx(CWD, path, AtFlags::empty(), wanted) {
+                let device = makedev(found.stx_dev_major, found.stx_dev_minor);
+                return Ok(Stat { file: (device, found.stx_ino), size: found.stx_size });
+            }
+        }
+        fs::metadata(path).map(|found| Stat { file: (found.dev(), found.ino()), size: found.len() })
     }
 
     /// The lock is on the directory itself, so there is no lock file to delete or leave behind.

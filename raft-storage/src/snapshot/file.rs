@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::{SYNC_BYTES, SnapshotHeader, SnapshotId};
 use crate::StorageError;
-use crate::disk::{Disk, File, Mode, OsDisk, parent};
+use crate::disk::{Disk, File, Mode, OsDisk, descriptors, parent};
 use crate::error::{Context, Result};
 use crate::header::{self, Magic, checksum, word};
 
@@ -112,7 +112,8 @@ impl SnapshotFile {
         }
         let temporary = path.with_added_extension(format!("{:08x}.tmp", fastrand::u32(..)));
         let copy = || {
-            let file = OsDisk.open(&temporary, Mode::Create).doing("create", path)?;
+            let file = descriptors::wait_for(|| OsDisk.open(&temporary, Mode::Create));
+            let file = file.doing("create", path)?;
             for offset in (0..self.0.id.size).step_by(SYNC_BYTES as usize) {
                 let bytes = self.read_raw(offset, SYNC_BYTES as usize)?;
                 file.write_at(offset, &bytes).and_then(|()| file.sync()).doing("write", path)?;
@@ -123,7 +124,7 @@ impl SnapshotFile {
             }
             OsDisk
                 .rename(&temporary, path)
-                .and_then(|()| OsDisk.sync_dir(parent(path)))
+                .and_then(|()| descriptors::wait_for(|| OsDisk.sync_dir(parent(path))))
                 .doing("create", path)
         };
         copy().inspect_err(|_| drop(OsDisk.remove(&temporary)))

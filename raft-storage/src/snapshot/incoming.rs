@@ -22,9 +22,9 @@ pub struct IncomingSnapshot {
 impl IncomingSnapshot {
     pub(super) fn new(home: Snapshots, id: SnapshotId, path: PathBuf) -> Result<IncomingSnapshot> {
         let open = || {
-            let file = match home.disk.open(&path, Mode::Write) {
+            let file = match home.open_file(&path, Mode::Write) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    home.disk.open(&path, Mode::Create)?
+                    home.open_file(&path, Mode::Create)?
                 }
                 file => file?,
             };

@@ -4,8 +4,8 @@ mod file;
 mod incoming;
 mod writer;
 
-use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use raft_proto::{ClusterId, Index, LogId, SnapshotMeta};
@@ -15,7 +15,7 @@ pub use self::file::SnapshotFile;
 pub use self::incoming::IncomingSnapshot;
 pub use self::writer::SnapshotWriter;
 use crate::StorageError;
-use crate::disk::{Disk, OsDisk, PlainDisk};
+use crate::disk::{Disk, File, Mode, OsDisk, PlainDisk, descriptors};
 use crate::error::{Context, Result};
 
 /// A large file is synced this often as it grows, so that its last sync cannot stall the log's.
@@ -92,7 +92,7 @@ pub(crate) fn is_finished(name: &str) -> bool {
 impl Snapshots {
     /// Keeps snapshots in `dir`, which is created when first needed. Other files are left alone.
     pub fn in_dir(dir: impl Into<PathBuf>) -> Snapshots {
-        Snapshots::on_disk(Arc::new(OsDisk), dir.into())
+        Snapshots::on_disk(Arc::new(OsDisk), OsDisk::anchor(&dir.into()))
     }
 
     /// Keeps snapshots in memory.
@@ -126,8 +126,17 @@ impl Snapshots {
         self.dir.join(file_name(last, suffix))
     }
 
+    pub(crate) fn finished_path(&self, last: LogId) -> PathBuf {
+        self.path(last, WHOLE)
+    }
+
     fn ensure_dir(&self) -> Result<()> {
-        self.disk.create_dir(&self.dir).doing("create", &self.dir).map(drop)
+        let created = descriptors::wait_for(|| self.disk.create_dir(&self.dir));
+        created.doing("create", &self.dir).map(drop)
+    }
+
+    fn open_file(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
+        descriptors::wait_for(|| self.disk.open(path, mode))
     }
 
     /// Starts a new snapshot.
@@ -138,7 +147,7 @@ impl Snapshots {
 
     /// Opens the snapshot through `last`. If it is missing, that is corruption.
     pub fn open(&self, last: LogId) -> Result<SnapshotFile> {
-        let path = self.path(last, WHOLE);
+        let path = self.finished_path(last);
         let file = SnapshotFile::open_on(&*self.disk, &path)?;
         if file.id().last != last {
             return Err(StorageError::corrupt(path, format!("it covers {}", file.id().last)));
@@ -165,14 +174,14 @@ impl Snapshots {
     /// At start, deletes what a crash left behind: all but `keep` and a newer partial one.
     pub fn clean(&self, keep: Option<LogId>) -> Result<()> {
         let (kept, through) =
-            (keep.map(|last| self.path(last, WHOLE)), keep.unwrap_or_default().index);
+            (keep.map(|last| self.finished_path(last)), keep.unwrap_or_default().index);
         self.delete(|path, index, kind| {
             Some(path) != kept.as_ref() && (kind != RECEIVING || index <= through)
         })
     }
 
     fn delete(&self, unwanted: impl Fn(&PathBuf, Index, &str) -> bool) -> Result<()> {
-        let names = match self.disk.list(&self.dir) {
+        let names = match descriptors::wait_for(|| self.disk.list(&self.dir)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             names => names.doing("list", &self.dir)?,
         };

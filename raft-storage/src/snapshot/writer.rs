@@ -7,7 +7,7 @@ use std::sync::Arc;
 use raft_proto::LogId;
 
 use super::file::{BLOCK_BYTES, MAGIC, PREFIX_BYTES, chain, trailer};
-use super::{BUILDING, SYNC_BYTES, SnapshotFile, SnapshotHeader, Snapshots, WHOLE};
+use super::{BUILDING, SYNC_BYTES, SnapshotFile, SnapshotHeader, Snapshots};
 use crate::StorageError;
 use crate::disk::{File, Mode, publish};
 use crate::error::{Context, Result};
@@ -42,7 +42,7 @@ impl Growing {
     }
 
     pub(super) fn publish(&self, home: &Snapshots, last: LogId) -> Result<SnapshotFile> {
-        let path = home.path(last, WHOLE);
+        let path = home.finished_path(last);
         publish(&*home.disk, &*self.file, &self.path, &path).doing("finish", &path)?;
         SnapshotFile::parse(self.file.clone(), &path)
     }
@@ -64,7 +64,7 @@ impl SnapshotWriter {
         let (last, head) = (header.meta.last, header::encode(MAGIC, header));
         let path = home.path(last, BUILDING);
         let out =
-            Growing::new(home.disk.open(&path, Mode::Create).doing("create", &path)?, path, 0);
+            Growing::new(home.open_file(&path, Mode::Create).doing("create", &path)?, path, 0);
         let (sum, block) = (header::word(&head, 16), vec![0; PREFIX_BYTES]);
         let mut writer = SnapshotWriter { home, last, out, sum, block };
         writer.out.append(&head).map(|()| writer)

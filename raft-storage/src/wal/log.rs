@@ -5,6 +5,8 @@ use std::ops::Range;
 use raft_proto::{Entry, Index};
 
 use super::Settings;
+use super::handles::Handles;
+use super::inventory::Inventory;
 use super::manifest::{self, Manifest};
 use super::marks::{Marks, is_consistent};
 use super::recovery::{Scan, scan};
@@ -28,6 +30,8 @@ pub(crate) struct Log {
     manifest: Manifest,
     pub(crate) state: Option<LogState>,
     marks: Marks,
+    /// The segments before the last.
+    full: Handles,
     /// The last segment, and where its records end.
     tail: Option<(Segment, u64)>,
     /// The length of the last segment's file.
@@ -36,6 +40,7 @@ pub(crate) struct Log {
     /// The rest of a record that a read stopped inside, so that paging decodes it once.
     unread: Vec<Entry>,
     sweeper: Sweeper,
+    inventory: Option<Inventory>,
 }
 
 /// Whether a directory with these files has ever held a log. A snapshot counts: a node that
@@ -54,13 +59,25 @@ impl Log {
         if mode != Mode::Read && !was_used(&names) {
             Manifest::create(disk, dir)?;
         }
-        let Scan { manifest, state, marks, tail } = scan(disk, dir, &names, mode)?;
+        let Scan { manifest, state, marks, full, tail } = scan(disk, dir, &names, mode)?;
         let (settings, allocated) = (settings.clone(), tail.as_ref().map_or(0, |(_, end)| *end));
-        let (buffer, unread, sweeper) = Default::default();
-        let mut log =
-            Log { settings, manifest, state, marks, tail, allocated, buffer, unread, sweeper };
+        let (buffer, unread, sweeper, inventory) = Default::default();
+        let mut log = Log {
+            settings,
+            manifest,
+            state,
+            marks,
+            full,
+            tail,
+            allocated,
+            buffer,
+            unread,
+            sweeper,
+            inventory,
+        };
         if mode != Mode::Read {
             log.settle(&names)?;
+            log.take_inventory()?;
         }
         Ok(log)
     }
@@ -91,6 +108,31 @@ impl Log {
         segment::remove(disk, dir, numbers.filter(|number| !live.contains(number)))
     }
 
+    fn take_inventory(&mut self) -> Result<()> {
+        let Settings { disk, dir, .. } = &self.settings;
+        let Some(mut inventory) = Inventory::new(disk, dir)? else { return Ok(()) };
+        for number in self.manifest.extent.first..self.manifest.extent.end {
+            inventory.add_segment(number, segment::path(dir, number))?;
+        }
+        if let Some((segment, end)) = &self.tail {
+            inventory.sample(segment, *end)?;
+        }
+        self.inventory = Some(inventory);
+        Ok(())
+    }
+
+    /// Checks that a restart would find the log, and its snapshot.
+    pub(crate) fn check(&mut self) -> Result<()> {
+        let Some(inventory) = &mut self.inventory else { return Ok(()) };
+        inventory.check_log()?;
+        self.manifest.check()?;
+        if let Some((segment, end)) = &self.tail {
+            inventory.sample(segment, *end)?;
+        }
+        let snapshot = self.state.and_then(|state| state.snapshot);
+        snapshot.map_or(Ok(()), |last| inventory.check_snapshot(last))
+    }
+
     pub(crate) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
         let first = entries.first().map_or(state.last + 1, |entry| entry.id.index);
         let held = self.state.map_or(Index(0), |before| before.last).max(state.base.index);
@@ -106,6 +148,8 @@ impl Log {
             },
         )?;
         self.state = Some(state);
+        // Nothing is acknowledged that went to a deleted file.
+        self.inventory.as_ref().map_or(Ok(()), Inventory::check_tail)?;
         self.drop_old_segments()
     }
 
@@ -134,6 +178,9 @@ impl Log {
         }
         *end += length;
         (self.manifest.extent.synced, self.manifest.extent.owner) = (*end, Some(state.identity));
+        if let Some(inventory) = &mut self.inventory {
+            inventory.grown(*end);
+        }
         self.manifest.note().map(|()| (segment.head.number, offset))
     }
 
@@ -141,11 +188,23 @@ impl Log {
         let number = self.manifest.extent.end;
         let previous_end = self.tail.as_ref().map_or(0, |(_, end)| *end);
         let head = Head { number, salt: incarnation.wrapping_add(number), previous_end };
-        let segment = Segment::create(&*self.settings.disk, &self.settings.dir, head)?;
+        // If the directory was replaced, a file with the new segment's name is someone else's.
+        self.inventory.as_ref().map_or(Ok(()), Inventory::check_log)?;
+        let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, head) {
+            // The last segment grows meanwhile, and the next write tries again.
+            Err(error) if error.lacks_descriptors() && self.tail.is_some() => return Ok(()),
+            created => created?,
+        };
         (self.manifest.extent.end, self.manifest.extent.synced) = (number + 1, segment.start);
         self.manifest.sync()?;
         self.allocated = segment.start;
-        self.tail = Some((segment, self.allocated));
+        if let Some(inventory) = &mut self.inventory {
+            inventory.add_segment(number, segment.path.clone())?;
+            inventory.sample(&segment, segment.start)?;
+        }
+        if let Some((full, _)) = self.tail.replace((segment, self.allocated)) {
+            self.full.keep(full);
+        }
         Ok(())
     }
 
@@ -156,6 +215,10 @@ impl Log {
         };
         self.manifest.extent.first = oldest.segment;
         self.manifest.sync()?;
+        self.full.close_before(oldest.segment);
+        if let Some(inventory) = &mut self.inventory {
+            inventory.forget_segments_before(oldest.segment);
+        }
         self.sweeper.delete(&self.settings, first..oldest.segment)
     }
 
@@ -181,11 +244,13 @@ impl Log {
     }
 
     /// The entries from `from` until the next mark.
-    fn read_span(&self, from: Index) -> Result<Vec<Entry>> {
+    fn read_span(&mut self, from: Index) -> Result<Vec<Entry>> {
         let missing = || StorageError::other(format!("entry {from} is not in the log"));
         let (mark, end) = self.marks.find(from).ok_or_else(missing)?;
-        let segment =
-            Segment::open(&*self.settings.disk, &self.settings.dir, mark.segment, Mode::Read)?;
+        let segment = match &self.tail {
+            Some((tail, _)) if tail.head.number == mark.segment => tail,
+            _ => self.full.get(&self.settings, mark.segment)?,
+        };
         let (mut reader, mut offset, mut entries) = (segment.reader()?, mark.offset, Vec::new());
         while from + (entries.len() as u64) < end {
             let damaged = || segment.corrupt(offset, "is damaged");

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::inventory::lost;
 use crate::Identity;
 use crate::disk::{Disk, File, Mode, parent, publish};
 use crate::error::{Context, Result};
@@ -81,6 +82,14 @@ impl Manifest {
         let (offset, bytes) = (self.turn * SECTOR, header::encode(MAGIC, &self.extent));
         self.turn ^= 1;
         self.file.write_at(offset as u64, &bytes).doing("write", &self.path)
+    }
+
+    /// Checks that the copy which was written last is still there.
+    pub(super) fn check(&self) -> Result<()> {
+        let written = header::encode(MAGIC, &self.extent);
+        let (offset, mut found) = ((self.turn ^ 1) * SECTOR, vec![0; written.len()]);
+        self.file.read_at(offset as u64, &mut found).doing("read", &self.path)?;
+        if found == written { Ok(()) } else { Err(lost(&self.path, "overwritten")) }
     }
 
     /// Both copies are written, so that either names every segment.

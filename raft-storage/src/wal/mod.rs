@@ -1,6 +1,8 @@
 //! The write-ahead log. `docs/disk-format.md` describes its files.
 
 mod aside;
+mod handles;
+mod inventory;
 pub(crate) mod log;
 mod manifest;
 mod marks;
@@ -11,15 +13,20 @@ mod sweeper;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use raft_proto::{Entry, Index};
 use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
 
 use self::log::Log;
-use crate::disk::{Disk, Lock, Mode, OsDisk};
+use crate::disk::{Disk, Lock, Mode, OsDisk, descriptors};
 use crate::error::{Context, Result};
 use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
+
+/// How long a read waits for a file descriptor. It is longer than an idle client may keep one.
+const DESCRIPTOR_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A [`LogStore`] in a directory: segmented, checksummed and append-only.
 ///
@@ -27,10 +34,15 @@ use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
 /// is an error. After a failed write or sync, every call fails. Other files in the directory are
 /// left alone.
 ///
+/// It fails once its directory, or a file in it that a restart would need, is deleted, moved or
+/// replaced. It outlasts a lack of file descriptors: writes need no new one, and reads seldom do.
+///
 /// A call whose future is dropped still runs to its end. If the store is dropped without `close`,
 /// the directory is free a moment later.
 #[derive(Debug)]
 pub struct Wal {
+    /// The directory as it was given, which may be a relative path.
+    given: PathBuf,
     settings: Settings,
     worker: Option<Worker>,
 }
@@ -66,8 +78,10 @@ struct Owner {
 impl Wal {
     /// The log in `dir`. Nothing is touched until it is loaded.
     pub fn new(dir: impl Into<PathBuf>) -> Wal {
-        let (dir, disk) = (dir.into(), Arc::new(OsDisk));
+        let given = dir.into();
+        let (dir, disk) = (OsDisk::anchor(&given), Arc::new(OsDisk));
         Wal {
+            given,
             settings: Settings {
                 dir,
                 disk,
@@ -96,7 +110,7 @@ impl Wal {
     #[doc(hidden)]
     #[must_use]
     pub fn on_disk(mut self, disk: Arc<dyn Disk>) -> Wal {
-        self.settings.disk = disk;
+        (self.settings.disk, self.settings.dir) = (disk, self.given.clone());
         self
     }
 
@@ -216,7 +230,16 @@ impl LogStore for Wal {
     }
 
     async fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
-        self.call(move |owner| owner.log(false)?.read(range, max_bytes)).await
+        let deadline = Instant::now() + DESCRIPTOR_TIMEOUT;
+        loop {
+            let range = range.clone();
+            match self.call(move |owner| owner.log(false)?.read(range, max_bytes)).await {
+                Err(error) if error.lacks_descriptors() && Instant::now() < deadline => {
+                    sleep(descriptors::RETRY_INTERVAL).await;
+                }
+                read => return read,
+            }
+        }
     }
 
     fn snapshots(&self) -> Snapshots {
@@ -231,6 +254,10 @@ impl LogStore for Wal {
             aside::begin(&owner.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
         })
         .await
+    }
+
+    async fn check(&mut self) -> Result<()> {
+        self.call(|owner| owner.log(false)?.check()).await
     }
 
     async fn close(&mut self) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::handles::Handles;
 use super::manifest::{self, Manifest};
 use super::marks::{Marks, is_consistent};
 use super::segment::{self, Segment};
@@ -13,6 +14,7 @@ pub(super) struct Scan {
     pub(super) manifest: Manifest,
     pub(super) state: Option<LogState>,
     pub(super) marks: Marks,
+    pub(super) full: Handles,
     /// The last segment, and where its whole records end.
     pub(super) tail: Option<(Segment, u64)>,
 }
@@ -20,7 +22,8 @@ pub(super) struct Scan {
 pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) -> Result<Scan> {
     let manifest = Manifest::open(disk, dir, mode)?;
     let extent = manifest.extent;
-    let mut scan = Scan { manifest, state: None, marks: Marks::default(), tail: None };
+    let (marks, full) = Default::default();
+    let mut scan = Scan { manifest, state: None, marks, full, tail: None };
     for number in extent.first..extent.end {
         let segment = Segment::open(disk, dir, number, mode)?;
         if let Some((previous, end)) = &scan.tail
@@ -41,7 +44,9 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
         {
             return Err(segment.corrupt(offset, "was synced, and is damaged or missing"));
         }
-        scan.tail = Some((segment, offset));
+        if let Some((previous, _)) = scan.tail.replace((segment, offset)) {
+            scan.full.keep(previous);
+        }
     }
 
     let stale = |detail| Err(StorageError::corrupt(dir.join(manifest::NAME), detail));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use raft_proto::{Entry, GroupId, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, File, Mode};
+use crate::disk::{Disk, File, Mode, descriptors};
 use crate::error::{Context, Result, undecodable};
 use crate::header::{self, Magic, checksum, word};
 use crate::{LogState, StorageError};
@@ -67,7 +67,7 @@ impl Segment {
         let create = || {
             let file = disk.open(&path, Mode::Create)?;
             file.write_at(0, &bytes)?;
-            file.sync()?;
+            file.sync().map_err(descriptors::never_retry)?;
             disk.sync_dir(dir).map(|()| file)
         };
         let file = create().doing("create", &path)?;

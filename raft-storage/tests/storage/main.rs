@@ -2,8 +2,10 @@
 
 mod crashes;
 mod damage;
+mod descriptors;
 mod directory;
 mod healing;
 mod model;
 mod parsers;
 mod snapshots;
+mod tampering;
