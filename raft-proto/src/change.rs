@@ -1,5 +1,8 @@
 //! How one membership follows from another.
 
+use bytes::Bytes;
+
+use crate::membership::Form;
 use crate::{Address, Member, Membership, Message, NodeId, Refusal, Replica};
 
 /// One step of a membership change. The steps of a proposal take effect together.
@@ -25,6 +28,10 @@ pub enum Change {
     StayJoint,
     /// Leaves a joint membership. It must be the only step.
     LeaveJoint,
+    /// Sets [`Membership::attribute`], or with an empty value, removes it. The driver must first
+    /// know that every member speaks the resulting [`Membership::version`]. Not a stable interface.
+    #[doc(hidden)]
+    SetAttribute(Option<NodeId>, u16, Bytes),
 }
 
 impl Membership {
@@ -87,6 +94,7 @@ impl Membership {
                     return Err(format!("at most {} ids can be retired", Message::MAX_ITEMS));
                 }
                 self.members.remove(id);
+                self.attributes.forget(*id);
                 self.retired.insert(*id);
             }
             Change::SetAddress(id, address) => {
@@ -97,6 +105,13 @@ impl Membership {
                 self.learner_mut(replica.id, before)?.incarnation = replica.incarnation;
             }
             Change::SetAspiring(id, aspiring) => self.member_mut(*id)?.aspiring = *aspiring,
+            Change::SetAttribute(owner, key, value) => {
+                owner.map(|id| self.member_mut(id)).transpose()?;
+                self.attributes.set(*owner, *key, value)?;
+                if !self.attributes.is_empty() {
+                    self.form = Form::WithAttributes;
+                }
+            }
             Change::StayJoint => self.leave_by_hand = true,
             Change::LeaveJoint => return Err("the membership is not joint".into()),
         }

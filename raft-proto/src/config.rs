@@ -16,7 +16,8 @@ pub struct Config {
     /// Ask whether an election could be won before starting it. Default on.
     pub pre_vote: bool,
     /// A leader that hears from no quorum steps down, and its followers refuse other candidates
-    /// while they hear from it. Default on.
+    /// while they hear from it. When off, such a leader keeps its role, but stops its heartbeats so
+    /// that the others can elect. Default on.
     pub check_quorum: bool,
     /// Followers pass proposals to the leader. Default on.
     pub forward_proposals: bool,

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::{Config, Index, Replica};
 
+/// Fewer losses in a row than this can be chance.
+const MAX_LOSSES: u32 = 4;
+
 #[derive(Debug)]
 pub(crate) struct Progress {
     pub(crate) replica: Replica,
@@ -27,6 +30,8 @@ pub(crate) struct Progress {
     pub(crate) answering: bool,
     /// Its latest heartbeat reply said that its disk is stalled.
     pub(crate) stalled: bool,
+    /// How often what it was sent has been lost since it last stored more, and when first.
+    losses: Option<(u32, Duration)>,
     /// The latest heartbeat round that it answered.
     pub(crate) round: u64,
     /// It elects no one else before this time on the leader's clock.
@@ -93,13 +98,58 @@ impl Progress {
             heard_at: now,
             answering: false,
             stalled: false,
+            losses: None,
             round: 0,
             loyal_until: Duration::ZERO,
         }
     }
 
     pub(crate) fn is_live(&self, now: Duration, config: &Config) -> bool {
-        self.answering && !self.stalled && now < self.heard_at + config.election_timeout
+        self.answering
+            && self.is_storing(now, config)
+            && now < self.heard_at + config.election_timeout
+    }
+
+    pub(crate) fn is_storing(&self, now: Duration, config: &Config) -> bool {
+        !self.stalled && !self.is_starved(now, config)
+    }
+
+    /// Entries keep being lost on their way to it, as on a link that passes only small packets.
+    pub(crate) fn is_starved(&self, now: Duration, config: &Config) -> bool {
+        self.losses.is_some_and(|(count, since)| {
+            count >= MAX_LOSSES && now >= since + config.election_timeout
+        })
+    }
+
+    /// Notes that appends under way, if there are any, have not arrived.
+    pub(crate) fn lose_appends(&mut self, now: Duration) {
+        if matches!(&self.flow, Flow::Replicate(window) if window.len() > 0) {
+            let (count, _) = self.losses.get_or_insert((0, now));
+            *count = count.saturating_add(1);
+        }
+    }
+
+    /// The driver has tried for some time before it gives a snapshot up.
+    pub(crate) fn lose_snapshot(&mut self, now: Duration) {
+        self.losses.get_or_insert((0, now)).0 = MAX_LOSSES;
+    }
+
+    /// After repeated losses, entries go one to a packet, in case it is the size that hurts.
+    pub(crate) fn max_append_bytes(&self, config: &Config) -> usize {
+        match self.losses {
+            Some((2.., _)) => 1,
+            _ => config.max_append_bytes,
+        }
+    }
+
+    /// Whether it is known, or suspected, to lack entries that only a snapshot still covers.
+    pub(crate) fn needs_snapshot(&self, base: Index) -> bool {
+        match self.flow {
+            // A new leader knows of no acknowledgement yet.
+            Flow::Replicate(_) => self.matched > Index(0) && self.matched < base,
+            Flow::Probe { .. } => self.matched < base,
+            Flow::Snapshot => true,
+        }
     }
 
     pub(crate) fn has_room(&self, config: &Config) -> bool {
@@ -122,7 +172,9 @@ impl Progress {
 
     /// Records an acknowledgement. `base` is the entry before the leader's first.
     pub(crate) fn acknowledge(&mut self, through: Index, base: Index) {
-        self.matched = self.matched.max(through);
+        if through > self.matched {
+            (self.matched, self.losses) = (through, None);
+        }
         let joins_log = match &mut self.flow {
             Flow::Replicate(window) => {
                 window.free_through(through);

@@ -72,6 +72,8 @@ pub struct Status {
     pub settled: bool,
     /// The node to which this leader is handing over.
     pub transfer: Option<NodeId>,
+    /// Whether a write has been under way for longer than `disk_stall_timeout`.
+    pub stalled: bool,
     /// Bytes of entries not yet both committed and durable.
     pub uncommitted_bytes: usize,
     /// Bytes of entries handed out and not yet reported applied.
@@ -92,8 +94,8 @@ pub struct PeerStatus {
     pub next: Index,
     /// How it is being fed.
     pub state: PeerState,
-    /// Whether it has answered within an election timeout, and has not since been reported
-    /// unreachable or said that its disk is stalled.
+    /// Whether it has answered within an election timeout, and can store entries: it has not since
+    /// been reported unreachable, its disk is not stalled, and what it is sent is not being lost.
     pub live: bool,
     /// Unacknowledged appends.
     pub inflight_messages: usize,

@@ -170,7 +170,7 @@ impl RawNode {
             Ballot::Election => self.config.check_quorum,
             Ballot::Transfer => false,
         };
-        binds && (self.is_leader() || self.now < self.loyal_until)
+        binds && ((self.is_leader() && !self.is_quiet()) || self.now < self.loyal_until)
     }
 
     /// The local membership plays no part here: this node may not know yet that it has a vote.
@@ -239,6 +239,11 @@ impl RawNode {
             self.observe_term(term);
         }
         self.learn_commit(membership);
+        if let State::Leader(leader) = &mut self.state
+            && leader.quiet
+        {
+            leader.heard(from, self.now);
+        }
         let current = term == if proposed { self.term.next() } else { self.term };
         let asked = matches!(self.state, State::Candidate { ballot: asked, .. } if asked == ballot);
         if granted && current && asked && self.membership.contains(from) {

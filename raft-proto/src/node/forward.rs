@@ -83,6 +83,19 @@ impl RawNode {
         Ok(Proposed { term: self.term, index })
     }
 
+    /// Puts `stand_in` in the place of a forwarded `command` that the leader has not acknowledged.
+    /// At most one of the two is appended.
+    ///
+    /// Forwards are accepted in order, so one that cannot get through holds up all that follow.
+    /// When its caller gives up, replace it by a small command that does nothing.
+    pub fn withdraw(&mut self, command: &Bytes, stand_in: Bytes) {
+        let forwards = &mut self.forwards;
+        if let Some(queued) = forwards.commands.iter_mut().find(|queued| *queued == command) {
+            forwards.bytes = forwards.bytes - weight(queued) + weight(&stand_in);
+            (*queued, forwards.rewound) = (stand_in, None);
+        }
+    }
+
     fn check_room(&self) -> Result<(), Refusal> {
         if self.is_handing_over() {
             Err(Refusal::Transferring)
@@ -102,12 +115,15 @@ impl RawNode {
             let (origin, first) = (self.origin, forwards.first + forwards.sent as u64);
             self.outbox.send(leader, Message::Forward { origin, first, commands: Vec::new() });
         }
+        // What was lost goes again one to a packet, in case it was the size that hurt.
+        let resending = forwards.rewound.is_some_and(|(from, _)| from == forwards.first);
+        let most = if resending { 1 } else { Message::MAX_ITEMS };
         while forwards.sent < forwards.commands.len() {
             if forwards.sent == 0 {
                 forwards.ask_at = self.now + self.config.heartbeat_interval;
             }
             let (mut commands, mut bytes) = (Vec::new(), 0);
-            for command in forwards.commands.range(forwards.sent..).take(Message::MAX_ITEMS) {
+            for command in forwards.commands.range(forwards.sent..).take(most) {
                 bytes += weight(command);
                 if bytes > self.config.max_append_bytes && !commands.is_empty() {
                     break;
@@ -128,16 +144,16 @@ impl RawNode {
         commands: Vec<Bytes>,
     ) {
         let State::Leader(leader) = &mut self.state else { return };
-        if leader.peer(from).is_none() {
-            return;
-        }
+        let Some(peer) = leader.peer(from) else { return };
+        // Its snapshot could cover the commands, and it would never learn what became of them.
+        let welcome = !peer.needs_snapshot(self.log.base().index);
         let mut next = *leader.origins.entry((from.id, origin)).or_default();
         if leader.origins.len() > MAX_ORIGINS {
             return self.step_down();
         }
-        let resend = commands.is_empty() && next < first && self.check_room().is_ok();
+        let resend = welcome && commands.is_empty() && next < first && self.check_room().is_ok();
         for (number, command) in (first..).zip(commands) {
-            if number == next && self.check_room().is_ok() {
+            if welcome && number == next && self.check_room().is_ok() {
                 self.append(Payload::Command(command));
                 next += 1;
             }

@@ -28,6 +28,8 @@ pub(super) struct Leader {
     pub(super) transfer: Option<Transfer>,
     /// A `TimeoutNow` has been sent. It can arrive at any time, and its election ignores promises.
     pub(super) lease_revoked: bool,
+    /// It hears no quorum, and sends nothing that would keep a follower loyal.
+    pub(super) quiet: bool,
 }
 
 impl Leader {
@@ -93,35 +95,25 @@ impl RawNode {
         }
     }
 
-    /// When the leader steps down, unless it hears from a quorum first.
-    fn deserted_at(&self, leader: &Leader) -> Duration {
-        // A follower whose disk is stalled must not keep in office a leader that cannot commit, if
-        // the others could elect one that can. If they could not, reads at least go on.
-        let could_vote = |id| leader.peers.get(&id).is_some_and(|peer| !peer.stalled);
-        let counts = |peer: &Progress| !peer.stalled || !self.membership.is_quorum(could_vote);
-        let heard_at = |peer: &Progress| if counts(peer) { peer.heard_at } else { Duration::ZERO };
-        let heard = leader.quorum_value(&self.membership, (self.me.id, self.now), heard_at);
-        if self.config.check_quorum { heard + self.config.election_timeout } else { Duration::MAX }
-    }
-
     pub(super) fn leader_idle_until(&self, leader: &Leader) -> Option<Duration> {
         let told =
             leader.peers.values().all(|peer| peer.untold_commit(self.log.commit()).is_none());
-        (told && leader.transfer.is_none() && self.is_voter())
-            .then(|| leader.heartbeat_at.min(self.deserted_at(leader)))
+        (told && leader.transfer.is_none() && !leader.quiet && self.is_voter())
+            .then(|| leader.heartbeat_at.min(self.quorum_lapses_at(leader)))
     }
 
     pub(super) fn tick_leader(&mut self) {
-        if matches!(&self.state, State::Leader(leader) if self.now >= self.deserted_at(leader)) {
-            return self.step_down();
-        }
+        self.check_quorum();
         let State::Leader(leader) = &mut self.state else { return };
         leader.announce_commit = true;
         if self.now >= leader.heartbeat_at {
             // Counting from when it was due keeps a late tick from stretching every interval.
             let interval = self.config.heartbeat_interval;
             leader.heartbeat_at = (leader.heartbeat_at + interval).max(self.now + interval / 2);
-            self.send_heartbeats(|_, _| true);
+            match leader.quiet {
+                true => self.send_polls(),
+                false => self.send_heartbeats(|_, _| true),
+            }
         }
         self.tick_transfer();
     }

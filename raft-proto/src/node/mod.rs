@@ -7,6 +7,7 @@ mod forward;
 mod inspect;
 mod leader;
 mod output;
+mod quorum;
 mod read;
 mod reconfigure;
 mod replicate;

@@ -7,7 +7,10 @@ use super::{RawNode, State};
 use crate::log::Log;
 use crate::outbox::Wait;
 use crate::progress::Window;
-use crate::{Config, Entry, Fetch, HardState, Index, Ready, SnapshotMeta, Term, Write, WriteId};
+use crate::{
+    Config, Entry, Envelope, Fetch, HardState, Index, Message, Ready, SnapshotMeta, Term, Write,
+    WriteId,
+};
 
 /// The state of the one write that can be outstanding.
 #[derive(Debug, Default)]
@@ -75,6 +78,12 @@ impl RawNode {
             self.ready.soft_state = soft_state;
         }
         self.ready.messages = mem::take(&mut self.outbox.ready);
+        if self.is_quiet() {
+            // The driver answers for a snapshot, so the core must not lose one itself.
+            self.ready.messages.retain(|Envelope { message, .. }| {
+                !message.is_from_leader() || matches!(message, Message::Snapshot(_))
+            });
+        }
         (!self.ready.is_empty()).then(|| mem::take(&mut self.ready))
     }
 

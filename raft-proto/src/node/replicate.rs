@@ -34,7 +34,7 @@ impl Feed<'_> {
             self.send(Vec::new(), 0);
         }
         let (last, in_memory) = (self.log.last().index, self.log.tail.first());
-        let max_bytes = self.config.max_append_bytes;
+        let max_bytes = self.peer.max_append_bytes(self.config);
         while self.peer.next <= last && self.peer.has_room(self.config) {
             if self.peer.next < in_memory {
                 let (range, peer) = (self.peer.next..in_memory, Some(self.peer.replica.id));
@@ -78,8 +78,9 @@ impl RawNode {
     /// Reports that messages to `peer` were lost, so that the leader stops streaming to it until
     /// it answers a heartbeat.
     pub fn report_unreachable(&mut self, peer: NodeId) {
-        let Some(Feed { peer, .. }) = self.feed(peer) else { return };
+        let Some(Feed { peer, now, .. }) = self.feed(peer) else { return };
         peer.answering = false;
+        peer.lose_appends(now);
         if let Flow::Replicate(_) = peer.flow {
             peer.probe(peer.next - 1, false);
         }
@@ -154,6 +155,7 @@ impl RawNode {
         if !peer.expects_rejection(prev) {
             return;
         }
+        peer.lose_appends(self.now);
         // Skipping every entry of a later term than the hint makes repair cost a round trip per
         // term, not per entry.
         let limit = LogId { term: hint.term, index: hint.index.min(prev - 1) };

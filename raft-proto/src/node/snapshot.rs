@@ -2,7 +2,7 @@
 
 use super::{RawNode, State};
 use crate::progress::Flow;
-use crate::{Index, NodeId, Refusal, Replica, SnapshotMeta, SnapshotOutcome};
+use crate::{Index, Message, NodeId, Refusal, Replica, SnapshotMeta, SnapshotOutcome};
 
 impl RawNode {
     /// Describes the snapshot that the state machine would give after everything that
@@ -39,7 +39,26 @@ impl RawNode {
             && let Some(peer) = leader.peers.get_mut(&peer)
             && let Flow::Snapshot = peer.flow
         {
-            peer.probe(self.log.base().index, outcome == SnapshotOutcome::Delivered);
+            let delivered = outcome == SnapshotOutcome::Delivered;
+            if !delivered {
+                peer.lose_snapshot(self.now);
+            }
+            peer.probe(self.log.base().index, delivered);
+        }
+    }
+
+    /// Has this leader send its snapshot to a follower with an empty log, even if the log would do.
+    /// It is for a follower whose state machine cannot start from the first entry. It does nothing
+    /// if there is no snapshot, or one is already on its way.
+    pub fn send_snapshot(&mut self, to: Replica) {
+        if let State::Leader(leader) = &mut self.state
+            && let Some(peer) = leader.peer(to)
+            && let Some(snapshot) = self.log.snapshot()
+            && peer.matched == Index(0)
+            && !matches!(peer.flow, Flow::Snapshot)
+        {
+            peer.flow = Flow::Snapshot;
+            self.outbox.send(to, Message::Snapshot(snapshot.clone()));
         }
     }
 

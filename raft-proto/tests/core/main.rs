@@ -9,6 +9,7 @@ mod forwarding;
 mod harness;
 mod leases;
 mod membership;
+mod progress;
 mod random;
 mod reads;
 mod replication;

@@ -1,10 +1,15 @@
 //! Who belongs to the cluster, and what counts as a quorum.
 
+mod attributes;
+mod form;
+
 use std::collections::{BTreeMap, BTreeSet};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{Version1, bounded, pairs};
+use self::attributes::Attributes;
+pub(crate) use self::form::Form;
 use crate::{Address, Incarnation, LogId, NodeId, Replica};
 
 /// What the cluster records about one node.
@@ -23,19 +28,16 @@ pub struct Member {
 ///
 /// A member that is in neither set of voters is a learner. While `outgoing` is not empty the
 /// membership is *joint*, and a quorum is a majority of each set.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Membership {
-    version: Version1,
+    pub(crate) form: Form,
     pub(crate) id: LogId,
-    #[serde(serialize_with = "pairs", deserialize_with = "bounded")]
     pub(crate) members: BTreeMap<NodeId, Member>,
-    #[serde(deserialize_with = "bounded")]
     pub(crate) voters: BTreeSet<NodeId>,
-    #[serde(deserialize_with = "bounded")]
     pub(crate) outgoing: BTreeSet<NodeId>,
-    #[serde(deserialize_with = "bounded")]
     pub(crate) retired: BTreeSet<NodeId>,
     pub(crate) leave_by_hand: bool,
+    pub(crate) attributes: Attributes,
 }
 
 impl Membership {
@@ -103,6 +105,19 @@ impl Membership {
         &self.retired
     }
 
+    /// An optional field of a member, or with no `owner`, of the cluster. Not a stable interface.
+    #[doc(hidden)]
+    pub fn attribute(&self, owner: Option<NodeId>, key: u16) -> Option<&Bytes> {
+        self.attributes.get(owner, key)
+    }
+
+    /// The protocol version that a node must speak to read this membership. It never falls, since
+    /// the log still holds the memberships before. Not a stable interface.
+    #[doc(hidden)]
+    pub fn version(&self) -> u8 {
+        self.form.into()
+    }
+
     /// Whether `id` votes, in either set.
     pub fn is_voter(&self, id: NodeId) -> bool {
         self.voters.contains(&id) || self.outgoing.contains(&id)
@@ -132,7 +147,7 @@ impl Membership {
     pub(crate) fn size(&self) -> usize {
         let ids = self.voters.len() + self.outgoing.len() + self.retired.len();
         let members: usize = self.members.values().map(|m| 32 + m.address.as_str().len()).sum();
-        32 + 9 * ids + members
+        32 + 9 * ids + members + self.attributes.size()
     }
 }
 

@@ -1,0 +1,74 @@
+//! What a leader does when it cannot commit.
+//!
+//! Followers support no candidate while they hear from a leader. A leader that is heard but cannot
+//! commit would therefore keep a working majority from ever electing another. It happens in two ways.
+//!
+//! - It hears from no quorum. With CheckQuorum it steps down (Raft thesis §6.2). Without, it keeps
+//!   its role but falls *quiet*: in place of heartbeats it sends polls, which bind no one, until a
+//!   quorum answers or it learns of a later term.
+//! - It hears from a quorum, but too few of them store anything, because their disks are stalled
+//!   or its appends do not reach them. It steps down if the others could elect without it. If they
+//!   could not, reads at least go on.
+//!
+//! Safety rests on none of this: a leader may stop sending or step down at any time.
+
+use std::time::Duration;
+
+use super::leader::Leader;
+use super::{RawNode, State};
+use crate::progress::Progress;
+use crate::{Ballot, Message};
+
+/// A leader that could not commit has the longest log, and would win again. So it lets the others
+/// go first, for this many election timeouts on top of its own.
+const STAND_ASIDE: u32 = 3;
+
+impl RawNode {
+    /// When it will be an election timeout since a quorum of the peers that `count` was heard.
+    fn lapses_at(&self, leader: &Leader, counts: impl Fn(&Progress) -> bool) -> Duration {
+        let heard_at = |peer: &Progress| counts(peer).then_some(peer.heard_at);
+        leader
+            .quorum_value(&self.membership, (self.me.id, Some(self.now)), heard_at)
+            .map_or(Duration::ZERO, |heard| heard + self.config.election_timeout)
+    }
+
+    /// When the leader next has to ask itself whether it can commit.
+    pub(super) fn quorum_lapses_at(&self, leader: &Leader) -> Duration {
+        let could_vote = |id| leader.peers.get(&id).is_some_and(|peer| !peer.stalled);
+        self.lapses_at(leader, |peer| {
+            peer.is_storing(self.now, &self.config) || !self.membership.is_quorum(could_vote)
+        })
+    }
+
+    /// Steps down, falls quiet, or speaks up again.
+    pub(super) fn check_quorum(&mut self) {
+        let State::Leader(leader) = &self.state else { return };
+        let unheard = self.now >= self.lapses_at(leader, |_| true);
+        if unheard && self.config.check_quorum {
+            self.step_down();
+        } else if !unheard && self.now >= self.quorum_lapses_at(leader) {
+            let starving = leader.peers.values().any(|p| p.is_starved(self.now, &self.config));
+            self.step_down();
+            if starving {
+                self.election_at += self.config.election_timeout * STAND_ASIDE;
+            }
+        } else if let State::Leader(leader) = &mut self.state {
+            leader.quiet = unheard;
+        }
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        matches!(&self.state, State::Leader(leader) if leader.quiet)
+    }
+
+    /// A poll asks for a pre-vote in the leader's own term. That is always refused, and the refusal
+    /// shows that the peer can be heard, and in which term.
+    pub(super) fn send_polls(&mut self) {
+        let State::Leader(leader) = &self.state else { return };
+        let (last, membership) = (self.log.last(), self.membership.id());
+        for peer in leader.peers.values() {
+            let poll = Message::VoteRequest { ballot: Ballot::PreVote, last, membership };
+            self.outbox.send(peer.replica, poll);
+        }
+    }
+}
