@@ -1,11 +1,17 @@
 //! The command line.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::{Parser, value_parser};
-use raft_actor::Config;
+use raft_actor::net::{NetError, Network};
+use raft_actor::proto::Membership;
+use raft_actor::{Address, Config, NodeId, TcpNetwork, parse_peers};
+
+/// Under its own name, clap would take a `Vec` for a flag that is repeated.
+type Peers = Vec<(NodeId, Address)>;
 
 /// A replicated key-value store with an HTTP interface.
 #[derive(Parser)]
@@ -30,16 +36,16 @@ pub(super) struct Flags {
     #[arg(long, value_name = "DIR")]
     pub(super) data: PathBuf,
     /// Where to listen for peers
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = to_listen_on)]
     pub(super) listen: String,
     /// Where to listen for clients
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = to_listen_on)]
     pub(super) http: String,
     /// The founders, this node included. Without them, an empty node waits to be added
-    #[arg(long, value_name = "1=HOST:PORT,2=...")]
-    pub(super) peers: Option<String>,
+    #[arg(long, value_name = "1=HOST:PORT,2=...", value_parser = parse_peers)]
+    pub(super) peers: Option<Peers>,
     /// Where peers reach this node, if not at --listen
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = to_dial)]
     pub(super) advertise: Option<String>,
 
     /// Take a snapshot after this many writes, as well as after 16 MiB of log
@@ -87,7 +93,7 @@ pub(super) struct Flags {
 impl Args {
     /// Prints help and exits if that is asked for. An error is the complaint, without the usage.
     pub(super) fn from_command_line() -> Result<Args, String> {
-        Args::try_parse().map_err(|error| {
+        let args = Args::try_parse().map_err(|error| {
             let bare = error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand;
             if bare || !error.use_stderr() {
                 error.exit();
@@ -95,11 +101,55 @@ impl Args {
             let text = error.to_string();
             let complaint = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or("");
             format!("{}; see --help", complaint.split_whitespace().collect::<Vec<_>>().join(" "))
-        })
+        })?;
+        if let Args::Serve(flags) = &args {
+            flags.check().map_err(|complaint| format!("{complaint}; see --help"))?;
+        }
+        Ok(args)
     }
 }
 
+/// Checks the form alone. Whether the name resolves and the port is free shows later.
+fn to_listen_on(text: &str) -> Result<String, &'static str> {
+    let is_host = |host: &str| {
+        let in_name = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+        let mut labels = host.strip_suffix('.').unwrap_or(host).split('.');
+        // A resolver takes short forms too, such as 0 for 0.0.0.0.
+        let numeric = host.chars().all(|c| c.is_ascii_digit() || c == '.');
+        if numeric && host.matches('.').count() >= 3 {
+            return host.parse::<Ipv4Addr>().is_ok();
+        }
+        host.parse::<Ipv6Addr>().is_ok()
+            || labels.all(|label| !label.is_empty() && label.chars().all(in_name))
+    };
+    let named = |(host, port): (&str, &str)| is_host(host) && port.parse::<u16>().is_ok();
+    if text.parse::<SocketAddr>().is_ok() || text.rsplit_once(':').is_some_and(named) {
+        return Ok(text.to_owned());
+    }
+    Err("write HOST:PORT, as in 127.0.0.1:7001")
+}
+
+fn to_dial(text: &str) -> Result<String, NetError> {
+    TcpNetwork::new(text).insecure().check_address(&text.into()).map(|()| text.to_owned())
+}
+
 impl Flags {
+    /// Finds the mistakes that no one flag shows.
+    fn check(&self) -> Result<(), String> {
+        let (id, peers) = (self.id, self.peers.as_deref().unwrap_or_default());
+        if !peers.is_empty() && peers.iter().all(|(peer, _)| peer.0 != id) {
+            return Err(format!(
+                "node {id} is not among the founders; to join a running cluster, leave --peers out"
+            ));
+        }
+        if peers.len() > Membership::MAX_MEMBERS {
+            return Err(format!("--peers lists over {} nodes", Membership::MAX_MEMBERS));
+        }
+        let mut config = Config::default();
+        self.configure(&mut config);
+        config.validate().map_err(|error| error.to_string())
+    }
+
     pub(super) fn configure(&self, config: &mut Config) {
         config.raft.election_timeout = Duration::from_millis(self.election_timeout_ms);
         config.raft.heartbeat_interval = config.raft.election_timeout / 10;

@@ -14,10 +14,8 @@ pub(super) async fn bind(
     beyond_loopback: bool,
 ) -> Result<TcpListener, String> {
     let fail = |problem: &str| format!("{flag} {address}: {problem}");
-    let sockets: Vec<_> = lookup_host(address)
-        .await
-        .map_err(|error| fail(&format!("{error}; write HOST:PORT, as in 127.0.0.1:7001")))?
-        .collect();
+    let sockets: Vec<_> =
+        lookup_host(address).await.map_err(|error| fail(&error.to_string()))?.collect();
     if !beyond_loopback && sockets.iter().any(|socket| !socket.ip().to_canonical().is_loopback()) {
         return Err(fail(
             "this is beyond loopback, where anyone could read or change the data; \

@@ -1,28 +1,25 @@
 //! Runs one node until it is told to stop, is removed, or fails.
 
-use std::io::{self, IsTerminal, Write};
 use std::pin::pin;
 use std::time::Duration;
 
 use raft_actor::net::{Network, Tls};
-use raft_actor::{BoxError, Node, StopReason, TcpNetwork, parse_peers};
+use raft_actor::{BoxError, Node, StopReason, TcpNetwork};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use super::args::Flags;
+use super::console::Console;
+use super::metrics::Metrics;
 use super::store::Store;
-use super::{http, listen, metrics, signals};
+use super::{http, listen, open_files, signals};
 
 /// How long a client gets to take an answer that is ready.
 const GRACE: Duration = Duration::from_secs(1);
 
-pub(super) async fn run(flags: Flags) -> Result<(), BoxError> {
-    start_logging();
+pub(super) async fn run(flags: Flags, console: &Console) -> Result<(), BoxError> {
     let stop_requested = signals::stop_requested()?;
-    let metrics = metrics::install()?;
-    let founders = flags.peers.as_deref().map(parse_peers).transpose()?.unwrap_or_default();
+    let metrics = Metrics::install(flags.id, &flags.data, console.clone())?;
     let tls = match (&flags.tls_cert, &flags.tls_key, &flags.tls_ca) {
         (Some(cert), Some(key), Some(ca)) => Some(Tls::from_files(cert, key, ca)?),
         _ => None,
@@ -37,17 +34,17 @@ pub(super) async fn run(flags: Flags) -> Result<(), BoxError> {
     let node = Node::builder(flags.id)
         .data_dir(&flags.data)
         .network(network(&flags, for_peers, tls.clone())?)
-        .founders(founders)
+        .founders(flags.peers.clone().unwrap_or_default())
         .configure(|config| flags.configure(config))
         .spawn(Store::default())
         .await?;
 
     let (id, scheme) = (flags.id, if tls.is_some() { "https" } else { "http" });
-    let ready = format!("node {id}: peers on {peer_address}, clients on {scheme}://{http_address}");
-    // Unlike `println!`, this survives a closed pipe.
-    let _ = writeln!(io::stdout(), "{ready}");
+    console
+        .say(format!("node {id}: peers on {peer_address}, clients on {scheme}://{http_address}"));
+    open_files::warn_if_few();
 
-    let server = http::Server::new(node.clone(), metrics, tls);
+    let mut server = http::Server::new(node.clone(), metrics, tls);
     tokio::select! {
         () = server.accept(for_clients) => {}
         () = stop_requested => {}
@@ -87,16 +84,4 @@ fn network(flags: &Flags, listener: TcpListener, tls: Option<Tls>) -> Result<Tcp
         network = network.advertise(address);
     }
     Ok(network)
-}
-
-fn start_logging() {
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter.from_env_lossy())
-        .with_target(false)
-        .with_ansi(io::stderr().is_terminal())
-        .with_writer(io::stderr)
-        // Its complaint about a full or closed stderr would go to stderr, and panic.
-        .log_internal_errors(false)
-        .init();
 }

@@ -16,30 +16,43 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
     let listener = TcpListener::bind(ANY).unwrap();
     let taken = listener.local_addr().unwrap().to_string();
     let usual = format!("--listen {ANY} --http {ANY}");
-    for (flags, words) in [
+    let unusable = [
         (format!("--listen {taken} --http {ANY}"), &["--listen", &taken, "in use"][..]),
         (format!("--listen {ANY} --http {taken}"), &["--http", &taken, "in use"]),
         (format!("--listen 0.0.0.0:0 --http {ANY}"), &["--listen", "--insecure"]),
         (format!("--listen {ANY} --http 0.0.0.0:0"), &["--http", "--insecure"]),
-        (format!("--listen 7001 --http {ANY}"), &["HOST:PORT"]),
+        (format!("{usual} --tls-cert c.pem --tls-key c.pem --tls-ca c.pem"), &["c.pem"]),
+    ];
+    let malformed = [
+        (format!("--listen 7001 --http {ANY}"), &["--listen", "write HOST:PORT"][..]),
+        (format!("--listen :7001 --http {ANY}"), &["--listen", "write HOST:PORT"]),
+        (format!("--listen 127.0.0.1:65536 --http {ANY}"), &["--listen", "write HOST:PORT"]),
+        (format!("--listen 127.0.0.256:1 --http {ANY}"), &["--listen", "write HOST:PORT"]),
+        (format!("--listen {ANY} --http http://{ANY}"), &["--http", "write HOST:PORT"]),
         (format!("--listen {ANY}"), &["--http"]),
         (format!("{usual} --insecure --tls-cert c --tls-key k --tls-ca a"), &["--insecure"]),
         (format!("{usual} --tls-cert c"), &["--tls-key", "--tls-ca"]),
-        (format!("{usual} --tls-cert c.pem --tls-key c.pem --tls-ca c.pem"), &["c.pem"]),
         (format!("{usual} --snapshot-every 0"), &["--snapshot-every"]),
         (format!("{usual} --election-timeout-ms 0"), &["--election-timeout-ms"]),
-        (format!("{usual} --advertise nowhere"), &["no port"]),
+        (format!("{usual} --digest-every-secs 99999999999"), &["digest", "a year"]),
+        (format!("{usual} --advertise nowhere"), &["--advertise", "no port"]),
+        (format!("{usual} --advertise {ANY}"), &["--advertise", "port 0"]),
         (format!("{usual} --peers 2={taken}"), &["not among the founders"]),
         (format!("{usual} --peers 1={taken},1=localhost:1"), &["twice"]),
         (format!("{usual} --peers 1={taken},2={taken}"), &["same address"]),
-        (format!("{usual} --peers {taken}"), &["no id"]),
+        (format!("{usual} --peers {taken}"), &["--peers", "no id"]),
         (format!("{usual} --peers 1=::1:7001"), &["brackets"]),
         (format!("{usual} --pears 1={taken}"), &["--pears"]),
-    ] {
-        let mut command = raft_kv();
-        command.current_dir(&dir).args(["serve", "--id", "1", "--data", "d"]);
-        Process::spawn(command.args(flags.split(' '))).assert_refused(words);
-        assert!(!dir.path().join("d").exists(), "{flags}");
+    ];
+    for (code, cases) in [(1, &unusable[..]), (2, &malformed)] {
+        for (flags, words) in cases {
+            let mut command = raft_kv();
+            command.current_dir(&dir).args(["serve", "--id", "1", "--data", "d"]);
+            let mut process = Process::spawn(command.args(flags.split(' ')));
+            assert_eq!(process.wait().code(), Some(code), "{flags}");
+            process.assert_refused(words);
+            assert!(!dir.path().join("d").exists(), "{flags}");
+        }
     }
 }
 

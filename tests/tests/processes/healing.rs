@@ -2,12 +2,11 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::Instant;
 
 use rustix::process::{Resource, Rlimit, prlimit};
 
-use crate::harness::{Cluster, Load, files_in, flip_bit_in, wait_until};
+use crate::harness::{Cluster, Load, files_in, flip_bit_in, under_shell, wait_until};
 
 const A: u64 = 1;
 const B: u64 = 2;
@@ -105,9 +104,7 @@ fn any_one_damaged_file_hides_no_write() {
 fn a_leader_whose_disk_fills_stops_and_rejoins_once_there_is_room() {
     let mut cluster = Cluster::plan(3, &[]);
     // With the signal ignored, a write beyond the limit fails as it would on a full disk.
-    let (usual, mut command) = (cluster.command(A), Command::new("sh"));
-    command.args(["-c", r#"trap '' XFSZ; exec "$0" "$@""#]).arg(usual.get_program());
-    cluster.start_with(A, command.args(usual.get_args()));
+    cluster.start_with(A, &mut under_shell("trap '' XFSZ", &cluster.command(A)));
     cluster.start(B);
     cluster.start(C);
     cluster.elect(A);

@@ -2,12 +2,14 @@
 #![cfg(target_os = "linux")]
 
 mod bad_input;
+mod clients;
 mod crashes;
 mod demo;
 mod faults;
 mod harness;
 mod healing;
 mod membership;
+mod output;
 mod recovery;
 mod routes;
 mod runbooks;

@@ -115,13 +115,19 @@ fn an_oversized_body_is_refused_however_it_is_sent() {
     let cluster = Cluster::new(1, &[Cluster::BRISK]);
     let node = cluster.node(1);
     // The first fits as a body, and not with its key as a command.
-    for size in [4 << 20, (4 << 20) + 1, 20 << 20] {
+    for size in [4 << 20, (4 << 20) + 1, 20 << 20, 100 << 20] {
         node.send("PUT /kv/big", vec![0; size]).fails(413, "4194304");
     }
     let head = "PUT /kv/big HTTP/1.1\r\nHost: kv\r\nConnection: close\r\n";
     let chunk = format!("100000\r\n{}\r\n", "x".repeat(1 << 20));
     for rest in [
         format!("Transfer-Encoding: chunked\r\n\r\n{}0\r\n\r\n", chunk.repeat(9)),
+        format!("Transfer-Encoding: chunked\r\n\r\n{}0\r\n\r\n", chunk.repeat(100)),
+        // A client need not wait for the 100 that it asks for.
+        format!(
+            "Content-Length: 40000000\r\nExpect: 100-continue\r\n\r\n{}",
+            "x".repeat(40_000_000)
+        ),
         "Content-Length: 999999999999\r\n\r\n".into(),
         "Content-Length: 5000000\r\nExpect: 100-continue\r\n\r\n".into(),
     ] {

@@ -7,7 +7,7 @@ use futures::stream::BoxStream;
 use http_body_util::{Either, Full, StreamBody};
 use hyper::StatusCode;
 use hyper::body::Frame;
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use raft_actor::{Cause, Error};
 use serde::Serialize;
 
@@ -38,6 +38,11 @@ pub(super) fn content(kind: &'static str, body: impl Into<Bytes>) -> Response {
 pub(super) fn json(value: &impl Serialize) -> Response {
     let text = serde_json::to_string(value).expect("the value is plain data");
     content("application/json", text + "\n")
+}
+
+/// Makes this the connection's last answer.
+pub(super) fn close_after(response: &mut Response) {
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
 }
 
 /// A status code and a cause.

@@ -2,24 +2,22 @@
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use http_body_util::{Either, StreamBody};
 use hyper::body::Frame;
 use hyper::header::{CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderValue};
 use hyper::http::request::Parts;
-use metrics_exporter_prometheus::PrometheusHandle;
 use raft_actor::{BoxError, Node};
 use tokio::fs::File;
-use tokio::sync::Semaphore;
 use tokio_util::io::ReaderStream;
 
 use super::answer::{self, Answer, BINARY, Failure, Response};
-use super::input;
+use super::client::Client;
+use super::{App, input};
+use crate::kv::metrics::Metrics;
 use crate::kv::store::Store;
-
-/// Each backup takes room in the temporary directory until it has been sent.
-static BACKUPS: Semaphore = Semaphore::const_new(2);
 
 pub(super) fn page() -> Response {
     let policy = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
@@ -29,7 +27,7 @@ pub(super) fn page() -> Response {
     response
 }
 
-pub(super) fn metrics(metrics: &PrometheusHandle) -> Response {
+pub(super) fn metrics(metrics: &Metrics) -> Response {
     answer::content("text/plain; version=0.0.4; charset=utf-8", metrics.render())
 }
 
@@ -76,12 +74,12 @@ pub(super) async fn digests(node: &Node<Store>) -> Answer {
     })))
 }
 
-pub(super) async fn backup(node: &Node<Store>, head: &Parts) -> Answer {
+pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Answer {
     input::query(head, [])?;
-    let turn = BACKUPS.try_acquire();
-    let turn = turn.map_err(|_| Failure::not_applied("two backups are under way; try later"))?;
+    let turn = app.backups.try_claim(client, 1);
+    let turn = turn.ok_or_else(|| Failure::not_applied("two backups are under way; try later"))?;
     // A task of its own, so that it cleans up even if the client goes away.
-    let node = node.clone();
+    let node = app.node.clone();
     let task = tokio::spawn(async move { (write_backup(&node).await, turn) });
     let (written, turn) = task.await.map_err(Failure::not_applied)?;
     let (file, length) =

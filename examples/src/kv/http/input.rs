@@ -1,88 +1,73 @@
 //! Reads and checks the parts of a request.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
-use hyper::header::EXPECT;
 use hyper::http::request::Parts;
 use percent_encoding::percent_decode_str;
 use raft_actor::SessionId;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 use super::answer::Failure;
+use super::budget::{Budget, Claim};
+use super::client::Client;
 
 /// The node's own limit for a command, which also counts the key.
 pub(in crate::kv) const MAX_BODY_BYTES: usize = 4 << 20;
-/// Of all bodies together, except those of at most `SMALL_BODY_BYTES`.
-pub(super) const MAX_BYTES_IN_MEMORY: usize = 256 << 20;
-const SMALL_BODY_BYTES: usize = 16 << 10;
-const MAX_DISCARDED_BYTES: usize = 64 << 20;
+/// A body or a value up to this size needs no room in the budget, so it is never refused for that.
+pub(super) const SMALL_BODY_BYTES: usize = 16 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Reads the whole body. Keep the permit for as long as the request holds it.
-pub(super) async fn body<'a>(
-    head: &Parts,
-    mut body: Incoming,
-    room: &'a Semaphore,
-) -> Result<(Bytes, Option<SemaphorePermit<'a>>), Failure> {
-    if body.size_hint().lower() > MAX_BODY_BYTES as u64 && head.headers.contains_key(EXPECT) {
-        return Err(too_large());
-    }
-    let read = async {
-        let outcome = collect(&mut body, room).await;
-        if outcome.is_err() {
-            discard(&mut body).await;
-        }
-        outcome
-    };
+/// Reads the whole body. Keep the claims for as long as the request holds it.
+pub(super) async fn body(
+    body: Incoming,
+    client: &Arc<Client>,
+    memory: &Arc<Budget>,
+) -> Result<(Bytes, Vec<Claim>), Failure> {
     let late = |_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
-    timeout(BODY_TIMEOUT, read).await.map_err(late)?
+    timeout(BODY_TIMEOUT, collect(body, client, memory)).await.map_err(late)?
 }
 
-async fn collect<'a>(
-    body: &mut Incoming,
-    room: &'a Semaphore,
-) -> Result<(Bytes, Option<SemaphorePermit<'a>>), Failure> {
-    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
-        return Err(too_large());
-    }
-    let (mut whole, mut held) = (Vec::new(), None::<SemaphorePermit<'a>>);
+async fn collect(
+    mut body: Incoming,
+    client: &Arc<Client>,
+    memory: &Arc<Budget>,
+) -> Result<(Bytes, Vec<Claim>), Failure> {
+    let most = match body.size_hint().exact() {
+        Some(length) if length > MAX_BODY_BYTES as u64 => return Err(too_large()),
+        Some(length) => length as usize,
+        None => MAX_BODY_BYTES,
+    };
+    let (mut whole, mut claims, mut claimed) = (Vec::new(), Vec::new(), 0);
     while let Some(frame) = body.frame().await {
+        client.on_parsed();
         let frame = frame.map_err(|error| Failure::malformed(format!("bad body: {error}")))?;
         let Ok(piece) = frame.into_data() else { continue };
         let size = whole.len() + piece.len();
-        if size > MAX_BODY_BYTES {
+        if size > most {
             return Err(too_large());
         }
-        if size > SMALL_BODY_BYTES {
-            let more = room.try_acquire_many(piece.len() as u32).map_err(|_| {
-                Failure::not_applied("not applied: too many large requests; try again later")
-            })?;
-            match &mut held {
-                Some(held) => held.merge(more),
-                None => held = Some(more),
-            }
+        // Room is claimed as the bytes arrive, so that a mere promise of them takes none.
+        if size > claimed.max(SMALL_BODY_BYTES) {
+            let capacity = size.next_power_of_two().min(most);
+            claims.push(memory.try_claim(client, capacity - claimed).ok_or_else(no_room)?);
+            whole.reserve_exact(capacity - whole.len());
+            claimed = capacity;
         }
         if whole.is_empty() && body.is_end_stream() {
-            return Ok((piece, held));
+            return Ok((piece, claims));
         }
         whole.extend_from_slice(&piece);
     }
-    Ok((whole.into(), held))
+    Ok((whole.into(), claims))
 }
 
-/// Closing on a client that is still sending would reset the connection before it reads why.
-async fn discard(body: &mut Incoming) {
-    let mut left = MAX_DISCARDED_BYTES.saturating_sub(body.size_hint().lower() as usize);
-    while left > 0
-        && let Some(Ok(frame)) = body.frame().await
-    {
-        left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
-    }
+pub(super) fn no_room() -> Failure {
+    Failure::not_applied("not applied: too many large requests; try again later")
 }
 
 fn too_large() -> Failure {

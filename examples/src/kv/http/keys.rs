@@ -1,15 +1,37 @@
 //! The routes that read and write keys.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::http::request::Parts;
 use raft_actor::{Cause, Consistency, Error, Node};
+use tokio::time::timeout;
 
+use super::App;
 use super::answer::{self, Answer, BINARY, Failure, TEXT};
-use super::input;
+use super::budget::Claim;
+use super::client::Client;
+use super::input::{self, MAX_BODY_BYTES, SMALL_BODY_BYTES};
 use crate::kv::store::{Command, Output, Store};
 
-pub(super) async fn get(node: &Node<Store>, head: &Parts, key: &str) -> Answer {
+/// How long a read of a large value waits for room. Stalled readers lose theirs sooner.
+const ROOM_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A value on its way to a client, which keeps it in memory even once its key has another.
+struct Sending {
+    _room: Claim,
+    value: Bytes,
+}
+
+impl AsRef<[u8]> for Sending {
+    fn as_ref(&self) -> &[u8] {
+        &self.value
+    }
+}
+
+pub(super) async fn get(app: &App, client: &Arc<Client>, head: &Parts, key: &str) -> Answer {
     let (key, [mode]) = (input::key(key)?, input::query(head, ["read"])?);
     let consistency = match mode.as_deref() {
         None | Some(b"linearizable") => Consistency::Linearizable,
@@ -17,9 +39,27 @@ pub(super) async fn get(node: &Node<Store>, head: &Parts, key: &str) -> Answer {
         Some(b"stale") => Consistency::Stale,
         Some(_) => return Err(Failure::malformed("read must be linearizable, lease or stale")),
     };
-    let found = node.read_with(consistency, |store| store.get(&key).cloned()).await;
+    let value = read(&app.node, consistency, &key).await?;
+    if value.len() <= SMALL_BODY_BYTES {
+        return Ok(answer::content(BINARY, value));
+    }
+    let sending = match app.memory.try_share(client, &value) {
+        Some(room) => Sending { _room: room, value },
+        None => {
+            drop(value);
+            let room = Box::pin(timeout(ROOM_TIMEOUT, app.memory.claim(client, MAX_BODY_BYTES)));
+            let room = room.await.map_err(|_| input::no_room())?;
+            // The state is no older than at the first read, so this one is as consistent.
+            Sending { _room: room, value: read(&app.node, Consistency::Stale, &key).await? }
+        }
+    };
+    Ok(answer::content(BINARY, Bytes::from_owner(sending)))
+}
+
+async fn read(node: &Node<Store>, consistency: Consistency, key: &[u8]) -> Result<Bytes, Failure> {
+    let found = node.read_with(consistency, |store| store.get(key).cloned()).await;
     match found.map_err(|error| explain(node, error))? {
-        Some(value) => Ok(answer::content(BINARY, value)),
+        Some(value) => Ok(value),
         // A node that has no data knows nothing about the key.
         None if consistency == Consistency::Stale && node.status().applied.0 == 0 => {
             Err(explain(node, Error::NotApplied(Cause::NoLeader)))

@@ -119,8 +119,13 @@ impl Cluster {
 
     #[track_caller]
     pub(crate) fn start_with(&mut self, id: u64, command: &mut Command) {
-        assert!(self.running.insert(id, Process::spawn(command)).is_none());
+        self.adopt(id, Process::spawn(command));
         self.process(id).wait_to_say("clients on");
+    }
+
+    #[track_caller]
+    pub(crate) fn adopt(&mut self, id: u64, process: Process) {
+        assert!(self.running.insert(id, process).is_none());
     }
 
     pub(crate) fn process(&mut self, id: u64) -> &mut Process {

@@ -20,7 +20,7 @@ pub(crate) use self::client::{Client, Lost, Reply};
 pub(crate) use self::cluster::Cluster;
 pub(crate) use self::load::Load;
 pub(crate) use self::pki::{Authority, Identity};
-pub(crate) use self::process::{Process, raft_kv};
+pub(crate) use self::process::{Process, raft_kv, under_shell};
 pub(crate) use self::proxy::Proxy;
 
 /// Only a failing test waits this long.

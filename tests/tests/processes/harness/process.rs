@@ -1,6 +1,7 @@
 //! A child process and its output.
 
 use std::fs;
+use std::io::PipeWriter;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -10,6 +11,14 @@ use super::{wait_for, wait_until};
 
 pub(crate) fn raft_kv() -> Command {
     Command::new(env!("CARGO_BIN_EXE_raft-kv-under-test"))
+}
+
+/// Runs `command` after a line of shell, such as a `ulimit`.
+pub(crate) fn under_shell(line: &str, command: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!(r#"{line} && exec "$0" "$@""#)]);
+    shell.arg(command.get_program()).args(command.get_args());
+    shell
 }
 
 pub(crate) struct Process {
@@ -24,6 +33,13 @@ impl Process {
         let file = || output.as_file().try_clone().unwrap();
         command.env_remove("RUST_LOG").stdin(Stdio::piped()).stdout(file()).stderr(file());
         Process { child: command.spawn().unwrap(), output }
+    }
+
+    /// Its stdout and stderr go to `pipe`, so `output` stays empty.
+    pub(crate) fn spawn_into(command: &mut Command, pipe: PipeWriter) -> Process {
+        command.env_remove("RUST_LOG").stdin(Stdio::piped());
+        command.stdout(pipe.try_clone().unwrap()).stderr(pipe);
+        Process { child: command.spawn().unwrap(), output: NamedTempFile::new().unwrap() }
     }
 
     pub(crate) fn pid(&self) -> Pid {
