@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use raft_proto::{Address, NodeId};
 
 use crate::NetError;
+use crate::text::is_unprintable;
 
 /// A well-formed `host:port`. Two spellings of one address are equal.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,15 +38,14 @@ impl HostPort {
             HostPort::Name(_, port) => *port,
         }
     }
+}
 
-    pub(crate) async fn resolve(&self) -> std::io::Result<Vec<SocketAddr>> {
-        match self {
-            HostPort::Ip(socket) => Ok(vec![*socket]),
-            HostPort::Name(name, port) => {
-                Ok(tokio::net::lookup_host((name.as_str(), *port)).await?.collect())
-            }
-        }
+/// What every network asks of an address, since addresses go into logs.
+pub(crate) fn check_printable(address: &str) -> Result<(), NetError> {
+    if address.contains(is_unprintable) {
+        return Err(NetError::bad_address(address, "it has a line break or a control character"));
     }
+    Ok(())
 }
 
 pub(crate) fn is_one_host(ip: IpAddr) -> bool {

@@ -4,6 +4,8 @@ use std::error::Error;
 use std::io;
 use std::path::PathBuf;
 
+use crate::text::printable;
+
 /// A network could not be set up, or was given bad input.
 ///
 /// A lost packet or a broken link is no error: see [`LinkEvent`](crate::LinkEvent).
@@ -23,10 +25,10 @@ pub enum NetError {
     #[error("bad peer list: {0}")]
     BadPeers(String),
     /// Something else listens at this address.
-    #[error("address {0} is already in use; stop what listens there, or choose another")]
+    #[error("address {} is already in use; stop what listens there, or choose another", printable(.0))]
     AddressInUse(String),
     /// Listening failed for another reason.
-    #[error("cannot listen on {address}: {error}")]
+    #[error("cannot listen on {}: {error}", printable(address))]
     #[non_exhaustive]
     Listen {
         /// The address as given.
@@ -44,7 +46,7 @@ pub enum NetError {
     #[error("{0}")]
     Settings(String),
     /// A certificate, key or authority file cannot be used.
-    #[error("TLS file {}: {problem}", path.display())]
+    #[error("TLS file {}: {}", printable(&path.to_string_lossy()), printable(problem))]
     #[non_exhaustive]
     Tls {
         /// The file.
@@ -53,7 +55,7 @@ pub enum NetError {
         problem: String,
     },
     /// Bytes are not the encoding of a packet.
-    #[error("malformed packet: {0}; check that all nodes run compatible releases")]
+    #[error("malformed packet: {}; check that all nodes run compatible releases", printable(.0))]
     Malformed(String),
     /// An error of a network from another crate.
     #[error(transparent)]
@@ -68,7 +70,7 @@ impl NetError {
 
     /// Says what is wrong with `address`, for [`check_address`](crate::Network::check_address).
     pub fn bad_address(address: impl ToString, problem: impl Into<String>) -> NetError {
-        NetError::BadAddress { address: address.to_string(), problem: problem.into() }
+        NetError::BadAddress { address: address.to_string(), problem: printable(&problem.into()) }
     }
 
     /// Says why listening at `address` failed.

@@ -9,6 +9,7 @@ use std::{fmt, mem};
 use raft_proto::{ClusterId, NodeId};
 use tokio::sync::Notify;
 
+use crate::text::printable;
 use crate::{Packet, lock};
 
 /// Events beyond this are dropped: a link that stays broken is reported again.
@@ -137,7 +138,7 @@ impl Inbox {
     /// Tells the node about its link to `peer`. It never waits, and works on a full inbox.
     pub fn report(&self, peer: NodeId, mut event: LinkEvent) {
         if let LinkEvent::Refused(reason) = &mut event {
-            reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
+            *reason = printable(&reason[..reason.floor_char_boundary(MAX_REASON_BYTES)]);
         }
         // `Down` is said only once, so a flood of the others must not use up its room.
         let limit = if event == LinkEvent::Down { 2 * MAX_EVENTS } else { MAX_EVENTS };

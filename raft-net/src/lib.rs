@@ -36,6 +36,7 @@ mod local;
 mod network;
 mod packet;
 mod tcp;
+mod text;
 #[cfg(feature = "tls")]
 mod tls;
 

@@ -3,6 +3,7 @@
 use async_trait::async_trait;
 use raft_proto::Address;
 
+use crate::address::check_printable;
 use crate::{Inbox, NetError, Packet};
 
 /// Carries one node's packets, one way and best effort.
@@ -39,9 +40,9 @@ pub trait Network: Send + 'static {
     async fn stop(&mut self) {}
 
     /// Checks that `address` has the form that this network needs, before it enters the membership.
+    /// By default it refuses only line breaks and control characters.
     fn check_address(&self, address: &Address) -> Result<(), NetError> {
-        let _ = address;
-        Ok(())
+        check_printable(address.as_str())
     }
 }
 

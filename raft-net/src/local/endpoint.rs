@@ -9,6 +9,7 @@ use raft_proto::Address;
 
 use super::Router;
 use super::delay::DelayLine;
+use crate::address::check_printable;
 use crate::{Inbox, LinkEvent, NetError, Network, Packet};
 
 /// The [`Network`] of one node on a [`LocalNetwork`](crate::LocalNetwork).
@@ -110,7 +111,7 @@ impl Network for LocalEndpoint {
     fn check_address(&self, address: &Address) -> Result<(), NetError> {
         match address.as_str().len() {
             0 => Err(NetError::bad_address(address, "it is empty")),
-            1..=Address::MAX_LEN => Ok(()),
+            1..=Address::MAX_LEN => check_printable(address.as_str()),
             _ => Err(NetError::bad_address(address, "it is too long")),
         }
     }

@@ -30,6 +30,9 @@ const MAX_ESTABLISHED: usize = 2 * Membership::MAX_MEMBERS + MAX_PER_SENDER;
 
 /// Out of file descriptors, `accept` fails at once until some are freed.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// It fails even if no one is waiting, so this many handshakes are never given up for it. Otherwise
+/// a peer that got the last descriptor would lose it again.
+const SPARED_HANDSHAKES: usize = 4;
 
 /// A listening socket that can be closed from outside its task.
 #[derive(Debug)]
@@ -92,7 +95,9 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     shared.warn(Topic::Listener, format_args!("cannot accept peers: {error}"));
-                    unfinished.pop_front().inspect(AbortHandle::abort);
+                    unfinished.retain(|task| !task.is_finished());
+                    let surplus = unfinished.len().saturating_sub(SPARED_HANDSHAKES);
+                    unfinished.drain(..surplus).for_each(|task| task.abort());
                     sleep(ACCEPT_PAUSE).await;
                 }
             },
@@ -141,6 +146,7 @@ async fn greet(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Optio
                 }
                 (Ok(()), Ok(version)) => {
                     handshake::write(&mut stream, &Reply::Accepted { version }).await.ok()?;
+                    shared.names.of(address).inspect(|name| name.called_from(remote));
                     return Some(Accepted { stream, from: *from, remote });
                 }
             }

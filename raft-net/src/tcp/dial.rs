@@ -1,16 +1,27 @@
 //! Establishes an outgoing connection.
 
+use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use raft_proto::{Address, NodeId};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
 
 use super::handshake::{self, Failure, GROUP, Hello, Reply, VERSIONS};
+use super::name::Name;
+use super::resolver::RESOLVE_TIMEOUT;
 use super::security::Stream;
 use super::shared::Shared;
 use super::socket::{self, HANDSHAKE_TIMEOUT};
-use crate::NetError;
-use crate::address::{HostPort, is_one_host};
+use crate::address::HostPort;
+
+/// How long an address has to answer before the next is tried beside it.
+const STAGGER: Duration = Duration::from_millis(250);
+/// How often a name's new address is tried while the old one still serves.
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
     pub(super) stream: Stream,
@@ -19,43 +30,110 @@ pub(super) struct Connection {
     pub(super) direct: Option<std::net::TcpStream>,
 }
 
-fn refusal(error: NetError) -> Failure {
-    Failure::Refused(error.to_string())
+type Outcome = Result<Connection, Failure>;
+
+/// Whom a link dials.
+pub(super) enum Target {
+    Ip(SocketAddr),
+    Name(Name),
+    /// Why the address cannot be dialled.
+    Malformed(String),
 }
 
-/// Resolves `address`, and connects to the first of its hosts that answers as `peer`.
-pub(super) async fn by_name(
-    shared: &Shared,
-    peer: NodeId,
-    address: &Address,
-) -> Result<Connection, Failure> {
-    let remotes = socket::resolve(&HostPort::to_dial(address.as_str()).map_err(refusal)?).await?;
-    first_of(shared, peer, remotes).await
-}
-
-async fn first_of(
-    shared: &Shared,
-    peer: NodeId,
-    remotes: Vec<SocketAddr>,
-) -> Result<Connection, Failure> {
-    let mut worst = Failure::Io(io::Error::other("the name has no address of a host"));
-    for remote in remotes.into_iter().filter(|remote| is_one_host(remote.ip())) {
-        match at(shared, peer, remote).await {
-            Ok(connection) => return Ok(connection),
-            // A stated reason tells the operator more than another address's silence.
-            Err(_) if matches!(worst, Failure::Refused(_)) => {}
-            Err(failure) => worst = failure,
+impl Target {
+    pub(super) fn new(shared: &Shared, address: &Address) -> Target {
+        match HostPort::to_dial(address.as_str()) {
+            Ok(HostPort::Ip(remote)) => Target::Ip(remote),
+            Ok(HostPort::Name(host, port)) => Target::Name(shared.names.get(host, port)),
+            Err(error) => Target::Malformed(error.to_string()),
         }
     }
-    Err(worst)
+
+    pub(super) async fn dial(&self, shared: &Arc<Shared>, peer: NodeId) -> Outcome {
+        match self {
+            Target::Ip(remote) => at(shared, peer, *remote).await,
+            Target::Name(name) => by_name(shared, peer, name).await,
+            Target::Malformed(reason) => Err(Failure::Refused(reason.clone())),
+        }
+    }
+
+    /// Starts to find out whether the target has moved.
+    pub(super) fn refresh(&self) {
+        if let Target::Name(name) = self {
+            name.refresh();
+        }
+    }
+
+    /// Resolves once the target has left `remote`, and `peer` answers where it is now.
+    pub(super) async fn follow(
+        &self,
+        shared: &Arc<Shared>,
+        peer: NodeId,
+        remote: SocketAddr,
+    ) -> Connection {
+        let Target::Name(name) = self else { return pending().await };
+        let mut record = name.watch();
+        loop {
+            drop(record.wait_for(|record| record.has_left(remote)).await);
+            match by_name(shared, peer, name).await {
+                Ok(connection) if connection.remote != remote => return connection,
+                _ => sleep(FOLLOW_INTERVAL).await,
+            }
+        }
+    }
 }
 
-pub(super) async fn at(
-    shared: &Shared,
-    peer: NodeId,
-    remote: SocketAddr,
-) -> Result<Connection, Failure> {
-    shared.security.permit(remote).map_err(refusal)?;
+/// Connects to the first of the name's addresses that answers as `peer`. Those already known are
+/// tried while the name is looked up again, and one that is silent holds up no other.
+async fn by_name(shared: &Arc<Shared>, peer: NodeId, name: &Name) -> Outcome {
+    let (mut record, deadline) = (name.watch(), Instant::now() + RESOLVE_TIMEOUT);
+    let (mut attempts, mut tried, mut failed) = (JoinSet::new(), Vec::new(), Vec::new());
+    let mut worst = None;
+    name.refresh();
+    loop {
+        let next = {
+            let record = record.borrow_and_update();
+            let (candidates, late) = (record.candidates(), Instant::now() >= deadline);
+            let next = candidates.iter().copied().find(|remote| !tried.contains(remote));
+            // An attempt at an address that the name has left is not waited for.
+            let hopeful = candidates.iter().any(|remote| !failed.contains(remote));
+            // Waiting for a bad name server would keep the known addresses from their next try.
+            let news = record.is_pending() && !late && (tried.is_empty() || !record.is_in_doubt());
+            if !hopeful && !news {
+                return Err(worst.unwrap_or_else(|| Failure::Io(record.error())));
+            }
+            next
+        };
+        if let Some(remote) = next {
+            tried.push(remote);
+            let shared = shared.clone();
+            attempts.spawn(async move { (remote, at(&shared, peer, remote).await) });
+        }
+        tokio::select! {
+            biased;
+            Some(ended) = attempts.join_next() => match ended.map_err(io::Error::other)? {
+                (remote, Ok(connection)) => {
+                    name.worked(remote);
+                    return Ok(connection);
+                }
+                (remote, Err(failure)) => {
+                    failed.push(remote);
+                    // A stated reason tells the operator more than another address's silence.
+                    if !matches!(worst, Some(Failure::Refused(_))) {
+                        worst = Some(failure);
+                    }
+                }
+            },
+            _ = record.changed() => {}
+            () = sleep(STAGGER) => if Instant::now() < deadline {
+                name.refresh();
+            },
+        }
+    }
+}
+
+pub(super) async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Outcome {
+    shared.security.permit(remote).map_err(|error| Failure::Refused(error.to_string()))?;
     let tcp = socket::connect(remote).await?;
     let direct = shared.security.is_plain().then(|| socket::duplicate(&tcp).ok()).flatten();
     let hello = Hello {
@@ -80,24 +158,4 @@ pub(super) async fn at(
         }
     })
     .await
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{Inbox, Network, TcpNetwork};
-
-    #[tokio::test]
-    async fn every_address_of_a_name_is_tried() {
-        let (mut nodes, mut remotes) = (Vec::new(), Vec::<SocketAddr>::new());
-        for id in [3, 2] {
-            let mut network = TcpNetwork::new("127.0.0.1:0");
-            let (inbox, receiver) = Inbox::channel(NodeId(id), 1000);
-            remotes.push(network.start(inbox).await.unwrap().as_str().parse().unwrap());
-            nodes.push((network, receiver));
-        }
-        let shared = Shared::new(Inbox::channel(NodeId(1), 1000).0, "a".into(), Default::default());
-        let connection = first_of(&shared, NodeId(2), remotes.clone()).await.unwrap();
-        assert_eq!(connection.remote, remotes[1]);
-    }
 }

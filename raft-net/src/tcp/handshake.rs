@@ -11,6 +11,7 @@ use raft_proto::{Address, ClusterId, GroupId, NodeId};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::frame::{self, Parsed};
+use crate::text::printable;
 
 pub(crate) const MAGIC: &[u8; 8] = b"RAFTACTR";
 pub(crate) const MAX_PAYLOAD: usize = 1024;
@@ -211,7 +212,7 @@ fn put_text(out: &mut Vec<u8>, text: &str) {
 fn get_text(mut payload: &[u8]) -> Option<String> {
     let length = usize::from(payload.try_get_u16_le().ok()?);
     let text = payload.get(..length).filter(|_| length <= MAX_TEXT)?;
-    Some(str::from_utf8(text).ok()?.replace(char::is_control, "?"))
+    str::from_utf8(text).ok().map(printable)
 }
 
 #[cfg(test)]

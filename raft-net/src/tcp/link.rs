@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 
-use super::dial::{self, Connection};
+use super::dial::{self, Connection, Target};
 use super::handshake::Failure;
 use super::queue::{Dropped, Queue, Work};
 use super::shared::{Shared, Topic};
@@ -18,7 +18,7 @@ use super::socket::{STALL_TIMEOUT, within};
 use crate::{LinkEvent, Packet};
 
 /// A link that nothing was sent on for one whole period is closed and forgotten.
-pub(super) const IDLE_PERIOD: Duration = Duration::from_secs(30);
+pub(super) const IDLE_PERIOD: Duration = Duration::from_secs(25);
 const BULK_IDLE_PERIOD: Duration = Duration::from_secs(5);
 
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
@@ -64,9 +64,11 @@ impl Link {
         let period = if self.bulk { BULK_IDLE_PERIOD } else { IDLE_PERIOD };
         let mut sweeps = interval_at(Instant::now() + period, period);
         sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut task = Task { link: &self, shared: &shared, sweeps, backoff: Duration::ZERO };
+        let target = &Target::new(&shared, &self.address);
+        let mut task =
+            Task { link: &self, shared: &shared, target, sweeps, backoff: Duration::ZERO };
         while task.await_packets().await {
-            match dial::by_name(&shared, self.peer, &self.address).await {
+            match target.dial(&shared, self.peer).await {
                 Ok(connection) => task.keep_connected(connection).await,
                 Err(failure) => {
                     task.give_up(failure);
@@ -79,7 +81,8 @@ impl Link {
 
 struct Task<'a> {
     link: &'a Link,
-    shared: &'a Shared,
+    shared: &'a Arc<Shared>,
+    target: &'a Target,
     sweeps: Interval,
     backoff: Duration,
 }
@@ -105,10 +108,18 @@ impl Task<'_> {
 
     /// Writes to `connection`, and to any that replaces it at once.
     async fn keep_connected(&mut self, mut connection: Connection) {
-        let Link { peer, queue, .. } = self.link;
+        let (Link { peer, queue, .. }, shared, target) = (self.link, self.shared, self.target);
         loop {
             let (remote, opened) = (connection.remote, Instant::now());
-            let ended = self.serve(connection).await;
+            let ended = tokio::select! {
+                biased;
+                ended = self.serve(connection) => ended,
+                next = target.follow(shared, *peer, remote) => {
+                    queue.disconnected();
+                    connection = next;
+                    continue;
+                }
+            };
             queue.disconnected();
             if opened.elapsed() >= MAX_BACKOFF {
                 self.backoff = Duration::ZERO;
@@ -119,7 +130,13 @@ impl Task<'_> {
             if !suspect {
                 return self.back_off().await;
             }
-            match self.probe(remote).await {
+            target.refresh();
+            let probed = tokio::select! {
+                biased;
+                probed = self.probe(remote) => probed,
+                next = target.follow(shared, *peer, remote) => Ok(next),
+            };
+            match probed {
                 Ok(next) => connection = next,
                 Err(Failure::Io(error)) if error.kind() == ErrorKind::ConnectionRefused => {
                     // A heartbeat read after `Down` would make the node trust a dead leader again.

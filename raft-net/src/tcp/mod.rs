@@ -2,20 +2,26 @@
 //!
 //! Connections carry packets one way. `send` puts a frame in the `queue` of a `link`, whose task
 //! `dial`s the peer and writes. On the other side, `accept` answers the `handshake` and starts a
-//! task to `receive`. The bytes are described in `docs/wire-format.md`.
+//! task to `receive`. Host `names` are looked up in the background, by the `resolver`. The bytes are
+//! described in `docs/wire-format.md`.
 
 mod accept;
 mod dial;
 pub(crate) mod frame;
 pub(crate) mod handshake;
 mod link;
+mod name;
+mod names;
 mod queue;
 mod receive;
+mod resolver;
 mod security;
 mod shared;
 mod socket;
 mod table;
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +32,7 @@ use tokio::task::JoinSet;
 use tracing::{Instrument, Span};
 
 use self::accept::Listener;
+use self::resolver::Resolver;
 use self::security::Security;
 use self::shared::Shared;
 use crate::address::HostPort;
@@ -34,7 +41,10 @@ use crate::{Inbox, LinkEvent, NetError, Network, Packet};
 /// How long `stop` waits for queued packets to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// A [`Network`] over TCP. Addresses are `host:port`, and names are resolved at each reconnect.
+/// A [`Network`] over TCP. Addresses are `host:port`.
+///
+/// A name is looked up at each reconnect, and a member's every 15 seconds. Its last known address
+/// is dialled meanwhile, so a cluster outlasts its name server.
 ///
 /// It stays on loopback, both listening and dialling, unless it is given `tls` or made
 /// [`insecure`](Self::insecure).
@@ -50,6 +60,7 @@ pub struct TcpNetwork {
     listen: Option<Listen>,
     advertise: Option<Address>,
     security: Security,
+    resolver: Resolver,
     running: Option<Running>,
 }
 
@@ -82,8 +93,8 @@ impl TcpNetwork {
     }
 
     fn listening(listen: Listen) -> TcpNetwork {
-        let security = Security::default();
-        TcpNetwork { listen: Some(listen), advertise: None, security, running: None }
+        let (security, resolver) = Default::default();
+        TcpNetwork { listen: Some(listen), advertise: None, security, resolver, running: None }
     }
 
     /// Sets the address at which peers reach this node, if that is not the one it listens on.
@@ -108,6 +119,17 @@ impl TcpNetwork {
         self.security.tls = Some(tls);
         self
     }
+
+    /// Looks host names up with `lookup`, which may block, and not with the system's resolver.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn resolver(
+        mut self,
+        lookup: impl Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync + 'static,
+    ) -> TcpNetwork {
+        self.resolver = Resolver::new(lookup);
+        self
+    }
 }
 
 #[async_trait]
@@ -120,15 +142,20 @@ impl Network for TcpNetwork {
             self.check_address(address)?;
         }
         let (listener, bound) = match listen {
-            Listen::At(address) => socket::listen(address.as_str().trim(), &self.security).await?,
+            Listen::At(address) => {
+                socket::listen(address.as_str().trim(), &self.security, &self.resolver).await?
+            }
             Listen::Bound(listener) => socket::adopt(listener, &self.security)?,
         };
         let address = self.advertise.clone().unwrap_or(bound);
 
-        let shared = Arc::new(Shared::new(inbox, address.clone(), self.security.clone()));
+        let (security, resolver) = (self.security.clone(), self.resolver.clone());
+        let shared = Arc::new(Shared::new(inbox, address.clone(), security, resolver));
         let listener = Arc::new(Listener::new(listener));
         let mut acceptor = JoinSet::new();
         acceptor.spawn(accept::run(listener.clone(), shared.clone()).in_current_span());
+        let refreshing = shared.clone();
+        upkeep.spawn(async move { refreshing.keep_names_fresh().await }.in_current_span());
         let (links, runtime, span) = (JoinSet::new(), Handle::current(), Span::current());
         self.running = Some(Running { shared, listener, links, acceptor, upkeep, runtime, span });
         Ok(address)
@@ -146,6 +173,12 @@ impl Network for TcpNetwork {
                 links.spawn_on(link.run(shared.clone()).instrument(span.clone()), runtime);
             }
             None => shared.inbox.report(packet.to, LinkEvent::Unreachable),
+        }
+    }
+
+    fn set_peers(&mut self, addresses: &[Address]) {
+        if let Some(running) = &self.running {
+            running.shared.names.set_members(addresses);
         }
     }
 

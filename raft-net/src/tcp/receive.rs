@@ -1,22 +1,25 @@
 //! Reads an established connection into the inbox.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use raft_proto::NodeId;
 use tokio::io::AsyncReadExt;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep_until};
 
 use super::frame::{FrameBuffer, FrameError};
 use super::link::IDLE_PERIOD;
 use super::security::Stream;
 use super::shared::{Shared, Topic};
-use crate::{Inbox, Packet};
+use crate::{Inbox, Packet, lock};
 
-/// A live sender closes an idle connection within two of its own periods.
-const SILENT_PERIOD: Duration = IDLE_PERIOD.saturating_mul(3);
+/// A connection is closed after this long with no progress, which is a whole packet or
+/// `PROGRESS_BYTES` of a large one. So a trickle of bytes does not hold it open.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(60);
+const PROGRESS_BYTES: usize = 64 << 10;
+// A live sender closes an idle connection first, within two of its own periods.
+const _: () = assert!(2 * IDLE_PERIOD.as_secs() < PROGRESS_TIMEOUT.as_secs());
 
 pub(super) struct Accepted {
     pub(super) stream: Stream,
@@ -25,16 +28,17 @@ pub(super) struct Accepted {
 }
 
 pub(super) async fn run(Accepted { stream, from, remote }: Accepted, shared: Arc<Shared>) {
-    // A flag, since a timeout on each read would set and cancel a timer for every packet.
-    let heard = AtomicBool::new(true);
+    // A timeout on each read would set and cancel a timer for every packet.
+    let progress = Mutex::new(Instant::now());
+    let deadline = || *lock(&progress) + PROGRESS_TIMEOUT;
     let silence = async {
-        while heard.swap(false, Ordering::Relaxed) {
-            sleep(SILENT_PERIOD).await;
+        while Instant::now() < deadline() {
+            sleep_until(deadline()).await;
         }
     };
     tokio::select! {
         biased;
-        ended = read_packets(stream, from, &shared.inbox, &heard) => if let Err(reason) = ended {
+        ended = read_packets(stream, from, &shared.inbox, &progress) => if let Err(reason) = ended {
             shared.refused(Topic::Accepting(from), remote, reason);
         },
         () = silence => tracing::debug!(peer = %from, %remote, "closed a silent connection"),
@@ -46,11 +50,12 @@ async fn read_packets(
     mut stream: Stream,
     from: NodeId,
     inbox: &Inbox,
-    heard: &AtomicBool,
+    progress: &Mutex<Instant>,
 ) -> Result<(), String> {
     let mut buffer = FrameBuffer::new(inbox.max_packet_bytes());
-    while let Ok(1..) = stream.read_buf(buffer.room()).await {
-        heard.store(true, Ordering::Relaxed);
+    let mut uncounted = 0;
+    while let Ok(read @ 1..) = stream.read_buf(buffer.room()).await {
+        let mut delivered = false;
         while let Some(payload) = buffer.next_payload().map_err(explain)? {
             let packet = Packet::decode(payload).map_err(|error| error.to_string())?;
             if packet.from.id != from {
@@ -59,6 +64,11 @@ async fn read_packets(
             if !inbox.deliver(packet).await {
                 return Ok(());
             }
+            delivered = true;
+        }
+        uncounted += read;
+        if delivered || uncounted >= PROGRESS_BYTES {
+            (*lock(progress), uncounted) = (Instant::now(), 0);
         }
     }
     Ok(())

@@ -9,8 +9,11 @@ use raft_proto::{Address, ClusterId, NodeId};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::names::Names;
+use super::resolver::Resolver;
 use super::security::Security;
 use super::table::Table;
+use crate::text::printable;
 use crate::{Inbox, LinkEvent, lock};
 
 #[derive(Debug)]
@@ -18,6 +21,7 @@ pub(super) struct Shared {
     pub(super) inbox: Inbox,
     pub(super) address: Address,
     pub(super) security: Security,
+    pub(super) names: Names,
     pub(super) table: Table,
     /// The sender of each established incoming connection.
     pub(super) senders: watch::Sender<Vec<NodeId>>,
@@ -34,20 +38,31 @@ pub(super) enum Topic {
     OtherCluster(NodeId),
     Stranger,
     Listener,
+    NameServer,
 }
 
 impl Shared {
-    pub(super) fn new(inbox: Inbox, address: Address, security: Security) -> Shared {
+    pub(super) fn new(
+        inbox: Inbox,
+        address: Address,
+        security: Security,
+        resolver: Resolver,
+    ) -> Shared {
         let (table, senders) = Default::default();
+        let names = Names::new(resolver);
         let logs = Throttle::new(Duration::from_secs(10));
         let reports = Throttle::new(Duration::from_secs(1));
-        Shared { inbox, address, security, table, senders, logs, reports }
+        Shared { inbox, address, security, names, table, senders, logs, reports }
     }
 
     pub(super) fn warn(&self, topic: Topic, message: impl Display) {
         if self.logs.allows(topic) {
-            tracing::warn!("{message}");
+            tracing::warn!("{}", printable(&message.to_string()));
         }
+    }
+
+    pub(super) async fn keep_names_fresh(&self) {
+        self.names.keep_fresh(|trouble| self.warn(Topic::NameServer, trouble)).await;
     }
 
     /// Logs a refusal, and tells the node if it is known who the peer is. Returns whether it did.

@@ -10,6 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
+use super::resolver::Resolver;
 use super::security::{Security, Stream};
 use crate::NetError;
 use crate::address::HostPort;
@@ -20,7 +21,6 @@ pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for one lost SYN to be sent again.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
 const BACKLOG: u32 = 1024;
 
 pub(super) async fn within<T, E: From<io::Error>>(
@@ -30,18 +30,18 @@ pub(super) async fn within<T, E: From<io::Error>>(
     timeout(limit, work).await.map_err(io::Error::from)?
 }
 
-pub(super) async fn resolve(address: &HostPort) -> io::Result<Vec<SocketAddr>> {
-    within(RESOLVE_TIMEOUT, address.resolve()).await
-}
-
 /// Returns the listener, and `address` with the port that it got.
 pub(super) async fn listen(
     address: &str,
     security: &Security,
+    resolver: &Resolver,
 ) -> Result<(TcpListener, Address), NetError> {
     let failed = |error| NetError::listen(address, error);
     let parsed = HostPort::to_listen(address)?;
-    let sockets = resolve(&parsed).await.map_err(failed)?;
+    let sockets = match &parsed {
+        HostPort::Ip(socket) => vec![*socket],
+        HostPort::Name(host, port) => resolver.resolve(host, *port).await.map_err(failed)?,
+    };
     sockets.iter().try_for_each(|socket| security.permit(*socket))?;
     let mut last = io::Error::other("the name has no address");
     for socket in sockets {

@@ -137,3 +137,31 @@ async fn a_silent_incoming_connection_is_reaped() {
     }
     closed(&mut stream).await;
 }
+
+/// Sends `bytes` of a large frame every 20 seconds, and returns whether the node took it whole.
+async fn arrives_at_a_pace_of(bytes: usize) -> bool {
+    let mut node = Node::tcp(2).await;
+    let (mut stream, sent) = (connect_as(1, &node).await, packet(1, 2, 0, 300_000));
+    let (whole, _frozen) = (frame(&encoded(&sent)), freeze_time());
+    for piece in whole.chunks(bytes).take(3).chain([&whole[3 * bytes..]]) {
+        let _ = stream.write_all(piece).await;
+        // Each round trip gives the node time to read, and then to notice the time.
+        for pause in [0, 21] {
+            tokio::time::advance(Duration::from_secs(pause)).await;
+            for _ in 0..5 {
+                connect_as(3, &node).await;
+            }
+        }
+    }
+    drain(&mut node.inbox) == [Incoming::Packet(sent)]
+}
+
+#[tokio::test]
+async fn an_incoming_connection_that_trickles_is_closed_after_a_minute() {
+    assert!(!arrives_at_a_pace_of(100).await);
+}
+
+#[tokio::test]
+async fn a_large_packet_may_take_over_a_minute_on_a_slow_link() {
+    assert!(arrives_at_a_pace_of(40_000).await);
+}

@@ -1,4 +1,5 @@
 mod delivery;
 mod failure;
+mod names;
 mod refusal;
 mod start;
