@@ -79,9 +79,10 @@ impl SetAside {
 
 /// Keeps one node's log.
 ///
-/// The node makes one call at a time, starting with [`load`](Self::load), and stops for good at
-/// the first error. The futures are polled by the node's own task, so they must not block: do
-/// blocking work on a thread, for example with `tokio::task::spawn_blocking`.
+/// The node makes one call at a time, starting with [`load`](Self::load). Once that has succeeded,
+/// it stops for good at the first error. So wait out a passing fault, such as a lack of file
+/// descriptors, but never repeat a sync that failed. The futures are polled by the node's own task,
+/// so they must not block: do blocking work on a thread, as with `tokio::task::spawn_blocking`.
 ///
 /// Put [`#[async_trait]`](macro@async_trait), which `raft_actor` re-exports, on the `impl`. Without
 /// it the compiler says that lifetime parameters do not match.
@@ -96,7 +97,8 @@ pub trait LogStore: Send + 'static {
     ///
     /// Whatever is returned must be durable. Damage to data that a [`write`](Self::write) has
     /// returned for is an error, never an older state. Lock the data here, until the store is closed
-    /// or dropped, and report a second user with [`StorageError::in_use`].
+    /// or dropped, and report a second user with [`StorageError::in_use`]. After that error the node
+    /// calls `load` again for a few seconds, since an earlier run may still be ending.
     async fn load(&mut self) -> Result<Option<LogState>, StorageError>;
 
     /// Saves `state` and `entries` atomically, and returns once they would survive a power loss.

@@ -60,11 +60,12 @@ impl Security {
         if let Some(tls) = &self.tls {
             tls.serve_as(id).await?;
         }
-        let security = self.clone();
+        #[cfg(feature = "tls")]
+        let watch = self.tls.clone().map(|tls| tls.watch(id));
         Ok(async move {
             #[cfg(feature = "tls")]
-            if let Some(tls) = security.tls {
-                tls.watch_files().await;
+            if let Some(watch) = watch {
+                watch.await;
             }
         })
     }

@@ -8,7 +8,7 @@ use raft_proto::Address;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::resolver::Resolver;
 use super::security::{Security, Stream};
@@ -21,6 +21,9 @@ pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for one lost SYN to be sent again.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A node that was just aborted or killed may hold its port for a moment longer.
+const BIND_TIMEOUT: Duration = Duration::from_secs(2);
+const BIND_INTERVAL: Duration = Duration::from_millis(10);
 const BACKLOG: u32 = 1024;
 
 pub(super) async fn within<T, E: From<io::Error>>(
@@ -45,7 +48,7 @@ pub(super) async fn listen(
     sockets.iter().try_for_each(|socket| security.permit(*socket))?;
     let mut last = io::Error::other("the name has no address");
     for socket in sockets {
-        match bind(socket) {
+        match bind_when_free(socket).await {
             Ok(listener) if parsed.port() == 0 => {
                 let (host, _) = address.rsplit_once(':').expect("it was parsed as host:port");
                 let port = listener.local_addr().map_err(failed)?.port();
@@ -71,6 +74,18 @@ pub(super) fn adopt(
     security.permit(socket)?;
     listener.set_nonblocking(true).map_err(failed)?;
     Ok((TcpListener::from_std(listener).map_err(failed)?, socket.into()))
+}
+
+async fn bind_when_free(address: SocketAddr) -> io::Result<TcpListener> {
+    let deadline = Instant::now() + BIND_TIMEOUT;
+    loop {
+        match bind(address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                sleep(BIND_INTERVAL).await;
+            }
+            bound => return bound,
+        }
+    }
 }
 
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {

@@ -16,8 +16,11 @@ use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 use rustls::version::TLS13;
 use rustls::{CertificateError as Flaw, ClientConfig, Error, RootCertStore, ServerConfig};
 
-use super::explain::{flaw, is_authority_as_peer};
-use super::{name, pem};
+use super::algorithm::KeyKind;
+use super::expiry::Expiry;
+use super::explain::{flaw, is_authority_as_peer, unsupported_issuer};
+use super::x509::{self, Certificate};
+use super::{key, name, pem};
 use crate::NetError;
 
 const MAX_FILE_BYTES: usize = 4 << 20;
@@ -26,7 +29,7 @@ const MAX_FILE_BYTES: usize = 4 << 20;
 pub(super) struct Files {
     pub(super) cert: PathBuf,
     key: PathBuf,
-    ca: PathBuf,
+    pub(super) ca: PathBuf,
 }
 
 /// Compared whole, since a file can be replaced with its size and time unchanged.
@@ -65,7 +68,10 @@ fn read(path: &Path) -> Result<Vec<u8>, NetError> {
 pub(super) struct Credentials {
     pub(super) server: Arc<ServerConfig>,
     pub(super) client: Arc<ClientConfig>,
+    pub(super) expiry: Expiry,
     own: Arc<CertifiedKey>,
+    /// The kind of key that signed a part of the own chain, if no peer could check that.
+    bad_issuer: Option<KeyKind>,
     of_servers: Arc<WebPkiServerVerifier>,
     of_clients: Arc<dyn ClientCertVerifier>,
 }
@@ -78,13 +84,18 @@ impl Credentials {
         let chain = pem::certificates(&contents.cert).map_err(|why| blame(&files.cert, why))?;
         let key = pem::private_key(&contents.key).map_err(|why| blame(&files.key, why))?;
         let authorities = pem::certificates(&contents.ca).map_err(|why| blame(&files.ca, why))?;
-        let key = provider.key_provider.load_private_key(key).map_err(|_| {
-            let kinds = "ECDSA P-256 or P-384, Ed25519, or RSA of 2048 to 4096 bits";
-            blame(&files.key, format_args!("its key is damaged, or is not {kinds}"))
-        })?;
+        let all = [&chain[..], &authorities].concat();
+        let key = key::load(&key, &Certificate::parse_all(&all), &provider)
+            .map_err(|why| blame(&files.key, why))?;
         let own = Arc::new(pair(files, chain, key, &authorities)?);
 
-        let roots = Arc::new(roots(files, authorities, &provider)?);
+        let (roots, authorities) = roots(files, authorities, &provider)?;
+        let (chain, authorities) =
+            (Certificate::parse_all(&own.cert), Certificate::parse_all(&authorities));
+        let expiry = Expiry::new(files, &chain, &authorities);
+        let bad_issuer = bad_issuer(&chain, &authorities);
+
+        let roots = Arc::new(roots);
         let of_servers =
             WebPkiServerVerifier::builder_with_provider(roots.clone(), provider.clone())
                 .build()
@@ -111,7 +122,9 @@ impl Credentials {
         Ok(Credentials {
             server: server.into(),
             client: client.into(),
+            expiry,
             own,
+            bad_issuer,
             of_servers,
             of_clients,
         })
@@ -124,7 +137,16 @@ impl Credentials {
         nodes: impl IntoIterator<Item = NodeId>,
     ) -> Result<(), NetError> {
         let (leaf, rest) = self.own.cert.split_first().expect("it was paired with the key");
-        let bad = |error| blame(&files.cert, format_args!("the certificate {}", flaw(&error)));
+        let bad = |error| {
+            let problem = match (&error, &self.bad_issuer) {
+                // This is all that rustls says of an RSA key that is too short.
+                (Error::InvalidCertificate(Flaw::BadSignature), Some(kind)) => {
+                    unsupported_issuer(kind)
+                }
+                _ => flaw(&error),
+            };
+            blame(&files.cert, format_args!("the certificate {problem}"))
+        };
         let now = UnixTime::now();
         self.of_clients.verify_client_cert(leaf, rest, now).map_err(bad)?;
         for id in nodes {
@@ -134,6 +156,15 @@ impl Credentials {
     }
 }
 
+fn bad_issuer(chain: &[Certificate<'_>], authorities: &[Certificate<'_>]) -> Option<KeyKind> {
+    let path = x509::path(chain, authorities);
+    let (top, intermediates) = (*path.last()?, path[1..].iter().copied());
+    let issuers = intermediates.chain(authorities.iter().filter(|above| above.issued(top)));
+    issuers.filter_map(Certificate::key_kind).find(|kind| !kind.can_be_verified())
+}
+
+/// Picks out the authorities among `certificates`, and returns them in both forms.
+///
 /// rustls lets every certificate in its store sign others, so a node's own, in a combined file or a
 /// careless bundle, would let that node speak as any other. Shown as a peer's, an authority's is
 /// refused for being one, which tells the two apart.
@@ -141,7 +172,7 @@ fn roots(
     files: &Files,
     certificates: Vec<CertificateDer<'static>>,
     provider: &Arc<CryptoProvider>,
-) -> Result<RootCertStore, NetError> {
+) -> Result<(RootCertStore, Vec<CertificateDer<'static>>), NetError> {
     let mut all = RootCertStore::empty();
     for (number, certificate) in (1..).zip(&certificates) {
         let bad = |error| blame(&files.ca, format!("its certificate {number} {}", flaw(&error)));
@@ -166,14 +197,15 @@ fn roots(
             || ParsedCertificate::try_from(certificate).is_err()
     };
     let roots = all.roots.into_iter().zip(&certificates).filter(|(_, found)| is_authority(found));
-    let roots: RootCertStore = roots.map(|(root, _)| root).collect();
+    let (roots, authorities): (Vec<_>, Vec<_>) =
+        roots.map(|(root, found)| (root, found.clone())).unzip();
     if roots.is_empty() {
         return Err(blame(
             &files.ca,
             "it holds no authority's certificate, only a node's or a client's",
         ));
     }
-    Ok(roots)
+    Ok((RootCertStore { roots }, authorities))
 }
 
 /// Puts the certificate of `key` first, wherever in the chain it was.

@@ -4,6 +4,12 @@ use std::io;
 
 use rustls::{AlertDescription as Alert, CertificateError as Flaw, Error};
 
+use super::algorithm::{self, KeyKind, SUPPORTED_KEYS};
+use crate::text::printable;
+
+const UNTRUSTED: &str =
+    "is not signed by a trusted authority; check the CA file and any intermediate certificates";
+
 /// Why one side refused the other, if `error` came from TLS and not from the socket.
 pub(crate) fn refusal(error: &io::Error) -> Option<String> {
     let error = error.get_ref()?.downcast_ref::<Error>()?;
@@ -35,21 +41,52 @@ pub(super) fn is_authority_as_peer(error: &Error) -> bool {
     matches!(error, Error::InvalidCertificate(Flaw::Other(other)) if other.to_string() == "CaUsedAsEndEntity")
 }
 
+/// Completes a sentence about a certificate that a key of this kind has signed.
+pub(super) fn unsupported_issuer(kind: &KeyKind) -> String {
+    format!(
+        "comes from an authority whose key is {kind}, which is not supported; have it issued by \
+         one whose key is {SUPPORTED_KEYS}"
+    )
+}
+
+/// Completes a sentence about a certificate, if rustls would print an algorithm's raw bytes.
+pub(super) fn unsupported_algorithm(error: &Error) -> Option<String> {
+    match error {
+        Error::InvalidCertificate(Flaw::UnsupportedSignatureAlgorithmContext {
+            signature_algorithm_id: id,
+            ..
+        }) => Some(format!(
+            "or one in its chain is signed with {}, which is not supported; have it issued again \
+             with SHA-256 or SHA-384, by an authority whose key is {SUPPORTED_KEYS}",
+            algorithm::signature(id)
+        )),
+        Error::InvalidCertificate(Flaw::UnsupportedSignatureAlgorithmForPublicKeyContext {
+            public_key_algorithm_id: id,
+            ..
+        }) => Some(match KeyKind::new(id, None).filter(|kind| !kind.can_be_verified()) {
+            Some(kind) => unsupported_issuer(&kind),
+            // A trusted authority has the issuer's name, and a key of another kind.
+            None => UNTRUSTED.into(),
+        }),
+        _ => None,
+    }
+}
+
 /// Completes a sentence about a certificate.
 pub(super) fn flaw(error: &Error) -> String {
+    if let Some(words) = unsupported_algorithm(error) {
+        return words;
+    }
     let Error::InvalidCertificate(flaw) = error else { return format!("cannot be used: {error}") };
     let words = match flaw {
         Flaw::Expired | Flaw::ExpiredContext { .. } => "has expired; renew it, or check the clock",
         Flaw::NotValidYet | Flaw::NotValidYetContext { .. } => "is not yet valid; check the clock",
-        Flaw::UnknownIssuer | Flaw::BadSignature => {
-            "is not signed by a trusted authority; check the CA file and any intermediate \
-             certificates"
-        }
+        Flaw::UnknownIssuer | Flaw::BadSignature => UNTRUSTED,
         Flaw::NotValidForNameContext { expected, presented } => {
             // A peer chose these names, and they go into logs.
             let mut names = presented.join(", ").replace("DnsName", "").replace(['(', ')'], "");
             names.truncate(names.floor_char_boundary(200));
-            let names = names.replace(char::is_control, "?");
+            let names = printable(&names);
             let names = if names.is_empty() { "none" } else { &names };
             let expected = expected.to_str();
             return format!(

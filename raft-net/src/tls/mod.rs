@@ -1,8 +1,12 @@
 //! Mutual TLS, with each certificate bound to a node id.
 
+mod algorithm;
 mod credentials;
+mod expiry;
 mod explain;
+mod key;
 mod pem;
+mod x509;
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -18,7 +22,9 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use self::credentials::{Contents, Credentials, Files};
+use self::expiry::Gauges;
 pub(crate) use self::explain::refusal;
+use crate::text::printable;
 use crate::{NetError, lock};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -33,6 +39,10 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// New connections use the last good set, and established ones carry on. To change authority
 /// without a gap, add the new one to every node's bundle, replace the certificates, then remove
 /// the old one.
+///
+/// From 30 days before a certificate runs out, a warning is logged each day. The gauge
+/// `raft_certificate_expiry_timestamp_seconds` holds that time, for the node's own chain
+/// (`kind="node"`) and for the authorities (`kind="authority"`).
 ///
 /// ```no_run
 /// use raft_net::{TcpNetwork, Tls};
@@ -92,7 +102,7 @@ impl Tls {
         credentials.check(files, loaded.nodes.iter().copied())?;
         *lock(current) = Arc::new(credentials);
         loaded.contents = contents;
-        tracing::info!(certificate = %files.cert.display(), "loaded new TLS files");
+        tracing::info!(certificate = %printable(&files.cert.to_string_lossy()), "loaded new TLS files");
         Ok(())
     }
 
@@ -104,7 +114,19 @@ impl Tls {
         &self,
         tcp: TcpStream,
     ) -> io::Result<impl AsyncRead + AsyncWrite + Send + Sync + Unpin + use<>> {
-        self.acceptor().accept(tcp).await
+        // An application may use this with no network, which would otherwise do the warning.
+        self.current().expiry.warn();
+        self.acceptor().accept(tcp).await.map_err(|error| {
+            let inner = error.get_ref().and_then(|inner| inner.downcast_ref());
+            match inner.and_then(explain::unsupported_algorithm) {
+                Some(words) => io::Error::new(error.kind(), format!("its certificate {words}")),
+                None => error,
+            }
+        })
+    }
+
+    fn current(&self) -> Arc<Credentials> {
+        lock(&self.0.current).clone()
     }
 
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
@@ -120,8 +142,7 @@ impl Tls {
         self.off_runtime(move |tls| {
             let check = || {
                 let mut loaded = lock(&tls.0.loaded);
-                let current = lock(&tls.0.current).clone();
-                current.check(&tls.0.files, [id])?;
+                tls.current().check(&tls.0.files, [id])?;
                 loaded.nodes.insert(id);
                 Ok(())
             };
@@ -131,7 +152,21 @@ impl Tls {
         .await
     }
 
-    pub(crate) async fn watch_files(self) {
+    /// Reports the certificates' expiry for node `id`, and returns the work that keeps both the
+    /// files and that report current.
+    pub(crate) fn watch(self, id: NodeId) -> impl Future<Output = ()> {
+        let gauges = Gauges::new(id);
+        self.report_expiry(&gauges);
+        self.watch_files(gauges)
+    }
+
+    fn report_expiry(&self, gauges: &Gauges) {
+        let expiry = &self.current().expiry;
+        gauges.show(expiry);
+        expiry.warn();
+    }
+
+    async fn watch_files(self, gauges: Gauges) {
         let mut complaint = None;
         loop {
             tokio::time::sleep(WATCH_INTERVAL).await;
@@ -140,6 +175,7 @@ impl Tls {
                 tracing::warn!("keeping the last good TLS files: {new}");
             }
             complaint = problem;
+            self.report_expiry(&gauges);
         }
     }
 

@@ -1,8 +1,10 @@
 //! Tests of the networks through their public API, in one binary so that they link once.
 
 mod address;
+mod descriptors;
 mod inbox;
 mod local;
+mod logs;
 mod parsers;
 mod support;
 mod tcp;

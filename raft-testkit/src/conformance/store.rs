@@ -20,6 +20,7 @@ const DURABLE: Rule = Rule("the whole state and the entries of a write survive r
 const REPLACE: Rule = Rule("written entries replace stored ones with the same indexes");
 const COMPACT: Rule = Rule("moving `base` or `last` keeps the entries between them");
 const ATOMIC: Rule = Rule("a dropped `write` takes effect wholly or not at all");
+const SOUND: Rule = Rule("`check` passes while nothing else touches the data");
 const SNAPSHOTS: Rule = Rule("snapshots last as long as the log");
 
 const RANDOM_WRITES: usize = 40;
@@ -127,6 +128,7 @@ impl<L: LogStore, F: FnMut() -> L> Run<L, F> {
     async fn write(&mut self, rule: Rule, entries: Vec<Entry>) -> Checked {
         let state = self.model.state;
         rule.ok("write", self.store().write(state, entries).await)?;
+        SOUND.ok("check", self.store().check().await)?;
         self.check_entries(rule).await
     }
 

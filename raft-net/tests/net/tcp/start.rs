@@ -1,6 +1,6 @@
 use raft_net::{Inbox, NetError, TcpNetwork};
 
-use crate::support::{MIB, Node, Port, assert_says, closed, connect_as, soon, start_error};
+use crate::support::*;
 
 #[tokio::test]
 async fn start_returns_the_advertised_address_or_else_the_one_listened_on() {
@@ -55,4 +55,17 @@ async fn stopping_or_dropping_frees_the_port_at_once_and_ends_every_task() {
         }
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_start_waits_for_an_earlier_run_to_free_the_port() {
+    let port = Port::new();
+    let (earlier, _frozen) = (port.node(1).await, freeze_time());
+    let ending = async {
+        tokio::task::yield_now().await;
+        drop(earlier);
+        tokio::time::advance(std::time::Duration::from_millis(100)).await;
+    };
+    let (restarted, ()) = tokio::join!(biased; port.node(1), ending);
+    assert_eq!(restarted.address, port.address());
 }

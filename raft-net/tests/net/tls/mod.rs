@@ -1,5 +1,7 @@
 //! Authorities and certificates made for each test.
 
+mod algorithms;
+mod expiry;
 mod files;
 mod peers;
 mod rotation;

@@ -4,6 +4,7 @@ use rustls::HandshakeKind;
 use tokio::io::AsyncReadExt;
 
 use super::*;
+use crate::descriptors::{Hog, runs_alone};
 use crate::support::*;
 
 #[tokio::test]
@@ -79,4 +80,25 @@ async fn a_certificate_renewed_before_the_start_is_used() {
     let tls = files.load().unwrap();
     files.replace(&ca.issue(1));
     Node::start(1, network(tls)).await.reach(&mut ca.node(2).await, 0).await;
+}
+
+#[tokio::test]
+async fn files_that_cannot_be_opened_for_now_are_loaded_later() {
+    if !runs_alone() {
+        return;
+    }
+    let (old, new) = (Authority::new("old"), Authority::new("new"));
+    let files = Files::of(&old.issue(1), &old.pem());
+    let (mut a, mut b) = (Node::start(1, network(files.load().unwrap())).await, new.node(2).await);
+    files.replace(&new.issue(1));
+    files.write("ca.pem", new.pem());
+    let (log, hog) = (crate::logs::Log::capture(), Hog::all());
+    soon(async {
+        while !log.text().contains("keeping the last good TLS files") {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+    drop(hog);
+    a.reach(&mut b, 0).await;
 }
