@@ -25,6 +25,7 @@ pub struct Builder<S> {
     stores: Vec<Box<dyn LogStore>>,
     networks: Vec<Box<dyn Network>>,
     founders: Vec<(NodeId, Address)>,
+    moved: Vec<(NodeId, Address)>,
     config: Config,
     simulation: Option<Arc<dyn Simulation>>,
     machine: PhantomData<fn(S)>,
@@ -32,8 +33,8 @@ pub struct Builder<S> {
 
 impl<S: StateMachine> Builder<S> {
     pub(crate) fn new(id: NodeId) -> Builder<S> {
-        let (stores, networks, founders, config, simulation, machine) = Default::default();
-        Builder { id, stores, networks, founders, config, simulation, machine }
+        let (stores, networks, founders, moved, config, simulation, machine) = Default::default();
+        Builder { id, stores, networks, founders, moved, config, simulation, machine }
     }
 
     /// Keeps the log and snapshots in this directory, which is created if need be.
@@ -51,7 +52,7 @@ impl<S: StateMachine> Builder<S> {
     /// [`TcpNetwork`] with TLS or `insecure` to [`network`](Self::network).
     ///
     /// A member that restarts must take the same address, or be given its new one by
-    /// [`Node::set_address`].
+    /// [`Node::set_address`] or [`moved`](Self::moved).
     pub fn listen(self, address: impl Into<Address>) -> Self {
         self.network(TcpNetwork::new(address))
     }
@@ -63,12 +64,27 @@ impl<S: StateMachine> Builder<S> {
     }
 
     /// The first voters of the cluster, this node among them. All of them must be running for it
-    /// to be founded. After that the list is ignored, so a restart can pass the same one.
+    /// to be founded, and each first listens for about an election timeout, in case the cluster
+    /// already exists. After that the list is ignored, so a restart can pass the same one. See also
+    /// [`Config::never_found`].
     pub fn founders(
         mut self,
         founders: impl IntoIterator<Item = (impl Into<NodeId>, impl Into<Address>)>,
     ) -> Self {
         self.founders = founders.into_iter().map(|(id, at)| (id.into(), at.into())).collect();
+        self
+    }
+
+    /// Says that these members are now at these addresses, whatever the membership says.
+    ///
+    /// [`Node::set_address`] needs a leader, so this is for a majority that has moved at once. Give
+    /// every node the same list. Once there is a leader, it records each address at which its member
+    /// answers, and the list is no longer needed.
+    pub fn moved(
+        mut self,
+        members: impl IntoIterator<Item = (impl Into<NodeId>, impl Into<Address>)>,
+    ) -> Self {
+        self.moved = members.into_iter().map(|(id, at)| (id.into(), at.into())).collect();
         self
     }
 
@@ -102,16 +118,26 @@ impl<S: StateMachine> Builder<S> {
         let (network, true) = (self.networks.pop(), self.networks.is_empty()) else {
             return fail("a node takes at most one `listen` or `network`");
         };
-        let founders = check_founders(self.id, self.founders, network.as_deref())?;
-        let Builder { id, config, simulation, .. } = self;
-        let plan = Plan { id, founders, config, simulation };
+        let Builder { id, founders, moved, config, simulation, .. } = self;
+        let moved = check_list("moved members", id, moved, network.as_deref())?;
+        let founders = check_list("founders", id, founders, network.as_deref())?;
+        if !founders.is_empty() && !founders.contains_key(&id) {
+            return fail(&format!(
+                "node {id} is not among the founders; to join a running cluster, list none"
+            ));
+        }
+        let founders =
+            founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
+        let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
+        let plan = Plan { id, founders, moved, config, simulation };
         plan.start(store, network, machine)
             .instrument(tracing::error_span!("raft", node = %id))
             .await
     }
 }
 
-fn check_founders(
+fn check_list(
+    what: &str,
     me: NodeId,
     list: Vec<(NodeId, Address)>,
     network: Option<&dyn Network>,
@@ -120,29 +146,24 @@ fn check_founders(
     if list.len() > Membership::MAX_MEMBERS {
         return fail(format!("a cluster has at most {} members", Membership::MAX_MEMBERS));
     }
-    let mut founders = BTreeMap::new();
+    let mut checked = BTreeMap::new();
     for (id, address) in list {
         match network {
             Some(network) => network.check_address(&address)?,
-            None if id != me => return fail("other founders need `listen` or `network`".into()),
+            None if id != me => return fail(format!("other {what} need `listen` or `network`")),
             None => {}
         }
         if address.as_str().len() > Address::MAX_LEN {
             return fail(format!("an address has at most {} bytes", Address::MAX_LEN));
         }
-        if founders.values().any(|other| *other == address) {
-            return fail(format!("two founders have the address {address}"));
+        if checked.values().any(|other| *other == address) {
+            return fail(format!("two {what} have the address {address}"));
         }
-        if founders.insert(id, address).is_some() {
-            return fail(format!("node {id} is listed twice among the founders"));
+        if checked.insert(id, address).is_some() {
+            return fail(format!("node {id} is listed twice among the {what}"));
         }
     }
-    if !founders.is_empty() && !founders.contains_key(&me) {
-        return fail(format!(
-            "node {me} is not among the founders; to join a running cluster, list none"
-        ));
-    }
-    Ok(founders)
+    Ok(checked)
 }
 
 impl<S> fmt::Debug for Builder<S> {
@@ -150,6 +171,7 @@ impl<S> fmt::Debug for Builder<S> {
         f.debug_struct("Builder")
             .field("id", &self.id)
             .field("founders", &self.founders)
+            .field("moved", &self.moved)
             .field("config", &self.config)
             .finish_non_exhaustive()
     }

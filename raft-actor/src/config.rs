@@ -34,6 +34,14 @@ pub struct Config {
     pub max_sessions: u32,
     /// Set damaged files aside, and bring back a node that lost its data. Default on.
     pub self_heal: bool,
+    /// With an empty store, take no part in a founding, even if founders are listed. Set it once the
+    /// cluster exists: founders that are wiped together while they are cut off from the other
+    /// members would otherwise found a second cluster. Default off.
+    pub never_found: bool,
+    /// Keep a state machine's state on disk when the log beside it is empty, and catch up from there.
+    /// That saves a snapshot transfer, but emptying the directory then neither mends a replica that
+    /// has diverged nor frees it to join another cluster. Default off: a snapshot replaces the state.
+    pub keep_state_without_log: bool,
     /// Campaign at once when the network reports that the leader's process is dead. It has no
     /// effect with leases, or without PreVote. Default on.
     pub fast_failover: bool,
@@ -57,6 +65,8 @@ impl Default for Config {
             snapshot_chunk_bytes: 256 << 10,
             max_sessions: 10_000,
             self_heal: true,
+            never_found: false,
+            keep_state_without_log: false,
             fast_failover: true,
             digest_interval: None,
         }
@@ -115,6 +125,11 @@ impl Config {
     /// A packet holds one append, one command larger than that, or one piece of a snapshot.
     pub(crate) fn max_packet_bytes(&self) -> usize {
         self.max_command_bytes.max(MAX_APPEND_BYTES) + MIB
+    }
+
+    /// A node that has heard no leader for this long greets the others, and again as often.
+    pub(crate) fn greeting_interval(&self) -> Duration {
+        (self.raft.election_timeout / 4).max(self.raft.heartbeat_interval * 2)
     }
 
     pub(crate) fn tick_interval(&self) -> Duration {

@@ -75,6 +75,13 @@ pub enum Event {
     },
     /// A comparison that this node asked for found replicas that differ.
     Diverged(Digests),
+    /// Something needs an operator. It stays in [`Status::warnings`](crate::Status::warnings)
+    /// while it lasts.
+    #[non_exhaustive]
+    Warning {
+        /// What is wrong, and what to do.
+        text: String,
+    },
     /// The listener fell behind, and missed this many events.
     Missed(u64),
     /// The node has stopped. This is the last event.

@@ -1,6 +1,6 @@
 //! Reads a node's store from end to end, and sets it aside if it is damaged.
 
-use raft_proto::{ClusterId, Index, RawNode, Recovered, Replica};
+use raft_proto::{Index, RawNode, Recovered, Replica, Term};
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, StorageError};
 
 use crate::StartError;
@@ -21,6 +21,18 @@ pub(crate) struct Loaded {
     /// The entries through here are in the state machine already, and are not handed out.
     pub(crate) skipped: Index,
     pub(crate) skipped_bytes: u64,
+    pub(crate) standing: Standing,
+}
+
+/// What becomes of the state that a state machine holds on its own disk.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Standing {
+    /// The log continues it, or there is none.
+    Kept,
+    /// This node's own snapshot replaces it.
+    Superseded,
+    /// The log is empty, so a snapshot from the leader must replace it.
+    Outlived,
 }
 
 pub(crate) struct Loader<'a> {
@@ -67,22 +79,68 @@ impl Loader<'_> {
         Ok(loaded)
     }
 
-    /// State that outlived its log ties the node to the cluster that it came from.
     fn fresh_identity(&mut self) -> Identity {
-        let mut identity = Identity::new(Replica::new(self.plan.id, self.rng.u64(..)));
-        identity.cluster = self.held.map(|held| held.cluster);
-        identity
+        Identity::new(Replica::new(self.plan.id, self.rng.u64(..)))
+    }
+
+    /// A node with no network founds its cluster at once, so this is the time to refuse.
+    fn check_may_found(&self) -> Result<(), StartError> {
+        if self.held.is_some() {
+            let reason = "it holds state, but the log is empty and there is no network to \
+                          fetch it over; put the log back, or move the state's files away";
+            Err(StartError::StateMachine(reason.into()))
+        } else if self.plan.config.never_found {
+            let reason = "the store is empty and `never_found` is set, but there is no network \
+                          over which to join a cluster";
+            Err(StartError::Settings(reason.into()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// State on disk is good for the cluster that made it, and for one recovered from that cluster,
+    /// as far as the two share a log.
+    fn judge_state(&self, state: &mut LogState) -> Result<Standing, StartError> {
+        let (identity, is_empty) = (&mut state.identity, state.last == Index(0));
+        // A node that has seen no term has joined nothing. An earlier release wrote the cluster of
+        // the state machine here, which would keep the node out of any other.
+        if state.hard_state.term == Term(0) && !identity.replaces_damaged {
+            identity.cluster = None;
+        }
+        let Some(held) = self.held else { return Ok(Standing::Kept) };
+        if is_empty && !self.plan.config.keep_state_without_log {
+            return Ok(Standing::Outlived);
+        }
+        if *identity.cluster.get_or_insert(held.cluster) == held.cluster {
+            return Ok(Standing::Kept);
+        }
+        let shared = identity.parent.filter(|(parent, _)| *parent == held.cluster);
+        match (shared.map(|(_, index)| index), state.snapshot.map(|last| last.index)) {
+            // A snapshot has replaced this state before, and a crash has brought it back.
+            (Some(Index(0)), Some(_)) => Ok(Standing::Superseded),
+            // After a restore, the backup is what counts, even at the same index.
+            (Some(shared), Some(covered)) if held.index <= shared.min(covered) => {
+                Ok(Standing::Superseded)
+            }
+            (Some(shared), _) if held.index <= shared => Ok(Standing::Kept),
+            _ => {
+                let reason = format!(
+                    "its own files hold index {} of cluster {}, which this log does not continue; \
+                     move the state machine's files away, and they will be rebuilt",
+                    held.index, held.cluster
+                );
+                Err(StartError::StateMachine(reason.into()))
+            }
+        }
     }
 
     async fn load(&mut self, found: Found, has_network: bool) -> Result<Loaded, StartError> {
-        let state = match found? {
+        let found = found?;
+        if !has_network && found.is_none_or(|state| state.last == Index(0)) {
+            self.check_may_found()?;
+        }
+        let mut state = match found {
             Some(state) => state,
-            // Nothing is written, or the store would stay tied to a cluster that it cannot reach.
-            None if self.held.is_some() && !has_network => {
-                let reason = "it holds state, but the log is empty and there is no network to \
-                              fetch it over; put the log back, or move the state's files away";
-                return Err(StartError::StateMachine(reason.into()));
-            }
             None => {
                 let state = LogState::new(self.fresh_identity());
                 self.store.write(state, Vec::new()).await?;
@@ -93,9 +151,7 @@ impl Loader<'_> {
         if found != expected {
             return Err(StorageError::wrong_node(found, expected).into());
         }
-        if let Some(held) = self.held {
-            check_lineage(held, state.identity)?;
-        }
+        let standing = self.judge_state(&mut state)?;
 
         let snapshots = self.store.snapshots();
         let files = snapshots.clone();
@@ -108,7 +164,8 @@ impl Loader<'_> {
 
         let meta = snapshot.as_ref().map(|file| file.header().meta.clone());
         let covered = state.snapshot.unwrap_or_default().index;
-        let held = self.held.map(|held| held.index).unwrap_or_default();
+        let held = self.held.filter(|_| standing == Standing::Kept);
+        let held = held.map(|held| held.index).unwrap_or_default();
         let mut recovered = Recovered::new(state.hard_state, state.base, meta);
         recovered.skip_applied(held);
         let (mut unread, mut skipped_bytes) = (state.indexes(), 0);
@@ -130,26 +187,10 @@ impl Loader<'_> {
         let core = RawNode::new(config, me, recovered, self.clock.now(), self.rng.u64(..))
             .map_err(inconsistent)?;
         let skipped = core.snapshot_meta().last.index;
-        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes })
+        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, standing })
     }
 }
 
 fn inconsistent(detail: impl ToString) -> StartError {
     StorageError::corrupt("the log", detail.to_string()).into()
-}
-
-/// State on disk is good for the cluster that made it, and for one recovered from that cluster,
-/// as far as the two share a log.
-fn check_lineage(held: Position, identity: Identity) -> Result<(), StartError> {
-    let inherited =
-        |(parent, shared): (ClusterId, Index)| held.cluster == parent && held.index <= shared;
-    if identity.cluster == Some(held.cluster) || identity.parent.is_some_and(inherited) {
-        return Ok(());
-    }
-    let reason = format!(
-        "it holds index {} of cluster {}, which this log does not continue; \
-         move its files away, and it will be rebuilt",
-        held.index, held.cluster
-    );
-    Err(StartError::StateMachine(reason.into()))
 }

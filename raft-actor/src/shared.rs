@@ -32,6 +32,8 @@ pub(crate) struct Shared {
     pub(crate) place: Arc<Place>,
     /// The applier wakes the actor on reaching this index. Mostly there is no need.
     pub(crate) wake_at: AtomicU64,
+    /// The state machine holds state that has outlived its log, and must not be read.
+    pub(crate) outlived: AtomicBool,
     /// A graceful shutdown has been asked for.
     pub(crate) leaving: AtomicBool,
     pub(crate) stop: OnceLock<StopReason>,

@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use raft_net::{Inbox, Network};
 use raft_proto::{Address, NodeId};
-use raft_storage::LogStore;
+use raft_storage::{LogState, LogStore, StorageError};
 use tokio::sync::{RwLock, broadcast, mpsc, watch};
+use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
 use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, Resident};
 use crate::clock::Clock;
-use crate::load::{Loaded, Loader};
+use crate::load::{Loaded, Loader, Standing};
 use crate::mailbox::{MAX_REQUESTS, Proposals};
 use crate::metrics::Metrics;
 use crate::node::Inner;
@@ -23,10 +25,13 @@ use crate::{Config, Node, Simulation, StartError, StateMachine, Status};
 
 /// Events beyond this many are lost to a listener that does not keep up.
 const MAX_EVENTS: usize = 256;
+/// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Plan {
     pub(crate) id: NodeId,
     pub(crate) founders: BTreeMap<NodeId, Address>,
+    pub(crate) moved: BTreeMap<NodeId, Address>,
     pub(crate) config: Config,
     pub(crate) simulation: Option<Arc<dyn Simulation>>,
 }
@@ -43,7 +48,7 @@ impl Plan {
         let mut rng =
             fastrand::Rng::with_seed(seed.unwrap_or_else(|| RandomState::new().hash_one(0)));
         // The store's lock comes first: until it is held, an earlier run may move the bookmark.
-        let found = store.load().await;
+        let found = load_when_free(&mut *store).await;
         let stored = match apply::stored_state(&machine) {
             Ok(stored) => stored,
             Err(error) => return Err(release(store, StartError::StateMachine(error)).await),
@@ -52,11 +57,13 @@ impl Plan {
 
         let mut loader =
             Loader { plan: &self, store: &mut *store, clock: &clock, rng: &mut rng, held };
-        let Loaded { state, core, snapshot, skipped, skipped_bytes } =
+        let Loaded { state, core, snapshot, skipped, skipped_bytes, standing } =
             match loader.load_or_heal(found, network.is_some()).await {
                 Ok(loaded) => loaded,
                 Err(error) => return Err(release(store, error).await),
             };
+
+        let stored = stored.filter(|_| standing == Standing::Kept);
 
         let shared = Arc::new(Shared {
             run: rng.u64(..),
@@ -72,6 +79,7 @@ impl Plan {
             applied: AtomicU64::new(skipped.0),
             place: Arc::default(),
             wake_at: AtomicU64::new(u64::MAX),
+            outlived: (standing == Standing::Outlived).into(),
             leaving: Default::default(),
             stop: Default::default(),
             config: self.config,
@@ -132,6 +140,8 @@ impl Plan {
             network,
             address,
             founders: self.founders,
+            moved: self.moved,
+            state_without_log: held.filter(|_| state.last.0 == 0),
             packets,
             proposals: proposals.clone(),
             requests: request_queue,
@@ -142,6 +152,18 @@ impl Plan {
         });
         let actor = tokio::spawn(actor.run().in_current_span()).abort_handle();
         Ok(Node::new(Inner { id: self.id, state: cell, proposals, requests, shared, actor }))
+    }
+}
+
+async fn load_when_free(store: &mut dyn LogStore) -> Result<Option<LogState>, StorageError> {
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match store.load().await {
+            Err(StorageError::InUse { .. }) if Instant::now() < deadline => {
+                sleep(Duration::from_millis(10)).await;
+            }
+            found => return found,
+        }
     }
 }
 

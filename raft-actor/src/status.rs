@@ -38,7 +38,8 @@ pub struct Status {
     pub snapshot: Option<Index>,
     /// Commands applied since this node started. One entry can hold many.
     pub commands: u64,
-    /// The voters; during a change, the new ones.
+    /// The voters; during a change, the new ones. A node that lost its data does not list itself
+    /// here until it has its vote back.
     pub voters: Vec<NodeId>,
     /// During a change of voters, the old ones. A majority of them is needed too until it ends.
     pub outgoing: Vec<NodeId>,
@@ -48,6 +49,8 @@ pub struct Status {
     pub members: BTreeMap<NodeId, Address>,
     /// On a leader, the progress of every other member.
     pub peers: BTreeMap<NodeId, PeerStatus>,
+    /// The members that the leader does not hear from, or with no leader, that this node does not.
+    pub unreachable: Vec<NodeId>,
     /// Bytes of this node's unanswered proposals.
     pub pending_bytes: usize,
     /// Bytes of log entries in memory.
@@ -56,6 +59,9 @@ pub struct Status {
     pub unapplied_bytes: usize,
     /// While the node cannot serve, what it waits for.
     pub waiting: Option<String>,
+    /// Faults that stop nothing yet but need an operator: another cluster claims this node, a second
+    /// process runs with a member's data, or snapshots fail.
+    pub warnings: Vec<String>,
     /// Once the node has stopped, why. Its files and ports are then free, unless it was aborted or
     /// its state machine is still blocked.
     #[serde(serialize_with = "as_text")]
@@ -73,7 +79,9 @@ impl Status {
             let who = (s.cluster, &s.address, s.role, s.leader, s.term, &s.waiting);
             let log = (s.first_index, s.last_index, s.commit, s.applied, s.snapshot, s.commands);
             let sizes = (s.pending_bytes, s.cached_bytes, s.unapplied_bytes);
-            (who, log, sizes, &s.voters, &s.outgoing, &s.members, &s.peers, s.stopped.is_some())
+            let others =
+                (&s.voters, &s.outgoing, &s.learners, &s.members, &s.peers, &s.unreachable);
+            (who, log, sizes, others, &s.warnings, s.stopped.is_some())
         }
         parts(self) == parts(other)
     }
@@ -97,10 +105,12 @@ impl Status {
             learners: Vec::new(),
             members: BTreeMap::new(),
             peers: BTreeMap::new(),
+            unreachable: Vec::new(),
             pending_bytes: 0,
             cached_bytes: 0,
             unapplied_bytes: 0,
             waiting: None,
+            warnings: Vec::new(),
             stopped: None,
         }
     }

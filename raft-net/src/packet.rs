@@ -17,8 +17,7 @@ use crate::NetError;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Packet {
     version: Version1,
-    /// The highest version that the sender speaks. A later release waits to hear its own from every
-    /// member before it sends or replicates anything new.
+    /// The highest version that the sender speaks. A node sends nothing of a later version to it.
     speaks: u8,
     /// The Raft group.
     pub group: GroupId,
@@ -69,6 +68,18 @@ impl Packet {
             to_incarnation,
             body,
         }
+    }
+
+    /// The highest protocol version that the sender speaks. Not a stable interface.
+    #[doc(hidden)]
+    pub fn speaks(&self) -> u8 {
+        self.speaks
+    }
+
+    /// Announces the highest protocol version that the sender speaks. Not a stable interface.
+    #[doc(hidden)]
+    pub fn announce(&mut self, version: u8) {
+        self.speaks = version;
     }
 
     /// Appends the packet's encoding to `out`. It has no length or checksum of its own.

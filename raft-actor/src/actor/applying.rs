@@ -68,9 +68,9 @@ impl Actor {
         let awaited = behind.then(|| applied + 1).into_iter().chain(self.reading.awaited()).min();
         let wanted =
             applying.urgent || ticked || awaited.is_some() || self.proposing.awaits_apply();
-        // State on disk names its cluster. If it got there before the log did, a crash would leave
-        // a state that the log cannot account for, and the node could not start again.
-        if wanted && self.writer.durable.identity.cluster.is_some() {
+        // If state reached its disk while the log was still empty, a crash would leave it looking as
+        // if it had outlived its log.
+        if wanted && self.writer.durable.last > Index(0) {
             for job in applying.held.drain(..) {
                 // If the applier has ended, its report is on the way.
                 let _ = applying.jobs.as_ref().map(|jobs| jobs.send(job));

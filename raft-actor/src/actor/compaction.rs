@@ -7,6 +7,7 @@ use raft_proto::{Entry, Index, PeerState};
 use raft_storage::SnapshotFile;
 
 use super::Actor;
+use super::warnings::Subject;
 use super::workers::Done;
 use crate::apply::{Capture, Job};
 use crate::bundle::Header;
@@ -26,6 +27,8 @@ pub(super) struct Compaction {
     /// The totals at the snapshot being built.
     building: Option<Amount>,
     not_before: Duration,
+    /// A follower needs a snapshot that ends after this index.
+    demanded: Option<Index>,
     /// Past snapshots, oldest first, each with the total bytes at its index.
     cuts: VecDeque<(Index, u64)>,
     /// Each wants a durable snapshot through an index, by a deadline.
@@ -47,6 +50,7 @@ impl Compaction {
             covered: Amount::default(),
             building: None,
             not_before: Duration::ZERO,
+            demanded: None,
             callers: Vec::new(),
         }
     }
@@ -63,6 +67,10 @@ impl Compaction {
 
     pub(super) fn callers(&self) -> usize {
         self.callers.len()
+    }
+
+    pub(super) fn demand(&mut self, after: Index) {
+        self.demanded = Some(after);
     }
 
     pub(super) fn put_off(&mut self, until: Duration) {
@@ -128,6 +136,9 @@ impl Actor {
             || config
                 .snapshot_after_commands
                 .is_some_and(|most| total.commands - covered.commands >= most)
+            || compaction
+                .demanded
+                .is_some_and(|after| (index..self.applying.handed).contains(&after))
             || compaction.callers.iter().any(|(wanted, ..)| *wanted > index);
         let meta = due.then(|| self.core.snapshot_meta());
         // The core may have handed out more than the applier has been given; the rest is next.
@@ -152,7 +163,10 @@ impl Actor {
         let file = match built {
             Ok(file) => file,
             Err(error) => {
-                tracing::error!("the snapshot failed, so the log is kept: {error}");
+                self.warn(
+                    Subject::Snapshots,
+                    format!("the snapshot failed, so the log is kept: {error}"),
+                );
                 self.shared.metrics.snapshots_failed.increment(1);
                 self.emit(Event::SnapshotFailed { reason: error.to_string() });
                 self.compaction.put_off(self.now + self.election_timeout() * 5);
@@ -162,6 +176,7 @@ impl Actor {
             }
         };
         let index = file.id().last.index;
+        self.warnings.clear(Subject::Snapshots);
         let base = self.choose_cut(amount.bytes);
         // This is refused if a newer snapshot came from the leader meanwhile.
         if self.core.compact(file.header().meta.clone(), base).is_ok() {

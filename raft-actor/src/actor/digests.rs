@@ -59,7 +59,7 @@ fn diverged(digests: &BTreeMap<NodeId, u64>) -> Vec<NodeId> {
 
 impl Actor {
     pub(super) fn compare_digests(&mut self, caller: Option<Responder<Digests>>) {
-        let bundle = self.proposing.source.digest_check(self.me.id);
+        let bundle = self.proposing.source.empty(Some(self.me.id));
         let deadline = self.now + self.shared.config.request_timeout;
         let check = Check { caller, deadline, index: Index(0), answers: BTreeMap::new() };
         self.digests.open.insert(bundle.number, check);

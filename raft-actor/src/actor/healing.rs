@@ -25,8 +25,8 @@ impl Actor {
         self.steward.strangers.retain(|_, (stranger, _, last)| {
             self.now < *last + timeout && !membership.contains(*stranger)
         });
-        if let Some(changes) = self.plan_healing(&membership)
-            && self.core.propose_conf_change(&changes).is_ok()
+        if let Some(changes) = self.plan_moves().or_else(|| self.plan_healing(&membership))
+            && self.propose_change(&changes).is_ok()
         {
             tracing::info!(?changes, "mending the membership");
         }
@@ -48,7 +48,8 @@ impl Actor {
                     return None;
                 }
                 if !membership.is_voter(id) {
-                    return Some(vec![Change::Replace(stranger)]);
+                    let replace = vec![Change::Replace(stranger)];
+                    return self.check_versions(&replace).is_ok().then_some(replace);
                 }
                 let others =
                     membership.voters().iter().copied().filter(|voter| *voter != id).collect();

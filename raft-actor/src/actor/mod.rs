@@ -11,18 +11,25 @@
 mod applying;
 mod compaction;
 mod digests;
+mod founding;
 mod goals;
 mod healing;
+mod health;
 mod joining;
+mod moves;
+mod outlived;
 mod peers;
 mod proposing;
 mod publishing;
+mod reachability;
 mod reading;
 mod snapshot_in;
 mod snapshot_out;
 mod steward;
 mod stopping;
 mod ticks;
+mod waiting;
+mod warnings;
 mod workers;
 mod writer;
 
@@ -36,12 +43,12 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, ClusterId, Confirm, Index, Message, NodeId, RawNode, Ready, Replica};
+use raft_proto::{Address, ClusterId, Index, Message, NodeId, RawNode, Ready, Replica};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use crate::apply::{Job, Report, Tenancy};
+use crate::apply::{Job, Position, Report, Tenancy};
 use crate::clock::Clock;
 use crate::mailbox::{Courtesy, MAX_REQUESTS, ProposalSource, Request};
 use crate::shared::Shared;
@@ -66,6 +73,9 @@ pub(crate) struct Parts {
     pub(crate) network: Option<Box<dyn Network>>,
     pub(crate) address: Address,
     pub(crate) founders: BTreeMap<NodeId, Address>,
+    pub(crate) moved: BTreeMap<NodeId, Address>,
+    /// What the state machine holds on its own disk, if the log is empty.
+    pub(crate) state_without_log: Option<Position>,
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
     pub(crate) requests: mpsc::Receiver<Request>,
@@ -91,16 +101,26 @@ pub(crate) struct Actor {
 
     writer: writer::Writer,
     peers: peers::Peers,
+    reachability: reachability::Reachability,
     proposing: proposing::Proposing,
     applying: applying::Applying,
     reading: reading::Reading,
+    founding: founding::Founding,
     joining: joining::Joining,
+    moves: moves::Moves,
+    /// The cluster of the state that was found beside an empty log.
+    state_without_log: Option<ClusterId>,
+    /// That state, until a snapshot has come to replace it, unless it is to be kept.
+    outlived: Option<Position>,
     goals: goals::Goals,
     steward: steward::Steward,
     compaction: compaction::Compaction,
     snapshots_out: BTreeMap<NodeId, snapshot_out::Outgoing>,
     snapshot_in: snapshot_in::Receiver,
     digests: digests::Checks,
+    health: health::Health,
+    waiting: waiting::Waiting,
+    warnings: warnings::Warnings,
     publishing: publishing::Publishing,
     leaving: Option<stopping::Leaving>,
 }
@@ -109,8 +129,10 @@ impl Actor {
     pub(crate) fn new(parts: Parts) -> Actor {
         let Parts { core, clock, shared, state, .. } = parts;
         let now = clock.now();
+        let (me, config) = (state.identity.replica, &shared.config);
+        let had_data = state.identity.replaces_damaged || parts.state_without_log.is_some();
         let mut actor = Actor {
-            me: state.identity.replica,
+            me,
             now,
             packets: parts.packets,
             incoming: Vec::new(),
@@ -119,6 +141,7 @@ impl Actor {
             workers: JoinSet::new(),
             writer: writer::Writer::new(parts.store, state, parts.tenancy),
             peers: peers::Peers::new(parts.network, parts.address),
+            reachability: reachability::Reachability::default(),
             proposing: proposing::Proposing::new(parts.proposals),
             applying: applying::Applying::new(
                 parts.jobs,
@@ -127,24 +150,30 @@ impl Actor {
                 parts.skipped,
             ),
             reading: reading::Reading::default(),
-            joining: joining::Joining::new(parts.founders, now),
+            founding: founding::Founding::new(me, parts.founders, had_data, config, now),
+            joining: joining::Joining::default(),
+            moves: moves::Moves::new(parts.moved, config.raft.election_timeout * 2, now),
+            state_without_log: parts.state_without_log.map(|held| held.cluster),
+            outlived: parts.state_without_log.filter(|_| !config.keep_state_without_log),
             goals: goals::Goals::default(),
             steward: steward::Steward::default(),
             compaction: compaction::Compaction::new(parts.snapshot, parts.skipped_bytes),
             snapshots_out: BTreeMap::new(),
             snapshot_in: snapshot_in::Receiver::default(),
             digests: digests::Checks::new(now),
+            health: health::Health::default(),
+            waiting: waiting::Waiting::default(),
+            warnings: warnings::Warnings::default(),
             publishing: publishing::Publishing::new(&shared),
             leaving: None,
             core,
             clock,
             shared,
         };
-        // The first tick greets the founders before any batch has shown the membership. Their
-        // answers must go to the listed address, or a stray process could found a cluster.
-        actor.joining.on_membership(actor.me, actor.core.membership());
-        // Its answer tells how far behind this node starts.
-        actor.core.read_index(now, Confirm::Lease);
+        // The first tick greets the others before any batch has shown the membership.
+        actor.founding.on_membership(actor.core.membership());
+        actor.announce_peers();
+        actor.measure_lag();
         actor.publish_status();
         actor
     }
@@ -207,6 +236,9 @@ impl Actor {
             self.poll_writer(cx)?;
         }
         let room_for_reads = self.release_reads(applied);
+        if self.health.len() > 0 {
+            self.conclude_checks();
+        }
         self.check_left()?;
 
         let overtaken = self.feed_applier(ticked, applied);
@@ -236,7 +268,8 @@ impl Actor {
         self.writer.queue(ready.write, ready.fetches);
         if let Some(meta) = ready.restore {
             self.applying.handed = meta.last.index;
-            self.proposing.on_snapshot(meta.last.term);
+            self.proposing.on_snapshot(meta.last.term, self.now);
+            self.on_state_replaced();
             self.restore_received(meta.last);
         }
         self.shared.commit.store(self.core.commit().0, Ordering::Release);
@@ -244,6 +277,7 @@ impl Actor {
         if let Some(read) = ready.read {
             self.proposing.behind.get_or_insert(read.index);
             self.reading.confirm(read);
+            self.health.confirm(read);
         }
         if let Some(soft_state) = ready.soft_state {
             self.on_soft_state(soft_state);
@@ -260,6 +294,7 @@ impl Actor {
                 Request::Reach(..) => self.goals.len(),
                 Request::Snapshot(_) => self.compaction.callers(),
                 Request::CompareDigests(_) => self.digests.len(),
+                Request::Check(..) => self.health.len(),
             };
             match request {
                 _ if under_way >= MAX_REQUESTS => {
@@ -268,6 +303,7 @@ impl Actor {
                 Request::Reach(goal, caller) => self.pursue(goal, caller),
                 Request::Snapshot(caller) => self.request_snapshot(caller),
                 Request::CompareDigests(caller) => self.compare_digests(Some(caller)),
+                Request::Check(question, caller) => self.check_health(question, caller),
             }
         }
         self.shared.bell.ring();

@@ -1,6 +1,6 @@
 //! Addresses outgoing packets, and checks incoming ones before anything acts on them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use raft_net::{Body, Incoming, LinkEvent, Network, Packet};
@@ -10,7 +10,7 @@ use raft_proto::{
 };
 
 use super::{Actor, Flow};
-use crate::control::Control;
+use crate::control::{Control, Note, VERSION};
 use crate::{Event, StopReason};
 
 /// A refusal is logged and published at most this often for one peer.
@@ -24,9 +24,14 @@ pub(super) struct Peers {
     pub(super) dialable: bool,
     /// Where senders that this node's membership is too old for say that they are.
     newer: BTreeMap<NodeId, (Replica, Address)>,
-    /// When each member was last heard from.
-    pub(super) heard: BTreeMap<NodeId, Duration>,
-    unreachable: BTreeSet<NodeId>,
+    /// The protocol version that each sender last announced.
+    versions: BTreeMap<Replica, u8>,
+    /// When this node last heard its leader.
+    pub(super) leader_heard_at: Duration,
+    /// Since when it has heard a leader with no long silence.
+    pub(super) in_touch_since: Duration,
+    /// The highest commit index that a leader has named.
+    pub(super) leaders_commit: Index,
     pub(super) refusals: BTreeMap<NodeId, (Duration, String)>,
 }
 
@@ -35,15 +40,34 @@ pub(super) struct Sender {
     pub(super) replica: Replica,
     pub(super) address: Address,
     pub(super) epoch: Index,
+    pub(super) speaks: u8,
     /// It has joined a cluster; if this node has too, the same one.
     pub(super) cluster: Option<raft_proto::ClusterId>,
 }
 
 impl Peers {
     pub(super) fn new(network: Option<Box<dyn Network>>, address: Address) -> Peers {
-        let (newer, heard, unreachable, refusals) = Default::default();
         let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
-        Peers { network, address, dialable, newer, heard, unreachable, refusals }
+        Peers {
+            network,
+            address,
+            dialable,
+            newer: BTreeMap::new(),
+            versions: BTreeMap::new(),
+            leader_heard_at: Duration::ZERO,
+            in_touch_since: Duration::ZERO,
+            leaders_commit: Index(0),
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    /// Every release speaks version 1.
+    pub(super) fn speaks(&self, replica: Replica) -> u8 {
+        self.versions.get(&replica).copied().unwrap_or(1)
+    }
+
+    pub(super) fn takes_notes(&self, replica: Replica) -> bool {
+        self.speaks(replica) >= Note::VERSION
     }
 
     pub(super) fn on_membership(&mut self, membership: &Membership) {
@@ -52,17 +76,15 @@ impl Peers {
             !membership.contains(*replica)
                 || membership.member(replica.id).is_some_and(|member| member.address != *address)
         });
-        self.heard.retain(|id, _| membership.member(*id).is_some());
-        self.unreachable.retain(|id| membership.member(*id).is_some());
     }
 }
 
 /// Strangers choose the keys of these tables, so they are emptied when they outgrow any cluster.
-fn insert_bounded<V>(table: &mut BTreeMap<NodeId, V>, id: NodeId, value: V) {
-    if table.len() > Membership::MAX_MEMBERS {
+fn insert_bounded<K: Ord, V>(table: &mut BTreeMap<K, V>, key: K, value: V) {
+    if table.len() > 2 * Membership::MAX_MEMBERS {
         table.clear();
     }
-    table.insert(id, value);
+    table.insert(key, value);
 }
 
 impl Actor {
@@ -74,11 +96,48 @@ impl Actor {
         self.send_body(to, Body::Control(control.encode()));
     }
 
-    /// Sends to whichever replica speaks for node `to`.
+    /// The replica that speaks for node `id`.
+    pub(super) fn speaker_for(&self, id: NodeId) -> Option<Replica> {
+        let newer = self.peers.newer.get(&id).map(|(replica, _)| *replica);
+        newer.or_else(|| self.core.membership().replica(id))
+    }
+
+    /// Where member `id` is sought.
+    pub(super) fn address_of(&self, id: NodeId) -> Option<&Address> {
+        let recorded = &self.core.membership().member(id)?.address;
+        Some(self.moves.address(id).unwrap_or(recorded))
+    }
+
+    /// The other members, and while it counts, those on the list of founders.
+    pub(super) fn others(&self) -> BTreeMap<NodeId, Address> {
+        let mut known = self.founding.founders().clone();
+        let members = self.core.membership().members();
+        known.extend(members.filter_map(|(id, _)| Some((id, self.address_of(id)?.clone()))));
+        known.remove(&self.me.id);
+        known
+    }
+
+    pub(super) fn announce_peers(&mut self) {
+        let addresses = Vec::from_iter(self.others().into_values());
+        self.peers.network.iter_mut().for_each(|network| network.set_peers(&addresses));
+    }
+
     pub(super) fn send_to_node(&mut self, to: NodeId, control: &Control) {
-        let newer = self.peers.newer.get(&to).map(|(replica, _)| *replica);
-        if let Some(replica) = newer.or_else(|| self.core.membership().replica(to)) {
+        if let Some(replica) = self.speaker_for(to) {
             self.send_control(replica, control);
+        }
+    }
+
+    /// Sends nothing to a peer that could not read it.
+    pub(super) fn send_note(&mut self, to: Replica, note: &Note) {
+        if self.peers.takes_notes(to) {
+            self.send_control(to, &Control::Note(note.encode()));
+        }
+    }
+
+    pub(super) fn reply_note(&mut self, to: &Sender, note: &Note) {
+        if to.speaks >= Note::VERSION {
+            self.reply(to, &Control::Note(note.encode()));
         }
     }
 
@@ -104,7 +163,8 @@ impl Actor {
         let packet = self.packet(to.id, Some(to.incarnation), body);
         let newer = self.peers.newer.get(&to.id).filter(|(replica, _)| *replica == to);
         let recorded = || self.core.membership().member(to.id).map(|member| &member.address);
-        if let Some(address) = newer.map(|(_, address)| address).or_else(recorded)
+        let learned = || newer.map(|(_, address)| address).or_else(recorded);
+        if let Some(address) = self.moves.address(to.id).or_else(learned)
             && let Some(network) = &mut self.peers.network
         {
             network.send(address, packet);
@@ -113,16 +173,18 @@ impl Actor {
 
     fn packet(&self, to: NodeId, to_incarnation: Option<Incarnation>, body: Body) -> Packet {
         let membership = self.core.membership();
-        let recorded = membership.member(self.me.id).filter(|_| membership.contains(self.me));
+        let recorded = self.address_of(self.me.id).filter(|_| membership.contains(self.me));
         // Others may reach this node at an address that it does not know as its own.
         let reply_to = match (recorded, &body) {
-            (Some(member), Body::Raft(..)) => &member.address,
-            (Some(member), _) if !self.peers.dialable => &member.address,
-            _ => self.joining.own_address().unwrap_or(&self.peers.address),
+            (Some(address), Body::Raft(..)) => address,
+            (Some(address), _) if !self.peers.dialable => address,
+            // Answers to a founder go to its listed address, or a stray process could found a cluster.
+            _ => self.founding.founders().get(&self.me.id).unwrap_or(&self.peers.address),
         };
         let mut packet = Packet::new(self.me, reply_to.clone(), to, body);
         (packet.cluster, packet.epoch) = (self.cluster(), membership.id().index);
         packet.to_incarnation = to_incarnation;
+        packet.announce(VERSION);
         packet
     }
 
@@ -140,9 +202,13 @@ impl Actor {
     }
 
     fn receive(&mut self, packet: Packet) -> Flow {
+        let speaks = packet.speaks();
         let Packet { group, cluster, from, reply_to, epoch, to, to_incarnation, body, .. } = packet;
         let foreign = cluster.zip(self.cluster()).filter(|(theirs, ours)| theirs != ours);
         let problem = if let Some((theirs, ours)) = foreign {
+            if to == self.me.id {
+                self.on_other_cluster(from.id, theirs);
+            }
             Some(format!("it belongs to cluster {theirs}, and this node to cluster {ours}"))
         } else if to != self.me.id || group != GroupId(0) {
             Some(format!("it wants node {to} of group {group}, and this is node {}", self.me.id))
@@ -156,13 +222,17 @@ impl Actor {
             return Ok(());
         }
 
-        let sender = Sender { replica: from, address: reply_to, epoch, cluster };
-        self.joining.cluster_exists |= cluster.is_some();
+        let sender = Sender { replica: from, address: reply_to, epoch, speaks, cluster };
+        if cluster.is_some() {
+            self.founding.on_member_heard(epoch);
+        }
+        if self.peers.speaks(from) != speaks {
+            insert_bounded(&mut self.peers.versions, from, speaks);
+        }
         if let Some(other) = to_incarnation.filter(|wanted| *wanted != self.me.incarnation) {
             self.on_packet_for_predecessor(&sender, other);
             return Ok(());
         }
-        self.note_sender(&sender);
         let addressed = to_incarnation.is_some();
         match body {
             Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message),
@@ -181,14 +251,6 @@ impl Actor {
                 }
             },
             _ => Ok(()),
-        }
-    }
-
-    fn note_sender(&mut self, sender: &Sender) {
-        let Sender { replica, .. } = *sender;
-        if self.core.membership().contains(replica) {
-            self.peers.heard.insert(replica.id, self.now);
-            self.set_reachable(replica.id, true);
         }
     }
 
@@ -228,7 +290,30 @@ impl Actor {
             self.send_body(sender.replica, Body::Raft(term, Message::TransferRefused));
             return Ok(());
         }
-        self.step(Envelope { from: sender.replica, to: self.me, term, message })
+        if !matches!(message, Message::VoteRequest { .. }) {
+            self.note_life(sender.replica);
+        }
+        if self.declines_entries(sender, &message) {
+            return Ok(());
+        }
+        let commit = if let Message::Append { commit, .. } = message { commit } else { Index(0) };
+        self.step(Envelope { from: sender.replica, to: self.me, term, message })?;
+        let state = self.core.soft_state();
+        if state.leader == Some(sender.replica.id) && state.term == term {
+            self.on_leader_heard(commit);
+        }
+        Ok(())
+    }
+
+    fn on_leader_heard(&mut self, commit: Index) {
+        let before = std::mem::replace(&mut self.peers.leader_heard_at, self.now);
+        // The leader keeps no log for a follower that has been away for this long.
+        if self.now >= before + self.election_timeout() {
+            self.peers.in_touch_since = self.now;
+            self.measure_lag();
+        }
+        self.peers.leaders_commit = self.peers.leaders_commit.max(commit);
+        self.joining.greet_at = self.now + self.shared.config.greeting_interval();
     }
 
     pub(super) fn step(&mut self, envelope: Envelope) -> Flow {
@@ -246,9 +331,9 @@ impl Actor {
         let same_cluster = sender.cluster.is_some() && sender.cluster == self.cluster();
         match control {
             Control::Hello { listed, via } => self.on_hello(sender, listed, via),
-            Control::Here { via, founders } => {
-                self.steward.on_here(from, &via, self.now);
-                self.on_founder_here(sender, founders);
+            Control::Here { via, founders } => self.on_here(sender, &via, &founders),
+            Control::Note(bytes) => {
+                Note::decode(&bytes).into_iter().for_each(|note| self.on_note(sender, note))
             }
             Control::Welcome(membership) => self.on_welcome(sender, &membership),
             Control::Stranger(replaces) => self.on_stranger(from, replaces),
@@ -274,11 +359,29 @@ impl Actor {
         Ok(())
     }
 
+    fn on_note(&mut self, sender: &Sender, note: Note) {
+        let from = sender.replica;
+        let is_member = self.core.membership().contains(from);
+        match note {
+            Note::Declined { objection } => self.founding.on_declined(self.now, from.id, objection),
+            _ if sender.cluster.is_none() || sender.cluster != self.cluster() => {}
+            Note::Moved { members } if is_member => self.on_moved(members),
+            Note::Moved { .. } => {}
+            Note::NeedSnapshot { after } => self.on_snapshot_needed(from, after),
+            Note::Unreachable { members } => self.on_unreachable(from.id, members),
+            Note::Ask { check } => {
+                self.send_note(from, &Note::Report { check, report: self.report_for(from.id) });
+            }
+            Note::Report { check, report } => self.health.on_report(sender, check, report),
+        }
+    }
+
     fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
         match event {
             LinkEvent::Down if self.shared.config.fast_failover => {
                 self.core.report_down(self.now, peer)
             }
+            LinkEvent::OtherCluster(theirs) => return self.on_other_cluster(peer, theirs),
             LinkEvent::Refused(reason) => {
                 self.core.report_unreachable(peer);
                 self.on_refusal(peer, reason);
@@ -286,19 +389,6 @@ impl Actor {
             _ => self.core.report_unreachable(peer),
         }
         self.set_reachable(peer, false);
-    }
-
-    pub(super) fn set_reachable(&mut self, peer: NodeId, reachable: bool) {
-        if reachable && self.peers.unreachable.remove(&peer) {
-            tracing::info!(%peer, "peer is reachable");
-            self.emit(Event::PeerReachable { peer });
-        } else if !reachable
-            && self.core.membership().member(peer).is_some()
-            && self.peers.unreachable.insert(peer)
-        {
-            tracing::warn!(%peer, "peer is unreachable");
-            self.emit(Event::PeerUnreachable { peer });
-        }
     }
 
     fn on_refusal(&mut self, peer: NodeId, reason: String) {

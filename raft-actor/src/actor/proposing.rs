@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use raft_proto::{Entry, Index, Refusal, Term};
+use raft_proto::{Confirm, Entry, Index, Refusal, Term};
 
 use super::Actor;
 use crate::bundle::Header;
@@ -21,8 +21,9 @@ const MAX_PIPELINED: usize = 8;
 pub(super) struct Proposing {
     pub(super) source: Arc<dyn ProposalSource>,
     pub(super) courtesy: Courtesy,
-    /// The leader's commit index when this node started, once that is known. Until it has caught up
-    /// that far it forwards nothing: it may be sent a snapshot, which would hide the outcome.
+    /// The leader's commit index when this node started or came back, once that is known. Until it
+    /// has caught up that far it forwards nothing: it may be sent a snapshot, which would hide the
+    /// outcome.
     pub(super) behind: Option<Index>,
     /// Certainly in no log.
     unsent: VecDeque<Pending>,
@@ -54,15 +55,47 @@ impl Proposing {
         self.unsent.push_back(Pending { taken_at: bundle.since.unwrap_or(now), bundle });
     }
 
+    pub(super) fn push_empty(&mut self, now: Duration) {
+        self.push(self.source.empty(None), now);
+    }
+
+    /// When the oldest bundle that has not committed was taken.
+    pub(super) fn oldest_uncommitted(&self) -> Option<Duration> {
+        let oldest = self.sent.front().map(|sent| &sent.pending).or(self.unsent.front());
+        oldest.map(|pending| pending.taken_at)
+    }
+
     pub(super) fn awaits_apply(&self) -> bool {
         !self.committed.is_empty()
     }
 
-    pub(super) fn on_snapshot(&mut self, through: Term) {
+    pub(super) fn on_snapshot(&mut self, through: Term, now: Duration) {
         for sent in &mut self.sent {
             sent.hidden |= sent.term <= through;
         }
         self.on_term_committed(through);
+        // A bundle of the snapshot's own term is either in it or still to come. Forwards keep their
+        // order, so the commit of one more tells which.
+        if self.sent.iter().any(|sent| sent.hidden) {
+            self.push_empty(now);
+        }
+    }
+
+    /// Removes the bundle that has committed, and any that the leader had appended before it.
+    fn take_committed(&mut self, number: u64) -> Option<Pending> {
+        let at = self.sent.iter().position(|sent| sent.pending.bundle.number == number)?;
+        let Sent { pending, term, .. } = self.sent.remove(at)?;
+        let mut position = 0;
+        self.sent.retain(|sent| {
+            position += 1;
+            let covered = position <= at && sent.hidden && sent.term == term;
+            if covered {
+                let error = Error::OutcomeUnknown(Cause::CoveredBySnapshot);
+                self.source.fail(sent.pending.bundle.number, &error);
+            }
+            !covered
+        });
+        Some(pending)
     }
 
     fn on_term_committed(&mut self, term: Term) {
@@ -123,6 +156,12 @@ impl Actor {
         }
     }
 
+    /// Asks the leader how far behind this node is.
+    pub(super) fn measure_lag(&mut self) {
+        self.proposing.behind = None;
+        self.core.read_index(self.now, Confirm::Lease);
+    }
+
     fn is_catching_up(&self) -> bool {
         self.proposing.behind.is_none_or(|index| self.applying.handed < index)
             && self.shared.config.raft.forward_proposals
@@ -158,10 +197,7 @@ impl Actor {
         for entry in entries {
             if let Some(Header { id, .. }) = Header::of(entry)
                 && id.run == self.shared.run
-                && let Some(at) =
-                    proposing.sent.iter().position(|s| s.pending.bundle.number == id.number)
-                && let Some(Sent { pending: Pending { taken_at, .. }, .. }) =
-                    proposing.sent.remove(at)
+                && let Some(Pending { taken_at, .. }) = proposing.take_committed(id.number)
             {
                 proposing.committed.push_back((entry.id.index, id.number, taken_at));
                 self.shared.metrics.commit_seconds.record(self.now.saturating_sub(taken_at));
@@ -178,6 +214,10 @@ impl Actor {
             Some(_) if self.is_catching_up() => Cause::TimedOut,
             Some(_) => Cause::Overloaded,
         };
+        let Proposing { sent, source, .. } = &self.proposing;
+        for Sent { pending, .. } in sent.iter().filter(|sent| sent.pending.taken_at <= cutoff) {
+            self.core.withdraw(&pending.bundle.payload, source.empty(None).payload);
+        }
         self.proposing.fail_older(cutoff, unsent, Cause::TimedOut);
     }
 }

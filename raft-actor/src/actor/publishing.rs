@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use raft_proto::{Membership, NodeId, Role, SoftState};
+use raft_proto::{Membership, NodeId, Replica, Role, SoftState};
 
 use super::Actor;
 use super::steward::Steward;
@@ -30,8 +30,16 @@ impl Publishing {
     }
 }
 
-fn voters(membership: &Membership) -> Vec<NodeId> {
-    membership.voters().iter().copied().collect()
+/// The voters, the outgoing voters and the learners. A node that lost its data replays memberships
+/// in which its predecessor voted, and must not pass that vote off as its own.
+fn places(membership: &Membership, me: Replica) -> [Vec<NodeId>; 3] {
+    let has_place = |id: &NodeId| *id != me.id || membership.contains(me);
+    let ids = || membership.members().map(|(id, _)| id);
+    [
+        membership.voters().iter().copied().filter(has_place).collect(),
+        membership.outgoing().iter().copied().filter(has_place).collect(),
+        ids().filter(|id| !membership.is_voter(*id) || !has_place(id)).collect(),
+    ]
 }
 
 impl Actor {
@@ -46,6 +54,7 @@ impl Actor {
             before.and_then(|before| before.leader) != leader || (new_term && leader.is_some());
         if changed {
             self.steward = Steward::new(self.now, self.core.status().last.index);
+            self.reachability.on_leader_changed();
             if role == Role::Leader {
                 self.forget_learned_addresses();
             }
@@ -63,19 +72,22 @@ impl Actor {
 
     pub(super) fn on_membership(&mut self) {
         let membership = self.core.membership().clone();
-        self.joining.on_membership(self.me, &membership);
+        self.founding.on_membership(&membership);
         self.peers.on_membership(&membership);
+        self.reachability.on_membership(&membership);
         let before = self.publishing.membership.replace(membership.clone());
+        before.iter().for_each(|before| self.moves.on_membership(before, &membership));
+        self.announce_peers();
         self.publish_status();
         let Some(before) = before.filter(|before| *before != membership) else { return };
         // The log no longer reaches a removed node, so it is told. If this is lost, it asks.
         for (id, member) in before.members().filter(|(id, _)| membership.retired().contains(id)) {
             if self.is_leader() {
-                self.send_at(&member.address, id, Some(member.incarnation), &Control::Removed);
+                let address = self.moves.address(id).unwrap_or(&member.address).clone();
+                self.send_at(&address, id, Some(member.incarnation), &Control::Removed);
             }
         }
-        let (voters, learners) = (voters(&membership), membership.learners().collect());
-        let outgoing = membership.outgoing().iter().copied().collect();
+        let [voters, outgoing, learners] = places(&membership, self.me);
         tracing::info!(?voters, ?outgoing, ?learners, "the membership changed");
         self.emit(Event::MembershipChanged { voters, outgoing, learners });
     }
@@ -83,12 +95,7 @@ impl Actor {
     pub(super) fn publish_status(&mut self) {
         let core = self.core.status();
         let membership = &core.membership;
-        for id in core.peers.keys() {
-            let heard = self.peers.heard.get(id).copied().unwrap_or_default();
-            if self.now >= heard.max(self.steward.since()) + self.election_timeout() {
-                self.set_reachable(*id, false);
-            }
-        }
+        let [voters, outgoing, learners] = places(membership, self.me);
         let status = Status {
             id: self.me.id,
             cluster: self.cluster(),
@@ -102,18 +109,20 @@ impl Actor {
             applied: self.shared.applied(),
             snapshot: core.snapshot.map(|last| last.index),
             commands: self.shared.commands.load(Ordering::Relaxed),
-            voters: voters(membership),
-            outgoing: membership.outgoing().iter().copied().collect(),
-            learners: membership.learners().collect(),
+            voters,
+            outgoing,
+            learners,
             members: membership
                 .members()
                 .map(|(id, member)| (id, member.address.clone()))
                 .collect(),
             peers: core.peers,
+            unreachable: self.unreachable(),
             pending_bytes: self.proposing.source.pending_bytes(),
             cached_bytes: core.cached_bytes,
             unapplied_bytes: core.unapplied_bytes,
             waiting: self.waiting_for(),
+            warnings: self.warnings.texts(self.now),
             stopped: None,
         };
         self.complain(status.waiting.as_deref());
@@ -146,6 +155,7 @@ impl Actor {
         let had_leader = status.leader.take().is_some();
         status = Status { role: Role::Learner, waiting: None, pending_bytes: 0, stopped, ..status };
         status.peers.clear();
+        status.unreachable.clear();
         self.publishing.gauges.show(&status, &self.shared.metrics);
         let (term, stopped) = (status.term, status.stopped.clone());
         self.shared.status.send_replace(status);

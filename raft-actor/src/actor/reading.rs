@@ -23,6 +23,7 @@ struct Waiting {
     group: ReadGroup,
     callers: usize,
     id: ReadId,
+    since: Duration,
     deadline: Duration,
     /// Once confirmed, what has to be applied.
     index: Option<Index>,
@@ -37,6 +38,11 @@ impl Reading {
 
     pub(super) fn awaited(&self) -> Option<Index> {
         self.groups.front()?.index
+    }
+
+    /// When the oldest group that the leader has not confirmed was taken.
+    pub(super) fn oldest_unconfirmed(&self) -> Option<Duration> {
+        self.groups.iter().find(|waiting| waiting.index.is_none()).map(|waiting| waiting.since)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -66,7 +72,14 @@ impl Actor {
             let now = self.clock.now();
             let id = self.core.read_index(now, confirm);
             let deadline = now + self.shared.config.request_timeout;
-            self.reading.groups.push_back(Waiting { group, callers, id, deadline, index: None });
+            self.reading.groups.push_back(Waiting {
+                group,
+                callers,
+                id,
+                since: now,
+                deadline,
+                index: None,
+            });
         }
     }
 

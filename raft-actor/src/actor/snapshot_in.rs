@@ -48,6 +48,9 @@ impl Actor {
         if id.last.index <= self.core.commit() {
             return self.send_control(from, &Control::Received { id, installed: true });
         }
+        if self.declines_snapshot(from, id.last.index) {
+            return self.send_control(from, &Control::Received { id, installed: false });
+        }
         let receiver = &mut self.snapshot_in;
         // A busy worker answers when it is done. Waiting for the applier bounds its queue.
         if receiver.busy || receiver.restoring > self.shared.applied() {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use raft_proto::{Address, Change, Index, Membership, NodeId, Refusal, Replica, Term};
 
 use super::Actor;
-use crate::control::{Goal, Verdict};
+use crate::control::{Goal, VERSION, Verdict};
 
 /// Requests beyond this many in one operation timeout have to wait.
 const MAX_CASES: usize = 4096;
@@ -31,6 +31,7 @@ pub(super) struct Steward {
 /// What the leader remembers of one request.
 #[derive(Clone)]
 struct Case {
+    goal: Goal,
     opened_at: Duration,
     asked_at: Duration,
     blocked_since: Option<Duration>,
@@ -67,6 +68,21 @@ impl Steward {
     }
 }
 
+/// The members of `after` that are not known to read it. Those of `before` have been held to its
+/// version already, so one that is down stands only in the way of a rise.
+fn too_old_for(
+    before: &Membership,
+    after: &Membership,
+    speaks: impl Fn(Replica) -> u8,
+) -> Vec<NodeId> {
+    let vouched_for = |it| before.contains(it) && before.version() == after.version();
+    let members = after.members().filter_map(|(id, _)| after.replica(id));
+    members
+        .filter(|it| !vouched_for(*it) && speaks(*it) < after.version())
+        .map(|it| it.id)
+        .collect()
+}
+
 impl Actor {
     /// Takes the next step towards `goal`. A node that does not lead `term` says nothing.
     pub(super) fn judge(
@@ -86,6 +102,7 @@ impl Actor {
                 return Some(Verdict::Working("the leader is busy".into()));
             }
             None => Case {
+                goal: goal.clone(),
                 opened_at: now,
                 asked_at: now,
                 blocked_since: None,
@@ -123,7 +140,7 @@ impl Actor {
             }
             Step::Blocked(reason) if !case.acted => return Verdict::Unavailable(reason),
             Step::Blocked(reason) | Step::Refuse(reason) => Err(Refusal::Invalid(reason)),
-            Step::Propose(changes) => self.core.propose_conf_change(&changes).map(drop),
+            Step::Propose(changes) => self.propose_change(&changes),
             Step::HandOver(to) => self.core.transfer_leadership(to).map(drop),
         };
         case.acted |= taken.is_ok();
@@ -141,14 +158,37 @@ impl Actor {
         (self.shared.config.request_timeout / 2).max(self.heartbeat() * 3)
     }
 
-    fn is_at_rest(&self) -> bool {
-        self.core.status().settled && !self.core.membership().is_joint()
+    /// Every change of membership that this node makes goes through here.
+    pub(super) fn propose_change(&mut self, changes: &[Change]) -> Result<(), Refusal> {
+        self.check_versions(changes)?;
+        self.core.propose_conf_change(changes).map(drop)
     }
 
-    /// Whether a member has been heard from lately, and after `since`.
-    pub(super) fn is_live(&self, id: NodeId, since: Duration) -> bool {
-        let fresh = |at: &Duration| *at > since && self.now < *at + self.election_timeout();
-        id == self.me.id || self.peers.heard.get(&id).is_some_and(fresh)
+    /// A membership crosses the wire as it is stored, so every member must be able to read it.
+    pub(super) fn check_versions(&self, changes: &[Change]) -> Result<(), Refusal> {
+        let before = self.core.membership();
+        let speaks =
+            |replica| if replica == self.me { VERSION } else { self.peers.speaks(replica) };
+        match too_old_for(before, &before.changed(changes)?, speaks) {
+            ids if ids.is_empty() => Ok(()),
+            ids => Err(Refusal::Invalid(format!(
+                "nodes {ids:?} have not announced a release that can read this membership; \
+                 upgrade them, and see that they run"
+            ))),
+        }
+    }
+
+    /// Whether some caller is still asking for node `id` to become a voter.
+    pub(super) fn is_being_promoted(&self, id: NodeId) -> bool {
+        self.steward.cases.values().any(|case| {
+            case.closed.is_none()
+                && self.now < case.asked_at + self.election_timeout()
+                && case.goal.promotes(id)
+        })
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.core.status().settled && !self.core.membership().is_joint()
     }
 
     fn plan_transfer(&self, to: Option<NodeId>, case: &Case) -> Step {
@@ -242,7 +282,8 @@ impl Actor {
                 let recorded = membership.member(id).map(|member| &member.address);
                 let stranger = recorded.is_some() && !membership.contains(replica);
                 // Otherwise a second process with a live member's id would displace it.
-                if stranger && self.is_live(id, Duration::ZERO) {
+                if (stranger && self.is_live(id, Duration::ZERO)) || self.has_double_at(id, address)
+                {
                     Step::Blocked(format!("node {id} is still running at its old address"))
                 } else if stranger && !self.shared.config.self_heal {
                     Step::Refuse(format!(

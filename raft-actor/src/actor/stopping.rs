@@ -30,6 +30,7 @@ impl Actor {
     pub(super) fn begin_leaving(&mut self) {
         let cause = Cause::Stopped(StopReason::Shutdown);
         self.proposing.source.close(cause.clone());
+        self.health.fail_callers(&cause);
         self.shared.reads.close(cause);
         self.requests.close();
         self.take_reads(true);
@@ -108,6 +109,7 @@ impl Actor {
         self.fail_goals(&reason);
         self.compaction.fail_callers(&cause);
         self.digests.fail_callers(&cause);
+        self.health.fail_callers(&cause);
         self.requests.close();
         while let Ok(request) = self.requests.try_recv() {
             request.fail(Error::NotApplied(cause.clone()));

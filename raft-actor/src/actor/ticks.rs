@@ -49,13 +49,18 @@ impl Actor {
         self.core.tick(self.now);
         self.expire_proposals();
         self.expire_reads();
+        self.writer.tick(self.now);
         self.tick_joining();
+        self.tick_moves();
+        self.tick_health();
         self.tick_goals();
         self.tick_steward();
         self.tick_compaction();
         self.tick_snapshots_out();
         self.tick_digests();
         self.tick_leaving();
+        self.tick_reachability();
+        self.tick_waiting();
         self.publish_status();
         true
     }
@@ -63,7 +68,9 @@ impl Actor {
     /// Puts the next tick off, or brings it back. Returns whether the timer must be polled again.
     pub(super) fn pace_ticks(&mut self) -> bool {
         let Some(doze) = self.ticks.doze else { return false };
-        let next = match (self.core.idle_until().filter(|_| self.is_idle()), doze.until) {
+        let greet_at = if self.is_leader() { Duration::MAX } else { self.joining.greet_at };
+        let idle_until = self.core.idle_until().filter(|_| self.is_idle());
+        let next = match (idle_until.map(|until| until.min(greet_at)), doze.until) {
             (Some(idle), Some(until)) if idle >= until => return false,
             (Some(until), None) => {
                 self.ticks.doze = Some(Doze { until: Some(until), ..doze });
@@ -84,6 +91,7 @@ impl Actor {
             && self.proposing.source.pending_bytes() == 0
             && self.reading.is_empty()
             && self.goals.len() + self.digests.len() + self.compaction.callers() == 0
+            && self.health.len() == 0
             && self.snapshots_out.is_empty()
             && self.leaving.is_none()
     }

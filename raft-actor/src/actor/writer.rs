@@ -15,7 +15,11 @@ use raft_storage::{Identity, LogState, LogStore, StorageError};
 use super::{Actor, Flow};
 use crate::apply::Tenancy;
 
+/// How often the store is asked whether its data is still in place.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
 enum Outcome {
+    Checked,
     Written(WriteId, LogState),
     Read(Fetch, Vec<Entry>),
 }
@@ -36,6 +40,8 @@ pub(super) struct Writer {
     /// Writes and reads take turns, so that a stream of writes cannot starve a slow follower.
     read_next: bool,
     writing: bool,
+    check_at: Duration,
+    check_next: bool,
     /// Goes into the next write.
     pub(super) identity: Identity,
     pub(super) durable: LogState,
@@ -52,6 +58,8 @@ impl Writer {
             fetches: VecDeque::new(),
             read_next: false,
             writing: false,
+            check_at: Duration::ZERO,
+            check_next: false,
             identity: state.identity,
             durable: state,
         }
@@ -69,7 +77,19 @@ impl Writer {
         self.writing
     }
 
+    pub(super) fn tick(&mut self, now: Duration) {
+        self.check_next |= now >= self.check_at;
+    }
+
     fn next_call(&mut self) -> Option<Call> {
+        if std::mem::take(&mut self.check_next) {
+            let mut store = self.store.take()?;
+            let check = async move {
+                let checked = store.check().await;
+                (store, checked.map(|()| Outcome::Checked))
+            };
+            return Some(check.boxed());
+        }
         if (self.read_next || self.write.is_none())
             && let Some(mut fetch) = self.fetches.pop_front()
         {
@@ -149,6 +169,9 @@ impl Actor {
             };
             writer.store = Some(store);
             match outcome? {
+                Outcome::Checked => {
+                    (writer.check_at, writer.check_next) = (self.now + CHECK_INTERVAL, false);
+                }
                 Outcome::Read(fetch, entries) => self.core.fetched(fetch, entries),
                 Outcome::Written(id, state) => {
                     writer.writing = false;

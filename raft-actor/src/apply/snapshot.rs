@@ -1,6 +1,7 @@
 //! Turns the state into a snapshot file, and back.
 
 use std::io::{self, Write};
+use std::sync::atomic::Ordering;
 
 use raft_proto::{ClusterId, SnapshotMeta};
 use raft_storage::{SnapshotFile, SnapshotHeader};
@@ -99,6 +100,7 @@ impl<S: StateMachine> Applier<S> {
             let loaded = self.shared.snapshots.unblock(load).await;
             self.sessions = Some(Box::new(loaded.map_err(StopReason::from_machine)?));
             self.reflects = index;
+            self.shared.outlived.store(false, Ordering::Release);
         }
         self.shared.set_applied(index);
         Ok(())

@@ -38,6 +38,9 @@ use crate::{BoxError, Encoding};
 ///
 /// The transactions must be atomic but need not be synced: whatever is lost is replayed. Lock the
 /// files against a second user.
+///
+/// State that is found beside an empty log has outlived it. The node does not trust it, and has a
+/// snapshot replace it, unless [`keep_state_without_log`](crate::Config::keep_state_without_log) is set.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a state machine",
     note = "implement `raft_actor::Replicated` for it, or the full `raft_actor::StateMachine`"
@@ -72,8 +75,8 @@ pub trait StateMachine: Sized + Send + Sync + 'static {
     /// Replaces the whole state by what a [`Snapshot`] wrote. It runs on a thread that may block.
     fn restore(&mut self, snapshot: Restore<'_>) -> Result<(), BoxError>;
 
-    /// The stored bookmark, asked for once at start. With none, the node restores its snapshot and
-    /// replays its log.
+    /// The stored bookmark, asked for once at start, after any earlier run has ended. With none, the
+    /// node restores its snapshot and replays its log.
     fn bookmark(&self) -> Result<Vec<(u64, Vec<u8>)>, BoxError> {
         Ok(Vec::new())
     }

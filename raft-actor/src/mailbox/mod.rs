@@ -25,12 +25,19 @@ pub(crate) enum Request {
     Reach(Goal, Responder<()>),
     Snapshot(Responder<SnapshotFile>),
     CompareDigests(Responder<Digests>),
+    Check(Question, Responder<()>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Question {
+    Ready,
+    CanStop,
 }
 
 impl Request {
     pub(crate) fn fail(self, error: Error) {
         match self {
-            Request::Reach(_, caller) => drop(caller.send(Err(error))),
+            Request::Reach(_, caller) | Request::Check(_, caller) => drop(caller.send(Err(error))),
             Request::Snapshot(caller) => drop(caller.send(Err(error))),
             Request::CompareDigests(caller) => drop(caller.send(Err(error))),
         }

@@ -208,8 +208,8 @@ pub(crate) trait ProposalSource: Send + Sync {
     /// Takes the oldest bundle. One that can still grow is taken only given a `courtesy`, and if
     /// that allows.
     fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle>;
-    /// A bundle that has every replica send its digest to `asker`.
-    fn digest_check(&self, asker: NodeId) -> Bundle;
+    /// A bundle with no commands. With `digest_for`, it has every replica send that node its digest.
+    fn empty(&self, digest_for: Option<NodeId>) -> Bundle;
     /// Answers a bundle's callers, unless they have been answered.
     fn fail(&self, bundle: u64, error: &Error);
     /// Answers the callers of every bundle that has been taken.
@@ -241,8 +241,8 @@ impl<O: Send> ProposalSource for Proposals<O> {
         Some(Bundle { number: header.id.number, payload: header.finish(bytes), since })
     }
 
-    fn digest_check(&self, asker: NodeId) -> Bundle {
-        let header = self.header(&mut lock(&self.open.0), 0, Some(asker));
+    fn empty(&self, digest_for: Option<NodeId>) -> Bundle {
+        let header = self.header(&mut lock(&self.open.0), 0, digest_for);
         let payload = header.finish(vec![0; HEADER_BYTES]);
         Bundle { number: header.id.number, payload, since: None }
     }

@@ -160,7 +160,10 @@ impl<S: StateMachine> Node<S> {
         self.ask(Request::CompareDigests).await
     }
 
-    async fn ask<T>(&self, request: impl FnOnce(Responder<T>) -> Request) -> Result<T, Error> {
+    pub(super) async fn ask<T>(
+        &self,
+        request: impl FnOnce(Responder<T>) -> Request,
+    ) -> Result<T, Error> {
         let (caller, ticket) = oneshot::channel();
         if let Err(error) = self.0.requests.try_send(request(caller)) {
             let full = matches!(error, TrySendError::Full(_));

@@ -1,6 +1,7 @@
-//! The handle: proposing, reading and watching. An operator's calls are in `admin`.
+//! The handle: proposing, reading and watching. An operator's calls are in `admin` and `health`.
 
 mod admin;
+mod health;
 
 use std::cell::Cell;
 use std::fmt;
@@ -202,6 +203,10 @@ impl<S: StateMachine> Node<S> {
         let time_left = match consistency {
             Consistency::Linearizable => self.catch_up(Confirm::Quorum).await?,
             Consistency::Lease => self.catch_up(Confirm::Lease).await?,
+            Consistency::Stale if self.0.shared.outlived.load(Ordering::Acquire) => {
+                let reason = "this node's state has outlived its log, and is yet to be replaced";
+                return refuse(Cause::Unavailable(reason.into())).await;
+            }
             Consistency::Stale => self.0.shared.config.request_timeout,
         };
         let state = match self.0.state.try_read() {
@@ -283,8 +288,9 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Stops the node at once, as a crash would, with no handover. Nothing acknowledged is lost.
-    /// Its port is freed a moment later, and its directory once the state machine has returned,
-    /// so a restart may have to try again on [`InUse`](crate::storage::StorageError::InUse).
+    /// Its port is freed a moment later, and its directory once the state machine has returned. A
+    /// restart waits a few seconds for that, and then fails with
+    /// [`InUse`](crate::storage::StorageError::InUse).
     pub fn abort(&self) {
         self.0.shared.note_stop(StopReason::Shutdown);
         self.0.actor.abort();

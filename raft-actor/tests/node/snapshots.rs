@@ -327,10 +327,10 @@ async fn a_follower_that_cannot_store_a_snapshot_is_not_pestered() {
     world.network().isolate(3);
     world.restart(3).await;
     std::fs::write(&dir, "a file in the way").unwrap();
-    let before = world.faults(1).controls;
+    let before = world.faults(1).offers;
     world.network().heal();
     pass(12_000).await;
-    let offers = world.faults(1).controls - before;
+    let offers = world.faults(1).offers - before;
     assert!((2..8).contains(&offers), "{offers} offers");
     std::fs::remove_file(dir).unwrap();
     world.assert_holds(0..5).await;

@@ -291,10 +291,8 @@ async fn the_directory_stays_locked_while_an_aborted_node_is_still_applying() {
     }
     node.abort();
     node.stopped().await;
-    for _ in 0..20 {
-        assert_says(start().await.unwrap_err(), "is in use");
-        wait().await;
-    }
+    // The start asks for the lock again and again before it gives up.
+    assert_says(start().await.unwrap_err(), "is in use");
     knobs.get().stuck = None;
     while start().await.is_err() {
         wait().await;

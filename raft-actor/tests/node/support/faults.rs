@@ -11,6 +11,10 @@ use raft_actor::{Address, BoxError, Index, MemoryStore, async_trait};
 
 use super::Disk;
 
+/// The first bytes of two messages between actors.
+const OFFER: u8 = 8;
+const NOTE: u8 = 12;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Place {
     Apply,
@@ -51,6 +55,13 @@ pub(crate) struct Faults {
     pub(crate) bulk_offered: usize,
     pub(crate) heartbeats: usize,
     pub(crate) controls: usize,
+    pub(crate) offers: usize,
+    /// Packets whose encoding is longer than this are lost.
+    pub(crate) size_limit: Option<usize>,
+    /// Announces protocol version 1, and sends no later message, as the first release does.
+    pub(crate) speaks_1: bool,
+    pub(crate) notes: usize,
+    pub(crate) store_is_gone: bool,
 }
 
 #[derive(Clone, Default)]
@@ -111,6 +122,13 @@ impl LogStore for FaultyStore {
         self.1.get().snapshots.clone().unwrap_or_else(|| self.0.snapshots())
     }
 
+    async fn check(&mut self) -> Result<(), StorageError> {
+        match self.1.get().store_is_gone {
+            true => Err(StorageError::other("planted loss")),
+            false => Ok(()),
+        }
+    }
+
     async fn close(&mut self) -> Result<(), StorageError> {
         self.0.close().await
     }
@@ -128,7 +146,7 @@ impl Network for FaultyNetwork {
         self.endpoint.start(inbox).await
     }
 
-    fn send(&mut self, address: &Address, packet: Packet) {
+    fn send(&mut self, address: &Address, mut packet: Packet) {
         let _ = self.knobs.pass_blocking(Place::Send);
         let mut faults = self.knobs.get();
         if let Body::Bulk(bytes) = &packet.body {
@@ -143,8 +161,23 @@ impl Network for FaultyNetwork {
             }
             (Body::Bulk(bytes), _) => faults.bulk_bytes += bytes.len(),
             (Body::Raft(_, Message::Heartbeat { .. }), _) => faults.heartbeats += 1,
-            (Body::Control(_), _) => faults.controls += 1,
+            (Body::Control(bytes), _) if bytes[0] == NOTE && faults.speaks_1 => return,
+            (Body::Control(bytes), _) => {
+                faults.controls += 1;
+                faults.offers += usize::from(bytes[0] == OFFER);
+                faults.notes += usize::from(bytes[0] == NOTE);
+            }
             _ => {}
+        }
+        if faults.speaks_1 {
+            packet.announce(1);
+        }
+        if let Some(limit) = faults.size_limit {
+            let mut encoded = Vec::new();
+            packet.encode(&mut encoded);
+            if encoded.len() > limit {
+                return;
+            }
         }
         if faults.withholds.is_none() {
             self.withheld.drain(..).for_each(|(to, packet)| self.endpoint.send(&to, packet));

@@ -1,5 +1,7 @@
 //! What actors say to each other outside the Raft protocol. `docs/wire-format.md` has the layout.
 
+mod note;
+
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
@@ -7,7 +9,11 @@ use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Term, codec};
 use raft_storage::SnapshotId;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::note::{Note, Objection, Place, Report};
 use crate::bundle::BundleId;
+
+/// The highest protocol version that this release speaks.
+pub(crate) const VERSION: u8 = 2;
 
 /// The largest message that is decoded. A full founding membership fits.
 const MAX_CONTROL_BYTES: usize = 256 << 10;
@@ -49,6 +55,9 @@ pub(crate) enum Control {
 
     /// A replica's digest as of the entry that holds `check`.
     Digest { check: BundleId, index: Index, digest: Option<u64> },
+
+    /// An encoded [`Note`]. Version 2.
+    Note(Bytes),
 }
 
 /// A state of the cluster that an operator wants. Asking for one twice does no harm.
@@ -65,6 +74,15 @@ pub(crate) enum Goal {
 }
 
 impl Goal {
+    /// Whether it has node `id` vote.
+    pub(crate) fn promotes(&self, id: NodeId) -> bool {
+        match self {
+            Goal::Member { id: member, voter: true, .. } | Goal::Voter(member) => *member == id,
+            Goal::Voters(voters) => voters.contains(&id),
+            _ => false,
+        }
+    }
+
     pub(crate) fn is_leadership(&self) -> bool {
         matches!(self, Goal::Leader(_) | Goal::LeaderOtherThan(_))
     }

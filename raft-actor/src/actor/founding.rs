@@ -1,0 +1,177 @@
+//! Decides whether empty nodes may found a cluster.
+//!
+//! Empty founders may be the wiped members of a cluster that lives on without them, and a founding
+//! would then make a second one. So every founder first *listens*, for long enough that the members
+//! of such a cluster greet it. It agrees only if it has heard of none. The founder with the lowest
+//! id founds the cluster once it has a recent agreement from every other.
+//!
+//! Listening cannot help founders that are cut off from all the survivors. Only `never_found` does.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Replica};
+
+use crate::Config;
+use crate::control::Objection;
+
+/// A network may wait this long before it dials again a peer that was down.
+const MIN_LISTENING: Duration = Duration::from_millis(300);
+
+pub(super) struct Founding {
+    me: Replica,
+    /// Emptied once the node is a member.
+    founders: BTreeMap<NodeId, Address>,
+    /// Each founder's latest answer, and when it goes stale.
+    answers: BTreeMap<NodeId, (Answer, Duration)>,
+    answer_lasts: Duration,
+    listens_until: Duration,
+    objection: Option<Objection>,
+    /// Some cluster exists, if only one whose founding may not be durable yet.
+    cluster_exists: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Answer {
+    Agrees(Incarnation),
+    ListsOthers,
+    Declines(Objection),
+}
+
+impl Founding {
+    pub(super) fn new(
+        me: Replica,
+        founders: BTreeMap<NodeId, Address>,
+        had_data: bool,
+        config: &Config,
+        now: Duration,
+    ) -> Founding {
+        let timeout = config.raft.election_timeout;
+        // A program's first proposal must still have time to commit.
+        let usual = (timeout.max(MIN_LISTENING).min(config.request_timeout / 2))
+            .max(config.greeting_interval() + config.raft.heartbeat_interval);
+        // A lone founder has no one to ask, and so only its own ears to go by.
+        let listening = if founders.len() == 1 { usual.max(timeout * 2) } else { usual };
+        let objection = match (had_data, config.never_found) {
+            (true, _) => Some(Objection::HadData),
+            (_, true) => Some(Objection::NeverFound),
+            _ => None,
+        };
+        Founding {
+            me,
+            founders,
+            answers: BTreeMap::new(),
+            answer_lasts: config.greeting_interval(),
+            listens_until: now + listening,
+            objection,
+            cluster_exists: false,
+        }
+    }
+
+    pub(super) fn founders(&self) -> &BTreeMap<NodeId, Address> {
+        &self.founders
+    }
+
+    pub(super) fn on_membership(&mut self, membership: &Membership) {
+        if membership.contains(self.me) {
+            self.founders.clear();
+        }
+    }
+
+    /// A packet has come from a member of some cluster, whose membership is at `epoch`.
+    pub(super) fn on_member_heard(&mut self, epoch: Index) {
+        self.cluster_exists = true;
+        // A first membership may yet be lost in a crash, and the founding be tried again. If it
+        // lives on, it does so in a founder, which then does not agree.
+        if epoch != Membership::FOUNDING.index {
+            self.objection.get_or_insert(Objection::HeardOfCluster);
+        }
+    }
+
+    /// An empty node has answered a greeting, and lists these founders, or none.
+    pub(super) fn on_answer(&mut self, now: Duration, from: Replica, list: &BTreeSet<NodeId>) {
+        let agrees = list.is_empty() || list.iter().eq(self.founders.keys());
+        let answer = if agrees { Answer::Agrees(from.incarnation) } else { Answer::ListsOthers };
+        self.record(now, from.id, answer);
+    }
+
+    pub(super) fn on_declined(&mut self, now: Duration, from: NodeId, objection: Objection) {
+        self.record(now, from, Answer::Declines(objection));
+    }
+
+    fn record(&mut self, now: Duration, from: NodeId, answer: Answer) {
+        if self.founders.contains_key(&from) {
+            self.answers.insert(from, (answer, now + self.answer_lasts));
+        }
+    }
+
+    /// Why this node does not agree to a founding, if it does not.
+    pub(super) fn objection(&self, now: Duration) -> Option<Objection> {
+        self.objection.or((now < self.listens_until).then_some(Objection::Listening))
+    }
+
+    /// Whether this founder has evidence that it has lost its data.
+    pub(super) fn has_lost_data(&self) -> bool {
+        self.objection == Some(Objection::HadData)
+            || (self.cluster_exists && !self.founders.is_empty())
+    }
+
+    /// The first voters, if it is for this node to found the cluster now.
+    pub(super) fn agreed(&self, now: Duration) -> Option<Vec<(Replica, Address)>> {
+        let is_lowest = self.founders.keys().next() == Some(&self.me.id);
+        if !is_lowest || self.cluster_exists || self.objection(now).is_some() {
+            return None;
+        }
+        let voter = |(&id, address): (&NodeId, &Address)| match self.answer(now, id)? {
+            Answer::Agrees(incarnation) => Some((Replica { id, incarnation }, address.clone())),
+            _ => None,
+        };
+        self.founders.iter().map(voter).collect()
+    }
+
+    fn answer(&self, now: Duration, id: NodeId) -> Option<Answer> {
+        if id == self.me.id {
+            return Some(Answer::Agrees(self.me.incarnation));
+        }
+        self.answers.get(&id).filter(|(_, stale_at)| now < *stale_at).map(|(answer, _)| *answer)
+    }
+
+    /// What an empty node that knows of no cluster waits for.
+    pub(super) fn obstacle(&self, now: Duration) -> String {
+        let Some(own_address) = self.founders.get(&self.me.id) else {
+            return "this node is empty and lists no founders, so it waits to be added to a cluster"
+                .into();
+        };
+        if self.objection == Some(Objection::NeverFound) {
+            return "this node is empty and is set never to found a cluster, so it waits for the \
+                    leader of one to take it in"
+                .into();
+        }
+        let having = |answer| {
+            let ids = self.founders.keys().copied();
+            Some(Vec::from_iter(ids.filter(|id| self.answer(now, *id) == answer)))
+                .filter(|ids| !ids.is_empty())
+        };
+        let objections = [
+            (Answer::Declines(Objection::HeardOfCluster), "have heard from one that exists"),
+            (Answer::Declines(Objection::HadData), "have been in one before"),
+            (Answer::Declines(Objection::NeverFound), "are set never to found one"),
+            (Answer::ListsOthers, "list other founders"),
+        ];
+        for (answer, text) in objections {
+            if let Some(ids) = having(Some(answer)) {
+                return format!("the cluster cannot be founded: nodes {ids:?} {text}");
+            }
+        }
+        match having(None) {
+            // With a wrong address in its own entry, this node's answers go to someone else.
+            Some(silent) => format!(
+                "the cluster is founded once every founder answers; {silent:?} have not; \
+                 if they are running, check that they reach this very process at {own_address}"
+            ),
+            None => "the cluster is being founded, once each founder has listened for one that \
+                     already exists"
+                .into(),
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! Answers whether this node is ready, and whether it can be stopped.
+//!
+//! Operators destroy nodes on these answers, so neither rests on what the node believed before the
+//! call. Each check has the leader confirm its commit index with a quorum, as a read does, and asks
+//! the members that matter for a report. It passes as soon as it can, and fails at once if time
+//! alone will not help.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use raft_proto::{Confirm, Index, NodeId, ReadId, ReadState};
+
+use super::Actor;
+use super::peers::Sender;
+use crate::control::{Note, Place, Report};
+use crate::mailbox::{Question, Responder};
+use crate::shared::lock;
+use crate::{Cause, Error};
+
+#[derive(Default)]
+pub(super) struct Health(BTreeMap<u64, Check>);
+
+struct Check {
+    question: Question,
+    caller: Responder<()>,
+    deadline: Duration,
+    read: ReadId,
+    /// The commit index, once a quorum has confirmed it.
+    commit: Option<Index>,
+    /// Each member's latest report, with the epoch of its membership.
+    reports: BTreeMap<NodeId, (Index, Report)>,
+}
+
+enum Unmet {
+    /// It may pass before the deadline.
+    NotYet(String),
+    No(String),
+}
+
+impl Health {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn confirm(&mut self, read: ReadState) {
+        for check in self.0.values_mut().filter(|check| check.read <= read.through) {
+            check.commit.get_or_insert(read.index);
+        }
+    }
+
+    pub(super) fn on_report(&mut self, sender: &Sender, check: u64, report: Report) {
+        if let Some(check) = self.0.get_mut(&check) {
+            check.reports.insert(sender.replica.id, (sender.epoch, report));
+        }
+    }
+
+    /// A member that speaks only version 1 cannot report, so its answer to a greeting must do.
+    pub(super) fn on_plain_answer(&mut self, sender: &Sender) {
+        if sender.speaks < Note::VERSION {
+            let report = Report { stored: Some(Index(u64::MAX)), ..Report::default() };
+            for check in self.0.values_mut() {
+                check.reports.insert(sender.replica.id, (sender.epoch, report));
+            }
+        }
+    }
+
+    pub(super) fn fail_callers(&mut self, cause: &Cause) {
+        for check in std::mem::take(&mut self.0).into_values() {
+            let _ = check.caller.send(Err(Error::NotApplied(cause.clone())));
+        }
+    }
+}
+
+impl Actor {
+    pub(super) fn check_health(&mut self, question: Question, caller: Responder<()>) {
+        let number = lock(&self.shared.rng).u64(..);
+        let limit = self.election_timeout().min(self.shared.config.request_timeout);
+        let check = Check {
+            question,
+            caller,
+            deadline: self.now + limit,
+            read: self.core.read_index(self.clock.now(), Confirm::Quorum),
+            commit: None,
+            reports: BTreeMap::new(),
+        };
+        self.health.0.insert(number, check);
+        self.ask_for_reports(number, question);
+    }
+
+    pub(super) fn tick_health(&mut self) {
+        self.health.0.retain(|_, check| !check.caller.is_closed());
+        let open = self.health.0.iter().map(|(number, check)| (*number, check.question));
+        for (number, question) in Vec::from_iter(open) {
+            self.ask_for_reports(number, question);
+        }
+    }
+
+    fn ask_for_reports(&mut self, check: u64, question: Question) {
+        let Some(leader) = self.leader() else { return };
+        let membership = self.core.membership().clone();
+        let mut asked = Vec::from_iter(membership.voters() | membership.outgoing());
+        asked.retain(|id| question == Question::CanStop && *id != leader);
+        if question == Question::CanStop || !membership.is_voter(self.me.id) {
+            asked.push(leader);
+        }
+        for to in asked.into_iter().filter(|id| *id != self.me.id).collect::<Vec<_>>() {
+            match (self.speaker_for(to), self.address_of(to).cloned()) {
+                (Some(replica), _) if self.peers.takes_notes(replica) => {
+                    self.send_note(replica, &Note::Ask { check });
+                }
+                (_, Some(address)) => self.say_hello(to, &address),
+                _ => {}
+            }
+        }
+    }
+
+    /// This node's report to node `asker`.
+    pub(super) fn report_for(&self, asker: NodeId) -> Report {
+        let (status, membership) = (self.core.status(), self.core.membership());
+        let works = self.leader().is_some() && !status.stalled && self.leaving.is_none();
+        let place = membership.member(asker).filter(|_| self.is_leader()).map(|member| {
+            if membership.is_voter(asker) {
+                Place::Voter
+            } else if member.aspiring || self.is_being_promoted(asker) {
+                Place::Aspirant
+            } else {
+                Place::Learner
+            }
+        });
+        let changing = self.is_leader() && !self.is_at_rest();
+        Report { stored: works.then_some(status.durable), place, changing }
+    }
+
+    /// Answers the checks that have passed, failed or run out of time.
+    pub(super) fn conclude_checks(&mut self) {
+        for (number, check) in std::mem::take(&mut self.health.0) {
+            let verdict = match check.question {
+                Question::Ready => self.judge_ready(&check),
+                Question::CanStop => self.judge_can_stop(&check),
+            };
+            let outcome = match verdict {
+                Ok(()) => Ok(()),
+                Err(Unmet::NotYet(_)) if self.now < check.deadline => {
+                    self.health.0.insert(number, check);
+                    continue;
+                }
+                Err(Unmet::NotYet(reason) | Unmet::No(reason)) => {
+                    Err(Error::NotApplied(Cause::Unavailable(reason)))
+                }
+            };
+            // The caller may look at the status next.
+            self.publish_status();
+            let _ = check.caller.send(outcome);
+        }
+    }
+
+    /// The leader, and the commit index that it has confirmed since the check began.
+    fn confirmed(&self, check: &Check) -> Result<(NodeId, Index), Unmet> {
+        let leader = self.leader().ok_or_else(|| Unmet::No(self.waiting_for().unwrap_or_default()));
+        let unconfirmed = || {
+            let unknown = "the leader has not confirmed that it still has a quorum";
+            Unmet::NotYet(self.waiting_for().unwrap_or_else(|| unknown.into()))
+        };
+        Ok((leader?, check.commit.ok_or_else(unconfirmed)?))
+    }
+
+    fn leaders_report(&self, check: &Check, leader: NodeId) -> Result<Report, Unmet> {
+        match check.reports.get(&leader) {
+            _ if leader == self.me.id => Ok(self.report_for(leader)),
+            Some((_, report)) => Ok(*report),
+            None => Err(Unmet::NotYet(format!("the leader, node {leader}, does not answer"))),
+        }
+    }
+
+    fn judge_ready(&self, check: &Check) -> Result<(), Unmet> {
+        let (membership, me) = (self.core.membership(), self.me.id);
+        let (leader, commit) = self.confirmed(check)?;
+        let applied = self.shared.applied();
+        if self.outlived.is_some() || self.core.status().stalled {
+            return Err(Unmet::No(self.waiting_for().unwrap_or_default()));
+        }
+        let behind = format!("this node is catching up: it has applied {applied} of {commit}");
+        if !membership.contains(self.me) {
+            return Err(Unmet::No(behind));
+        } else if applied < commit {
+            return Err(Unmet::NotYet(behind));
+        }
+        let aspires = || Unmet::No("this node is to be a voter, and has no vote yet".into());
+        if membership.member(me).is_some_and(|member| member.aspiring) {
+            return Err(aspires());
+        }
+        // Until this disk knows that a change has ended, the old voters may be needed to elect.
+        let in_flux = membership.is_joint()
+            && membership.voters().contains(&me) != membership.outgoing().contains(&me);
+        if in_flux || self.writer.durable.hard_state.commit < membership.id().index {
+            return Err(Unmet::NotYet("a membership change is under way".into()));
+        }
+        if membership.is_voter(me) {
+            return Ok(());
+        }
+        match self.leaders_report(check, leader)?.place {
+            Some(Place::Voter | Place::Aspirant) => Err(aspires()),
+            _ => Ok(()),
+        }
+    }
+
+    fn judge_can_stop(&self, check: &Check) -> Result<(), Unmet> {
+        let (membership, me) = (self.core.membership(), self.me.id);
+        let (leader, commit) = self.confirmed(check)?;
+        let report = self.leaders_report(check, leader)?;
+        if report.changing {
+            return Err(Unmet::NotYet("a membership change is under way".into()));
+        }
+        // The quorum that confirmed the check did not count this node.
+        if matches!(report.place, Some(Place::Learner | Place::Aspirant)) {
+            return Ok(());
+        }
+        if check.reports.values().any(|(epoch, _)| *epoch > membership.id().index) {
+            return Err(Unmet::NotYet("this node is catching up with the membership".into()));
+        }
+        let voters = Vec::from_iter(membership.voters() | membership.outgoing());
+        if !membership.is_quorum(|id| id != me) {
+            return Err(Unmet::No(format!(
+                "the voters {voters:?} have no quorum without this node"
+            )));
+        }
+        let is_fit = |id| {
+            let stored = check.reports.get(&id).and_then(|(_, report)| report.stored);
+            id != me && stored.is_some_and(|stored| stored >= commit)
+        };
+        if membership.is_quorum(is_fit) {
+            return Ok(());
+        }
+        let unfit = Vec::from_iter(voters.iter().filter(|id| **id != me && !is_fit(**id)));
+        Err(Unmet::NotYet(format!(
+            "the voters {voters:?} would have no live quorum without this node: nodes {unfit:?} \
+             do not answer, are behind, or are stopping"
+        )))
+    }
+}

@@ -1,0 +1,153 @@
+//! Works out why a node cannot serve, for [`Status::waiting`](crate::Status::waiting).
+
+use std::time::Duration;
+
+use raft_proto::{Index, NodeId};
+
+use super::Actor;
+
+#[derive(Default)]
+pub(super) struct Waiting {
+    committing: Lag,
+    applying: Lag,
+}
+
+/// Times how long a position in the log takes to get to where it was wanted.
+#[derive(Default)]
+struct Lag {
+    target: Index,
+    since: Duration,
+}
+
+impl Lag {
+    fn observe(&mut self, now: Duration, reached: Index, wanted: Index) {
+        if reached >= self.target.min(wanted) {
+            *self = Lag { target: wanted, since: now };
+        }
+    }
+}
+
+impl Actor {
+    pub(super) fn tick_waiting(&mut self) {
+        let (commit, now) = (self.core.commit(), self.now);
+        let wanted = self.core.status().last.index.max(self.peers.leaders_commit);
+        self.waiting.committing.observe(now, commit, wanted);
+        self.waiting.applying.observe(now, self.shared.applied(), commit);
+    }
+
+    /// Why this node cannot serve, if it cannot.
+    pub(super) fn waiting_for(&self) -> Option<String> {
+        let mut reason = match self.leader() {
+            Some(leader) => self.trouble_under(leader)?,
+            None => self.why_no_leader(),
+        };
+        for peer in self.peers.refusals.keys().take(3) {
+            if let Some(refusal) = self.recent_refusal(*peer) {
+                reason += &format!("; node {peer} is refused: {refusal}");
+            }
+        }
+        Some(reason)
+    }
+
+    /// Only what has lasted an election timeout counts, so that ordinary work does not show.
+    fn trouble_under(&self, leader: NodeId) -> Option<String> {
+        let status = self.core.status();
+        let lasts = |since: Duration| self.now >= since + self.election_timeout();
+        let is_live = |id| status.peers.get(&id).is_none_or(|peer| peer.live);
+        // What waited for a leader is not that leader's fault.
+        let began = self.steward.since().max(self.peers.in_touch_since);
+        let uncommitted = lasts(self.waiting.committing.since.max(began));
+        let unheard = || self.unreachable().contains(&self.me.id);
+        let calls = [self.proposing.oldest_uncommitted(), self.reading.oldest_unconfirmed()];
+        Some(if self.outlived.is_some() {
+            self.why_outlived(leader)
+        } else if status.stalled {
+            "this node's disk is stalled: a write has not returned".into()
+        } else if lasts(self.waiting.applying.since) {
+            let (applied, commit) = (self.shared.applied(), status.commit);
+            let at = self.shared.place.command().map(|command| format!(", and is at {command}"));
+            let at = at.unwrap_or_default();
+            format!("the state machine is behind: it has applied {applied} of {commit}{at}")
+        } else if lasts(self.steward.since()) && !status.membership.is_quorum(is_live) {
+            let lacking = Vec::from_iter(status.peers.keys().filter(|id| !is_live(**id)));
+            format!(
+                "this node leads but cannot commit: nodes {lacking:?} do not answer, have a \
+                 stalled disk, or do not receive large packets"
+            )
+        } else if self.is_leader() {
+            uncommitted
+                .then_some("this node leads, and its entries are slow to reach a quorum")?
+                .into()
+        } else if self.now >= self.peers.leader_heard_at + self.shared.config.greeting_interval() {
+            let silent = uncommitted || lasts(self.peers.leader_heard_at);
+            silent.then(|| format!("the leader, node {leader}, is silent; {}", self.needed()))?
+        } else if unheard() {
+            format!("the leader, node {leader}, does not hear this node")
+        } else if uncommitted && status.commit < self.peers.leaders_commit {
+            let (commit, wanted) = (status.commit, self.peers.leaders_commit);
+            format!(
+                "this node is catching up, and has {commit} of {wanted} entries; if that lasts, \
+                 check that large packets from the leader, node {leader}, reach it"
+            )
+        } else if uncommitted || calls.into_iter().flatten().any(|at| lasts(at.max(began))) {
+            format!(
+                "the leader, node {leader}, is slow to answer: it may lack a quorum, or not \
+                 receive this node's packets"
+            )
+        } else {
+            return None;
+        })
+    }
+
+    fn needed(&self) -> String {
+        let membership = self.core.membership();
+        let voters = Vec::from_iter(membership.voters());
+        let also = match Vec::from_iter(membership.outgoing()) {
+            old if old.is_empty() => String::new(),
+            old => format!(", and until the change of voters ends, a majority of {old:?}"),
+        };
+        format!("a majority of the voters {voters:?} must be running{also}")
+    }
+
+    fn why_no_leader(&self) -> String {
+        let (membership, self_heal) = (self.core.membership(), self.shared.config.self_heal);
+        let lost_data =
+            self.joining.displaced || self.founding.has_lost_data() || self.cluster().is_some();
+        let mut reason = if membership.contains(self.me) {
+            format!("no leader is known; {}", self.needed())
+        } else if !self.is_blank() {
+            "this node is catching up, and has no leader".into()
+        } else if lost_data && !self_heal {
+            "this node has no data and self-healing is off; remove it and add it under a new id"
+                .into()
+        } else if lost_data {
+            "this node has no data, so it has no vote; it waits for a majority of the voters, \
+             without it, to elect a leader that takes it in"
+                .into()
+        } else {
+            self.founding.obstacle(self.now)
+        };
+        if lost_data && self.is_blank() && self.founding.founders().len() < 2 {
+            reason += "; if it was the only voter, restore a backup into a new directory";
+        }
+        if let Some(cluster) = self.state_without_log.filter(|_| self.is_blank()) {
+            reason += &format!(
+                "; the state machine's own files hold state of cluster {cluster}, and must be \
+                 moved away before this node can found another"
+            );
+            if self.outlived.is_none() {
+                reason += " or join one";
+            }
+        }
+        let sought_at = self.address_of(self.me.id).filter(|_| membership.contains(self.me));
+        let actual = &self.peers.address;
+        match sought_at.filter(|at| self.peers.dialable && *at != actual) {
+            Some(sought_at) => format!(
+                "others look for it at {sought_at}, and it is at {actual}; if it has moved, record \
+                 the new address through another member, or if no majority is left at its old \
+                 addresses, start each node with the new ones as `moved`; otherwise: {reason}"
+            ),
+            None => reason,
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The messages of protocol version 2.
+//!
+//! Unlike those of version 1, a note carries the names of its kind and its fields. A reader skips
+//! what it does not know, so a later release can add a kind, or a field with a default, without
+//! another version. A note is sent only to a peer that has announced version 2.
+
+use bytes::Bytes;
+use raft_proto::{Address, Index, NodeId};
+use serde::{Deserialize, Serialize};
+
+/// No note nests further, and skipping an unknown field must not overflow the stack.
+const MAX_DEPTH: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Note {
+    /// Answers a founder's greeting: the sender takes no part in a founding.
+    Declined { objection: Objection },
+    /// The sender's operator says that these members are at these addresses.
+    Moved { members: Vec<(NodeId, Address)> },
+    /// The sender's state machine holds state that its log does not account for. It takes no
+    /// entries, and needs a snapshot that ends after this index.
+    NeedSnapshot { after: Index },
+    /// The members that the sender, a leader, does not hear from.
+    Unreachable { members: Vec<NodeId> },
+    /// Asks for a report.
+    Ask { check: u64 },
+    /// Answers `Ask`.
+    Report { check: u64, report: Report },
+}
+
+/// Why a node takes no part in a founding.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Objection {
+    /// It has not yet listened for long enough.
+    Listening,
+    NeverFound,
+    /// It has heard from a cluster that has grown or changed since its founding.
+    HeardOfCluster,
+    /// Its damaged files, or its state machine's files, show that it has been in a cluster.
+    HadData,
+}
+
+/// How a member is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Report {
+    /// How far its log is durable, if it knows a leader, has a working disk and is not stopping.
+    pub(crate) stored: Option<Index>,
+    /// From a leader: the place that it means the asker to have.
+    pub(crate) place: Option<Place>,
+    /// From a leader: a change of membership is under way.
+    pub(crate) changing: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Place {
+    Voter,
+    /// A learner that is to be promoted.
+    Aspirant,
+    Learner,
+}
+
+impl Note {
+    /// The protocol version that brought notes.
+    pub(crate) const VERSION: u8 = 2;
+
+    pub(crate) fn encode(&self) -> Bytes {
+        rmp_serde::to_vec_named(self).expect("notes are plain data").into()
+    }
+
+    /// `None` for a note that only a later release can read.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Note> {
+        let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
+        decoder.set_max_depth(MAX_DEPTH);
+        Note::deserialize(&mut decoder).ok()
+    }
+}

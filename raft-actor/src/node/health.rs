@@ -1,0 +1,28 @@
+//! The questions that an orchestrator asks before it sends a node clients, or stops it.
+
+use crate::mailbox::{Question, Request};
+use crate::{Error, Node, StateMachine};
+
+/// # Health
+///
+/// Both checks ask the cluster afresh, and take one election timeout at most. Every error is
+/// [`Error::NotApplied`], and gives the cause. Dropping the future has no effect.
+impl<S: StateMachine> Node<S> {
+    /// Succeeds if this node knows a leader, has caught up, and has the place that the cluster
+    /// means for it: that of a voter, or of a learner that is to stay one.
+    ///
+    /// A node that lost its data is not ready until it has its vote back. So in a rolling restart,
+    /// wait for this before you go on to the next node.
+    pub async fn check_ready(&self) -> Result<(), Error> {
+        self.ask(|caller| Request::Check(Question::Ready, caller)).await
+    }
+
+    /// Succeeds if the other nodes keep a quorum without this one, of voters that answer now and
+    /// have caught up.
+    ///
+    /// It reserves nothing: two nodes that ask at the same moment may both succeed. Stop one at a
+    /// time.
+    pub async fn check_can_stop(&self) -> Result<(), Error> {
+        self.ask(|caller| Request::Check(Question::CanStop, caller)).await
+    }
+}
