@@ -124,10 +124,11 @@ impl Metrics {
 /// A gauge's name, its help text and its value.
 type Reading = (&'static str, &'static str, fn(&Status) -> f64);
 
-const READINGS: [Reading; 13] = [
+const READINGS: [Reading; 14] = [
     ("raft_up", "1 until the node has stopped.", |s| f64::from(s.stopped.is_none())),
     ("raft_has_leader", "1 while the node knows a leader.", |s| f64::from(s.leader.is_some())),
     ("raft_waiting", "1 while the node cannot serve.", |s| f64::from(s.waiting.is_some())),
+    ("raft_warnings", "Warnings in the status.", |s| s.warnings.len() as f64),
     ("raft_term", "The current term.", |s| s.term.0 as f64),
     ("raft_last_index", "The last entry in the log.", |s| s.last_index.0 as f64),
     ("raft_commit_index", "The last entry known to be committed.", |s| s.commit.0 as f64),

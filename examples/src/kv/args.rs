@@ -44,6 +44,12 @@ pub(super) struct Flags {
     /// The founders, this node included. Without them, an empty node waits to be added
     #[arg(long, value_name = "1=HOST:PORT,2=...", value_parser = parse_peers)]
     pub(super) peers: Option<Peers>,
+    /// Never found a cluster, even with --peers. An empty node waits for its cluster to take it back
+    #[arg(long)]
+    never_found: bool,
+    /// Members that are now at these addresses, whatever the membership says
+    #[arg(long, value_name = "1=HOST:PORT,2=...", value_parser = parse_peers)]
+    pub(super) moved: Option<Peers>,
     /// Where peers reach this node, if not at --listen
     #[arg(long, value_name = "HOST:PORT", value_parser = to_dial)]
     pub(super) advertise: Option<String>,
@@ -157,6 +163,7 @@ impl Flags {
         config.request_timeout = self.request_timeout();
         config.snapshot_after_commands = self.snapshot_every;
         config.digest_interval = self.digest_every_secs.map(Duration::from_secs);
+        config.never_found = self.never_found;
         config.self_heal = !self.no_self_heal;
     }
 

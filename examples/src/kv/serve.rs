@@ -35,6 +35,7 @@ pub(super) async fn run(flags: Flags, console: &Console) -> Result<(), BoxError>
         .data_dir(&flags.data)
         .network(network(&flags, for_peers, tls.clone())?)
         .founders(flags.peers.clone().unwrap_or_default())
+        .moved(flags.moved.clone().unwrap_or_default())
         .configure(|config| flags.configure(config))
         .spawn(Store::default())
         .await?;

@@ -1,7 +1,7 @@
 //! Shares out something scarce, and takes it back from clients that sit on it.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -33,6 +33,9 @@ struct Ledger {
     last_claim: u64,
     claims: HashMap<u64, (Item, Arc<Client>)>,
     items: HashMap<Item, Usage>,
+    /// Claims that were overdue at the last search, each with its holder's last progress, the
+    /// longest stalled last. It saves a search for each newcomer in a crowd.
+    overdue: Vec<(Instant, u64)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -124,30 +127,46 @@ impl Ledger {
     }
 
     fn make_room(&mut self, asker: &Arc<Client>, amount: usize, patience: Duration) -> Option<()> {
-        let now = Instant::now();
-        let mut overdue: BinaryHeap<_> = (self.claims.iter())
-            .filter(|(_, (_, holder))| !Arc::ptr_eq(holder, asker))
-            .filter_map(|(number, (_, holder))| Some((holder.wait()?, *number)))
-            .filter(|(wait, _)| wait.last_progress + patience <= now || wait.began + TENURE <= now)
-            .map(|(wait, number)| Reverse((wait.last_progress, number)))
-            .collect();
-        while !self.fits(amount) {
-            let Reverse((_, number)) = overdue.pop()?;
-            self.release(number).expect("it was just listed").dismiss();
+        self.dismiss_overdue(asker, amount);
+        if !self.fits(amount) {
+            self.find_overdue(patience);
+            self.dismiss_overdue(asker, amount);
         }
-        Some(())
+        self.fits(amount).then_some(())
     }
 
-    /// Returns the holder, unless the claim has been taken back already.
-    fn release(&mut self, number: u64) -> Option<Arc<Client>> {
-        let (item, holder) = self.claims.remove(&number)?;
+    fn find_overdue(&mut self, patience: Duration) {
+        let now = Instant::now();
+        self.overdue = (self.claims.iter())
+            .filter_map(|(number, (_, holder))| Some((holder.wait()?, *number)))
+            .filter(|(wait, _)| wait.last_progress + patience <= now || wait.began + TENURE <= now)
+            .map(|(wait, number)| (wait.last_progress, number))
+            .collect();
+        self.overdue.sort_unstable_by_key(|entry| Reverse(*entry));
+    }
+
+    fn dismiss_overdue(&mut self, asker: &Arc<Client>, amount: usize) {
+        while !self.fits(amount)
+            && let Some((last_progress, number)) = self.overdue.pop()
+        {
+            let Some((_, holder)) = self.claims.get(&number) else { continue };
+            let unchanged = holder.wait().is_some_and(|wait| wait.last_progress == last_progress);
+            if unchanged && !Arc::ptr_eq(holder, asker) {
+                holder.dismiss();
+                self.release(number);
+            }
+        }
+    }
+
+    /// Does nothing if the claim has been taken back already.
+    fn release(&mut self, number: u64) {
+        let Some((item, _)) = self.claims.remove(&number) else { return };
         let usage = self.items.get_mut(&item).expect("each claim has its item");
         usage.claims -= 1;
         if usage.claims == 0 {
             self.used -= usage.amount;
             self.items.remove(&item);
         }
-        Some(holder)
     }
 }
 
@@ -187,6 +206,9 @@ mod tests {
         sleep(SECOND * 100).await;
         let _claim = budget.try_claim(&late, 1).unwrap();
         assert_eq!(dismissed([&served, &newer, &older]), [false, false, true]);
+
+        newer.begin_wait();
+        assert!(budget.try_claim(&late, 1).is_none(), "it has stirred since it was found overdue");
         drop(held);
         assert_eq!(budget.ledger().used, 1);
     }

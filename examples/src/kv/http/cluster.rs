@@ -9,11 +9,11 @@ use http_body_util::{Either, StreamBody};
 use hyper::body::Frame;
 use hyper::header::{CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderValue};
 use hyper::http::request::Parts;
-use raft_actor::{BoxError, Node};
+use raft_actor::{BoxError, Error, Node};
 use tokio::fs::File;
 use tokio_util::io::ReaderStream;
 
-use super::answer::{self, Answer, BINARY, Failure, Response};
+use super::answer::{self, Answer, BINARY, Failure, Response, TEXT};
 use super::client::Client;
 use super::{App, input};
 use crate::kv::metrics::Metrics;
@@ -29,6 +29,12 @@ pub(super) fn page() -> Response {
 
 pub(super) fn metrics(metrics: &Metrics) -> Response {
     answer::content("text/plain; version=0.0.4; charset=utf-8", metrics.render())
+}
+
+/// The answer to a probe: 200, or 503 with the cause.
+pub(super) fn verdict(check: Result<(), Error>, yes: &'static str) -> Answer {
+    check.map_err(|error| Failure::not_applied(error.cause()))?;
+    Ok(answer::content(TEXT, yes))
 }
 
 pub(super) async fn add_member(node: &Node<Store>, head: &Parts, id: &str, body: &[u8]) -> Answer {

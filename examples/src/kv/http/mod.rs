@@ -104,12 +104,16 @@ async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Ans
         match (method, path, path.strip_prefix("/leader/")) {
             ("GET", "/", _) => Ok(cluster::page()),
             ("GET", "/status", _) => Ok(answer::json(&node.status())),
+            ("GET", "/ready", _) => cluster::verdict(node.check_ready().await, "ready\n"),
+            ("GET", "/can-stop", _) => cluster::verdict(node.check_can_stop().await, "can stop\n"),
             ("GET", "/metrics", _) => Ok(cluster::metrics(&app.metrics)),
             ("POST", "/sessions", _) => keys::open_session(node).await,
             ("POST", "/backup", _) => cluster::backup(app, client, &head).await,
             ("POST", "/digests", _) => cluster::digests(node).await,
             ("POST", _, Some(id)) => cluster::transfer(node, id).await,
-            (_, "/" | "/status" | "/metrics", _) => Err(Failure::wrong_method("GET")),
+            (_, "/" | "/status" | "/ready" | "/can-stop" | "/metrics", _) => {
+                Err(Failure::wrong_method("GET"))
+            }
             (_, "/sessions" | "/backup" | "/digests", _) | (_, _, Some(_)) => {
                 Err(Failure::wrong_method("POST"))
             }
