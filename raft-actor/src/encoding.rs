@@ -1,15 +1,27 @@
 //! The encodings of commands, answers and snapshots.
 
+mod census;
+mod fingerprint;
+mod round_trip;
+pub(crate) mod stack;
+
+use std::sync::Once;
+
 use raft_proto::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{BoxError, Cause};
+use crate::BoxError;
 
 /// How an application's values become bytes.
 ///
 /// Each log entry, stored answer and short-form snapshot records the encoding that it was written
 /// in, so an application can switch: old data is still read in the old encoding.
+///
+/// A node decodes on trial what it has encoded. It refuses a command, and fails a snapshot, that
+/// would come back different. A command may be nested 1,000 levels deep (112 in JSON), and a
+/// [`Replicated`](crate::Replicated) state 50,000. [`encode`](Self::encode) and
+/// [`decode`](Self::decode) themselves check none of this.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Encoding {
@@ -17,8 +29,8 @@ pub enum Encoding {
     /// new variant at the end of an enum.
     #[default]
     Bincode,
-    /// Compact, with field names, so a struct can gain a `#[serde(default)]` field. It reads
-    /// `Some(None)` and `Some(())` back as `None`, so keep those out of the state.
+    /// Compact, with field names, so a struct can gain a `#[serde(default)]` field. It cannot
+    /// carry `Some(None)` or `Some(())`.
     MessagePack,
     /// Like MessagePack, but text. Map keys must be strings or numbers, and floats finite.
     Json,
@@ -43,27 +55,15 @@ impl Encoding {
     /// Decodes a value from `bytes`.
     #[inline(always)]
     pub fn decode<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T, BoxError> {
+        // The other decoders have depth limits of their own.
         Ok(match self {
+            Encoding::Bincode if may_be_deep::<T>(bytes) => {
+                stack::largest(|| codec::decode(bytes))?
+            }
             Encoding::Bincode => codec::decode(bytes)?,
             Encoding::MessagePack => rmp_serde::from_slice(bytes)?,
             Encoding::Json => serde_json::from_slice(bytes)?,
         })
-    }
-
-    /// A command that no replica could decode would stop them all, so it is tried here first.
-    #[inline]
-    pub(crate) fn encode_command<C: Serialize + DeserializeOwned>(
-        self,
-        command: C,
-        limit: usize,
-        out: &mut Vec<u8>,
-    ) -> Result<(), Cause> {
-        let unusable = |error: BoxError| Cause::Encoding(error.to_string());
-        self.encode(&command, out).map_err(unusable)?;
-        if out.len() > limit {
-            return Err(Cause::TooLarge { size: out.len(), limit });
-        }
-        self.decode::<C>(out).map(drop).map_err(unusable)
     }
 
     pub(crate) fn tag(self) -> u8 {
@@ -80,15 +80,49 @@ impl Encoding {
         found.ok_or_else(|| format!("encoding {tag} is unknown to this version").into())
     }
 
-    /// The encoding's tag, then the value.
-    pub(crate) fn encode_tagged<T: Serialize>(self, value: &T) -> Result<Vec<u8>, BoxError> {
-        let mut bytes = vec![self.tag()];
-        self.encode(value, &mut bytes)?;
-        Ok(bytes)
+    /// What a session remembers of an output. With nothing, a repeat is told that the answer is not
+    /// kept, which is better than a wrong one.
+    pub(crate) fn encode_tagged<O: Serialize + DeserializeOwned>(
+        self,
+        output: &O,
+    ) -> Result<Vec<u8>, BoxError> {
+        static WARNING: Once = Once::new();
+        self.encode_output(output).inspect_err(|error| {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "sessions do not remember an output that does not survive its encoding \
+                     ({error}); this is logged only once"
+                );
+            });
+        })
     }
 
+    /// Decodes a state or a remembered output, with the decoders' own depth limits lifted. Call it
+    /// on a large stack.
     pub(crate) fn decode_tagged<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, BoxError> {
-        let (tag, value) = bytes.split_first().ok_or("the value is empty")?;
-        Encoding::from_tag(*tag)?.decode(value)
+        let (tag, bytes) = bytes.split_first().ok_or("the value is empty")?;
+        let encoding = Encoding::from_tag(*tag)?;
+        let decode = || match encoding {
+            Encoding::Bincode => Ok(codec::decode(bytes)?),
+            Encoding::MessagePack => {
+                let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
+                decoder.set_max_depth(u16::MAX.into());
+                Ok(T::deserialize(&mut decoder)?)
+            }
+            Encoding::Json => {
+                let mut decoder = serde_json::Deserializer::from_slice(bytes);
+                decoder.disable_recursion_limit();
+                let value = T::deserialize(&mut decoder)?;
+                Ok(decoder.end().map(|()| value)?)
+            }
+        };
+        if may_be_deep::<T>(bytes) { stack::largest(decode) } else { decode() }
     }
+}
+
+/// Whether decoding could outgrow a thread's large stack. Stored data may be from a release that
+/// had no depth limit, and a level takes as little as one byte.
+#[inline(always)]
+fn may_be_deep<T>(bytes: &[u8]) -> bool {
+    std::mem::needs_drop::<T>() && bytes.len() > 128 << 10
 }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::RwLock;
 
+use crate::encoding::stack::Deep;
 use crate::shared::lock;
 
 /// The state machine is taken out while it changes, so that after a failure or a panic no reader can
@@ -14,7 +15,7 @@ pub(crate) type Cell<S> = Arc<RwLock<Option<Box<Resident<S>>>>>;
 pub(crate) type Kept = Mutex<Option<Box<dyn Send>>>;
 
 pub(crate) struct Resident<S> {
-    pub(crate) machine: S,
+    pub(crate) machine: Deep<S>,
     /// Declared last, so that it is dropped last.
     pub(crate) kept: Arc<Kept>,
 }
@@ -26,7 +27,7 @@ impl<S> Resident<S> {
     pub(crate) fn new(machine: S) -> (Box<Resident<S>>, Tenancy) {
         let kept = Arc::default();
         let tenancy = Tenancy(Arc::downgrade(&kept));
-        (Box::new(Resident { machine, kept }), tenancy)
+        (Box::new(Resident { machine: Deep::new(machine), kept }), tenancy)
     }
 }
 

@@ -7,12 +7,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
+use crate::encoding::stack::{self, Deep};
 use crate::{Applied, Batch, BoxError, Encoding, Restore, Snapshot, StateMachine};
 
 /// The short form of a [`StateMachine`], for state that lives in memory.
 ///
 /// A snapshot is a clone of the value, encoded on another thread. Applying waits for the clone, so
-/// keep large parts behind `Arc` or in a persistent collection.
+/// keep large parts behind `Arc` or in a persistent collection. The snapshot fails, and the log is
+/// kept, if the state is too deep or would come back different: see [`Encoding`].
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a state machine",
     note = "implement `raft_actor::Replicated` for it, or the full `raft_actor::StateMachine`"
@@ -69,12 +71,10 @@ impl<R: Replicated> StateMachine for R {
     }
 
     fn snapshot(&self) -> Result<Snapshot, BoxError> {
-        let state = self.clone();
+        let state = Deep::new(stack::largest(|| self.clone()));
         Ok(Snapshot::new(move |out| {
-            let bytes = R::ENCODING.encode_tagged(&state)?;
-            drop(state);
-            // Some types encode and then fail to decode. The log must not be dropped for those.
-            Encoding::decode_tagged::<R>(&bytes)
+            // The log must not be dropped for a snapshot that cannot take its place.
+            let bytes = stack::largest(|| R::ENCODING.encode_state(state.into_inner()))
                 .map_err(|error| format!("the state does not survive its encoding: {error}"))?;
             Ok(out.write_all(&bytes)?)
         }))
@@ -83,9 +83,9 @@ impl<R: Replicated> StateMachine for R {
     fn restore(&mut self, mut snapshot: Restore<'_>) -> Result<(), BoxError> {
         let mut bytes = Vec::new();
         snapshot.read_to_end(&mut bytes)?;
-        *self = Encoding::decode_tagged(&bytes)
-            .map_err(|error| format!("this version cannot decode the snapshot: {error}"))?;
-        Ok(())
+        // The old state is dropped on that stack too.
+        stack::largest(|| Encoding::decode_tagged(&bytes).map(|state| *self = state))
+            .map_err(|error| format!("this version cannot decode the snapshot: {error}").into())
     }
 
     fn digest(&self) -> Option<u64> {

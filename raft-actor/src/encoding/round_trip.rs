@@ -1,0 +1,167 @@
+//! Encodes a value only if it will come back as it is.
+//!
+//! The value's fingerprint is taken first, which also finds a value that is too deep before any
+//! encoder recurses into it. Then it is encoded, and decoded on trial, and the copy must have the
+//! same fingerprint. Whatever `Serialize` does not show cannot be checked.
+
+use std::mem::{discriminant, needs_drop};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::census::Census;
+use super::fingerprint::{self, Fingerprint, Observer};
+use super::stack::{self, Deep};
+use crate::{BoxError, Cause, Encoding, StopReason};
+
+/// Below the 1,024 levels that MessagePack's decoder takes by default.
+const MAX_COMMAND_DEPTH: usize = 1_000;
+/// JSON's decoder takes 127 levels by default. The rest is for the state around a command, in a
+/// snapshot that is read by an application's own code or an earlier release.
+const MAX_JSON_COMMAND_DEPTH: usize = 112;
+/// Leaves each level 80 KiB of the largest stack.
+const MAX_STATE_DEPTH: usize = 50_000;
+/// A larger state is dropped before its trial, to save memory. An error then cannot say where its
+/// copy differs.
+const MAX_EXPLAINED_BYTES: usize = 16 << 20;
+
+const OTHER_VARIANT: &str = "it comes back as another variant of its enum";
+const DIFFERENT: &str = "it comes back different";
+
+impl Encoding {
+    /// A command that no replica could decode would stop them all, so it is tried here first.
+    /// `out` must be empty. Not a stable interface.
+    #[doc(hidden)]
+    #[inline]
+    pub fn encode_command<C: Serialize + DeserializeOwned>(
+        self,
+        command: C,
+        limit: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        let unusable = |error: BoxError| Cause::Encoding(error.to_string());
+        let encode = || {
+            let checked = self.encode_shallow(&command, out).map_err(unusable).and_then(|hash| {
+                if out.len() > limit {
+                    return Err(Cause::TooLarge { size: out.len(), limit });
+                }
+                self.check_copy(&command, hash, out).map_err(unusable)
+            });
+            if checked.is_err() {
+                drop(Deep::new(command));
+            }
+            checked
+        };
+        // A type that owns nothing on the heap cannot contain itself.
+        if needs_drop::<C>() { stack::large(encode) } else { encode() }
+    }
+
+    /// The encoding's tag, then an output that a session is to remember. It is held to the rules
+    /// of a command. Not a stable interface.
+    #[doc(hidden)]
+    pub fn encode_output<O: Serialize + DeserializeOwned>(
+        self,
+        output: &O,
+    ) -> Result<Vec<u8>, BoxError> {
+        // Every replica runs this, so a panic here would stop them all, at every start.
+        StopReason::catch(|| {
+            let mut bytes = vec![self.tag()];
+            let hash = self.encode_shallow(output, &mut bytes)?;
+            self.check_copy(output, hash, &bytes[1..]).map(|()| bytes)
+        })
+    }
+
+    /// The encoding's tag, then the state. Call it on the largest stack.
+    ///
+    /// Only some replicas restore a given snapshot, so even a copy that is merely tidied is refused.
+    pub(crate) fn encode_state<S: Serialize + DeserializeOwned>(
+        self,
+        state: S,
+    ) -> Result<Vec<u8>, BoxError> {
+        let hash = self.fingerprint(&state, MAX_STATE_DEPTH, ())?;
+        let (mut bytes, variant) = (vec![self.tag()], discriminant(&state));
+        self.encode(&state, &mut bytes)?;
+        let state = (bytes.len() <= MAX_EXPLAINED_BYTES).then_some(state);
+        let copy = Encoding::decode_tagged::<S>(&bytes)?;
+        if self.fingerprint(&copy, MAX_STATE_DEPTH, ())? != hash {
+            let Some(state) = state else { return Err(DIFFERENT.into()) };
+            let difference = self.census(&state)?.0.difference(&self.census(&copy)?.0);
+            return Err(difference.as_deref().unwrap_or(DIFFERENT).into());
+        }
+        if discriminant(&copy) == variant { Ok(bytes) } else { Err(OTHER_VARIANT.into()) }
+    }
+
+    /// Encodes a value that is no deeper than a command may be, and returns its fingerprint.
+    #[inline]
+    fn encode_shallow<T: Serialize>(self, value: &T, out: &mut Vec<u8>) -> Result<u64, BoxError> {
+        let hash = self.fingerprint(value, self.max_command_depth(), ())?;
+        self.encode(value, out).map(|()| hash)
+    }
+
+    #[inline]
+    fn check_copy<T>(self, value: &T, hash: u64, bytes: &[u8]) -> Result<(), BoxError>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        let copy = self.decode::<T>(bytes)?;
+        if self.fingerprint(&copy, self.max_command_depth(), ())? != hash {
+            self.check_tidied(value, hash, &copy)?;
+        }
+        // Serde shows nothing of an untagged enum's variant, but the outermost can be seen here.
+        if discriminant(&copy) == discriminant(value) { Ok(()) } else { Err(OTHER_VARIANT.into()) }
+    }
+
+    /// Lets through a copy that the type's own `Deserialize` has put in a normal form, since every
+    /// replica gets that same copy. It has no part in place of another, and tidying it again
+    /// changes nothing.
+    #[cold]
+    fn check_tidied<T>(self, value: &T, hash: u64, copy: &T) -> Result<(), BoxError>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        let ((before, hash_now), (after, copy_hash)) = (self.census(value)?, self.census(copy)?);
+        if hash_now != hash {
+            return Err("it shows something else each time that it is serialized".into());
+        }
+        if let Some(substitution) = before.substitution(&after) {
+            return Err(substitution.into());
+        }
+        let mut bytes = Vec::new();
+        let again = self.encode(copy, &mut bytes).and_then(|()| self.decode::<T>(&bytes));
+        match again.and_then(|again| self.fingerprint(&again, MAX_STATE_DEPTH, ())) {
+            Ok(hash) if hash == copy_hash => Ok(()),
+            _ => Err(before.difference(&after).as_deref().unwrap_or(DIFFERENT).into()),
+        }
+    }
+
+    #[inline]
+    fn max_command_depth(self) -> usize {
+        match self {
+            Encoding::Bincode | Encoding::MessagePack => MAX_COMMAND_DEPTH,
+            Encoding::Json => MAX_JSON_COMMAND_DEPTH,
+        }
+    }
+
+    #[inline]
+    fn fingerprint<T: Serialize>(
+        self,
+        value: &T,
+        max_depth: usize,
+        observer: impl Observer,
+    ) -> Result<u64, BoxError> {
+        let hashed = value.serialize(Fingerprint::new(max_depth, self == Encoding::Json, observer));
+        hashed.map_err(|error| match error {
+            fingerprint::Error::TooDeep => {
+                format!("{error}: the depth limit is {max_depth} levels").into()
+            }
+            error => error.into(),
+        })
+    }
+
+    /// Also returns the fingerprint.
+    fn census<T: Serialize>(self, value: &T) -> Result<(Census, u64), BoxError> {
+        let census = Census::default();
+        let hash = self.fingerprint(value, MAX_STATE_DEPTH, census.counter())?;
+        Ok((census, hash))
+    }
+}

@@ -1,0 +1,4 @@
+//! No command, output or state overflows a stack, or changes on its way through an encoding.
+
+mod changes;
+mod support;
