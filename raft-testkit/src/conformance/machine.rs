@@ -11,6 +11,7 @@ use super::{BrokenRule, Checked, Rule};
 
 const SETUP: Rule = Rule("the suite needs a temporary directory and at least two commands");
 const COMMANDS: Rule = Rule("a command survives its encoding");
+const OUTPUTS: Rule = Rule("an output survives its encoding, so that a session can remember it");
 const APPLY: Rule = Rule("`apply` takes every command of its batch, and replies to each");
 const DETERMINISM: Rule = Rule("the same commands give the same state, outputs and digest");
 const BATCHING: Rule = Rule("state and outputs do not depend on how the log is split into batches");
@@ -27,6 +28,9 @@ const REOPEN: Rule = Rule("a state machine starts in the state that its bookmark
 ///   to check the bookmark.
 /// - `commands` should reach every part of the state; a few dozen are enough.
 /// - `view` returns all of the state that matters, in a form that can be compared.
+///
+/// Each command, output and snapshot is also checked as a node would: it must not be too deep, or
+/// come back from its [`Encoding`](raft_actor::Encoding) as something else.
 ///
 /// ```
 /// # #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
@@ -56,8 +60,7 @@ where
     let mut log = Vec::new();
     for (number, command) in commands.into_iter().enumerate() {
         let mut bytes = Vec::new();
-        COMMANDS.ok("encode", S::ENCODING.encode(&command, &mut bytes))?;
-        COMMANDS.ok("decode", S::ENCODING.decode::<S::Command>(&bytes))?;
+        COMMANDS.ok("propose", S::ENCODING.encode_command(command, usize::MAX, &mut bytes))?;
         log.extend((number % 5 == 0).then_some(None));
         log.push(Some(bytes));
     }
@@ -122,6 +125,9 @@ impl<S: StateMachine<Output: PartialEq + Debug>, V: PartialEq + Debug> Suite<'_,
             self.history.push(Moment { view, digest, output: output.take(), rig: rig.clone() });
             if let Some(entry) = self.log.get(at..=at) {
                 output = APPLY.ok("apply", rig.apply(machine, entry).await)?.pop();
+            }
+            if let Some(output) = &output {
+                OUTPUTS.ok("encode", S::ENCODING.encode_output(output))?;
             }
         }
         self.on_disk = !bookmark(BOOKMARK_APPLY, machine)?.is_empty();

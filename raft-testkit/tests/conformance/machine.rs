@@ -150,3 +150,49 @@ async fn too_few_commands_do_not_pass_for_a_check() {
     let outcome = check_state_machine(|_| Forgetful::default(), [1], |state| state.total).await;
     assert_breaks(outcome, "at least two commands");
 }
+
+/// Bincode reads `Deposit` back as `Withdraw`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Op {
+    Nested(Vec<Op>),
+    #[serde(skip)]
+    #[expect(dead_code)]
+    Local,
+    Deposit(u64),
+    Withdraw(u64),
+}
+
+fn nested(lists: usize) -> Op {
+    (0..lists).fold(Op::Nested(vec![]), |op, _| Op::Nested(vec![op]))
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Teller(Vec<Op>);
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Errand {
+    Carry(Op),
+    KeepDeposit,
+    AnswerDeposit,
+}
+
+impl Replicated for Teller {
+    type Command = Errand;
+    type Output = Option<Op>;
+
+    fn apply(&mut self, errand: Errand) -> Option<Op> {
+        self.0.extend(matches!(errand, Errand::KeepDeposit).then_some(Op::Deposit(5)));
+        matches!(errand, Errand::AnswerDeposit).then_some(Op::Deposit(5))
+    }
+}
+
+#[tokio::test]
+async fn a_value_that_is_too_deep_or_comes_back_different_is_named_wherever_it_is() {
+    // The view would not show the change.
+    let check = |errand| check_state_machine(|_| Teller::default(), vec![errand; 3], |t| t.0.len());
+    check(Errand::Carry(nested(3))).await.unwrap();
+    assert_breaks(check(Errand::Carry(nested(500))).await, "a command survives");
+    assert_breaks(check(Errand::Carry(Op::Deposit(5))).await, "a command survives");
+    assert_breaks(check(Errand::AnswerDeposit).await, "an output survives");
+    assert_breaks(check(Errand::KeepDeposit).await, "holds the whole state");
+}
