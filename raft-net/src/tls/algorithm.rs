@@ -30,10 +30,7 @@ impl KeyKind {
         let identifiers = identifiers(algorithm);
         let other = |name: &str| Some(KeyKind::Other(name.into()));
         match identifiers.first()?.as_str() {
-            "1.2.840.10045.2.1" => match identifiers.get(1) {
-                Some(curve) => Some(KeyKind::on_curve(curve)),
-                None => other("ECDSA on a curve that is not named"),
-            },
+            "1.2.840.10045.2.1" => Some(KeyKind::on_named_curve(identifiers.get(1))),
             "1.2.840.113549.1.1.1" => KeyKind::rsa(modulus?),
             "1.3.101.112" => Some(KeyKind::Ed25519),
             "1.3.101.113" => other("Ed448"),
@@ -43,13 +40,19 @@ impl KeyKind {
         }
     }
 
-    pub(super) fn on_curve(identifier: &str) -> KeyKind {
-        match identifier {
-            "1.2.840.10045.3.1.7" => KeyKind::P256,
-            "1.3.132.0.34" => KeyKind::P384,
-            "1.3.132.0.35" => KeyKind::Other("ECDSA P-521".into()),
-            "1.3.132.0.10" => KeyKind::Other("ECDSA secp256k1".into()),
-            unknown => KeyKind::Other(format!("ECDSA on curve {unknown}")),
+    /// `parameters` is the encoding of an ECDSA key's parameters.
+    pub(super) fn on_curve(parameters: &[u8]) -> KeyKind {
+        KeyKind::on_named_curve(identifiers(parameters).first())
+    }
+
+    fn on_named_curve(identifier: Option<&String>) -> KeyKind {
+        match identifier.map(String::as_str) {
+            Some("1.2.840.10045.3.1.7") => KeyKind::P256,
+            Some("1.3.132.0.34") => KeyKind::P384,
+            Some("1.3.132.0.35") => KeyKind::Other("ECDSA P-521".into()),
+            Some("1.3.132.0.10") => KeyKind::Other("ECDSA secp256k1".into()),
+            Some(unknown) => KeyKind::Other(format!("ECDSA on curve {unknown}")),
+            None => KeyKind::Other("ECDSA on a curve that is not named".into()),
         }
     }
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use der::asn1::{AnyRef, ObjectIdentifier};
-use der::{Decode, Encode, Tag, TagNumber, Tagged};
+use der::asn1::AnyRef;
+use der::{Encode, Tag, TagNumber, Tagged};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::SigningKey;
@@ -33,7 +33,12 @@ pub(super) fn load(
         (Some(KeyKind::P256 | KeyKind::P384), Some(secret)) => certificates
             .iter()
             .find_map(|certificate| load(complete(secret, certificate)?))
-            .ok_or_else(|| "it does not match the certificate".into()),
+            .ok_or_else(|| match certificates.first().and_then(Certificate::key_kind) {
+                Some(kind) if !kind.can_sign() => {
+                    format!("its certificate is for a key that is {kind}, which is not supported")
+                }
+                _ => "it does not match the certificate".into(),
+            }),
         _ => Err(format!("its key is damaged, or is not {SUPPORTED_KEYS}")),
     }
 }
@@ -58,7 +63,7 @@ fn kind(key: &PrivateKeyDer<'_>) -> Option<KeyKind> {
         PrivateKeyDer::Pkcs1(_) => KeyKind::rsa(modulus()?),
         PrivateKeyDer::Sec1(_) => {
             let curve = inner(key)?.into_iter().find(|field| field.tag() == CURVE)?;
-            Some(KeyKind::on_curve(&<ObjectIdentifier>::from_der(curve.value()).ok()?.to_string()))
+            Some(KeyKind::on_curve(curve.value()))
         }
         _ => KeyKind::new(fields_in(key.secret_der())?.get(1)?.value(), modulus()),
     }

@@ -51,7 +51,12 @@ impl<'a> Certificate<'a> {
 
     pub(super) fn key_kind(&self) -> Option<KeyKind> {
         let modulus = || fields_in(self.public_key.raw_bytes())?.first().copied();
-        KeyKind::new(self.key_algorithm.value(), modulus())
+        match (KeyKind::new(self.key_algorithm.value(), modulus())?, self.public_key.raw_bytes()) {
+            (kind @ (KeyKind::P256 | KeyKind::P384), [2 | 3, ..]) => {
+                Some(KeyKind::Other(format!("{kind} in compressed form")))
+            }
+            (kind, _) => Some(kind),
+        }
     }
 
     /// Whether `other` names this certificate's subject as its issuer.

@@ -34,10 +34,13 @@ fn a_key_that_is_not_supported_is_named_with_the_remedy() {
     for (all, kind) in [
         (include_str!("../../fixtures/key-p521.pem"), "ECDSA P-521"),
         (include_str!("../../fixtures/key-rsa1024.pem"), "RSA of 1024 bits"),
+        (include_str!("../../fixtures/key-explicit.pem"), "ECDSA on a curve that is not named"),
     ] {
         let words = format!("key.pem: its key is {kind}, which is not supported; make one that is");
         assert_says(load(all).unwrap_err(), &words);
     }
+    let error = load(include_str!("../../fixtures/key-compressed.pem")).unwrap_err();
+    assert_says(error, "ECDSA P-256 in compressed form, which is not supported");
 }
 
 #[tokio::test]
