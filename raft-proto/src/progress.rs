@@ -134,12 +134,14 @@ impl Progress {
         self.losses.get_or_insert((0, now)).0 = MAX_LOSSES;
     }
 
+    /// What it was sent has been lost, and lost again when it was resent.
+    pub(crate) fn keeps_losing(&self) -> bool {
+        matches!(self.losses, Some((2.., _)))
+    }
+
     /// After repeated losses, entries go one to a packet, in case it is the size that hurts.
     pub(crate) fn max_append_bytes(&self, config: &Config) -> usize {
-        match self.losses {
-            Some((2.., _)) => 1,
-            _ => config.max_append_bytes,
-        }
+        if self.keeps_losing() { 1 } else { config.max_append_bytes }
     }
 
     /// Whether it is known, or suspected, to lack entries that only a snapshot still covers.

@@ -156,13 +156,15 @@ impl RawNode {
             return;
         }
         peer.lose_appends(self.now);
+        // Resending at once what keeps being lost would fill the link, so that waits for a heartbeat.
+        let at_once = !(peer.keeps_losing() && matches!(peer.flow, Flow::Replicate(_)));
         // Skipping every entry of a later term than the hint makes repair cost a round trip per
         // term, not per entry.
         let limit = LogId { term: hint.term, index: hint.index.min(prev - 1) };
         match (self.log.terms.last_within(limit), self.log.snapshot()) {
-            (Some(candidate), _) => peer.probe(candidate.index, true),
+            (Some(candidate), _) => peer.probe(candidate.index, at_once),
             // The hint is older than an acknowledgement that joined the log.
-            (None, _) if peer.matched >= self.log.base().index => peer.probe(peer.matched, true),
+            (None, _) if peer.matched >= self.log.base().index => peer.probe(peer.matched, at_once),
             (None, Some(snapshot)) => {
                 peer.flow = Flow::Snapshot;
                 self.outbox.send(from, Message::Snapshot(snapshot.clone()));

@@ -387,3 +387,23 @@ fn a_node_removed_without_its_knowledge_disturbs_no_one() {
     c.run(5 * TIMEOUT);
     assert_eq!((c.role(C), c.leader(), c.term(A)), (Role::PreCandidate, Some(A), Term(2)));
 }
+
+#[test]
+fn attributes_are_bounded_replicated_and_leave_with_their_member() {
+    let mut c = Cluster::of(3);
+    c.join(D);
+    let set = |owner, key, bytes| Change::SetAttribute(owner, key, vec![7; bytes].into());
+    for refused in [vec![set(Some(E), 1, 1)], vec![set(None, 1, 1025)]] {
+        assert!(matches!(c.change(A, &refused), Err(Refusal::Invalid(_))));
+    }
+    let many = Vec::from_iter((0..16).map(|key| set(Some(D), key, 1)));
+    assert!(matches!(c.change(A, &many), Err(Refusal::Invalid(_))));
+
+    c.change(A, &[set(Some(D), 1, 3)]).unwrap();
+    c.rest();
+    c.restart(B);
+    assert_eq!(c.node(B).membership().attribute(Some(D), 1).unwrap()[..], [7; 3]);
+    c.change(A, &[Change::Remove(D)]).unwrap();
+    let membership = c.node(A).membership();
+    assert_eq!((membership.attribute(Some(D), 1), membership.version()), (None, 2));
+}

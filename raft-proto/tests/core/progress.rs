@@ -101,6 +101,17 @@ fn a_leader_stays_if_only_a_minority_starves_or_no_one_else_could_lead() {
 }
 
 #[test]
+fn what_keeps_being_lost_is_resent_once_a_heartbeat() {
+    let mut c = Cluster::of(3);
+    c.intercept(|envelope| envelope.to.id == B && is_large(envelope));
+    c.propose(A, &large());
+    c.propose_many(A, 2);
+    c.run(TIMEOUT);
+    let resent = c.release().len();
+    assert!((5..=13).contains(&resent), "{resent} copies were sent");
+}
+
+#[test]
 fn small_entries_get_through_a_link_that_loses_them_in_bulk() {
     let mut c = Cluster::of(3);
     c.isolate(C);
