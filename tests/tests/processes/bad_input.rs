@@ -42,6 +42,7 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
         (format!("{usual} --peers 1={taken},2={taken}"), &["same address"]),
         (format!("{usual} --peers {taken}"), &["--peers", "no id"]),
         (format!("{usual} --peers 1=::1:7001"), &["brackets"]),
+        (format!("{usual} --moved 1=nowhere"), &["--moved", "no port"]),
         (format!("{usual} --pears 1={taken}"), &["--pears"]),
     ];
     for (code, cases) in [(1, &unusable[..]), (2, &malformed)] {

@@ -93,6 +93,7 @@ fn a_malformed_request_is_told_why() {
         ("GET /kv/a?read=fresh", "", 400, "linearizable, lease or stale"),
         ("POST /kv/a", "", 405, "GET, PUT, DELETE"),
         ("PUT /status", "", 405, "GET"),
+        ("POST /ready", "", 405, "GET"),
         ("GET /leader/1", "", 405, "POST"),
         ("GET /nothing", "", 404, "no such route"),
         ("POST /leader/one", "", 400, "whole number"),

@@ -23,7 +23,7 @@ fn plan(authority: &Authority) -> Cluster {
     plan_with(authority, Cluster::STEADY)
 }
 
-fn plan_with(authority: &Authority, flags: &str) -> Cluster {
+pub(crate) fn plan_with(authority: &Authority, flags: &str) -> Cluster {
     let mut cluster = Cluster::plan(3, &[flags]);
     replace_file(&cluster, "ca.pem", &authority.pem());
     for id in [1, 2, 3] {
@@ -106,12 +106,27 @@ fn silent_clients_are_dropped_and_others_are_then_served() {
     let mut cluster = plan(&Authority::new("ours"));
     cluster.start(1);
     let node = cluster.node(1);
-    let silent: Vec<_> = (0..300).map(|_| TcpStream::connect(node.address).unwrap()).collect();
+    let connect = |_| TcpStream::connect(node.address).unwrap();
+    let mut silent: Vec<_> = (0..400).map(connect).collect();
+    // More of them than there may be handshakes send the first byte of one.
+    silent[..300].iter_mut().for_each(|stream| stream.write_all(&[22]).unwrap());
     node.send("GET /status", "").is(200);
     for mut stream in silent {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+        let closed = stream.read(&mut [0]).map_err(|error| error.kind());
+        assert!(matches!(closed, Ok(0) | Err(io::ErrorKind::ConnectionReset)), "{closed:?}");
     }
+}
+
+#[test]
+fn large_values_and_refusals_get_through_tls() {
+    let mut cluster = plan_with(&Authority::new("ours"), "--election-timeout-ms 1000");
+    cluster.founders = vec![1];
+    cluster.found();
+    let (node, value) = (cluster.node(1), Vec::from_iter((0..4_000_000).map(|n| (n % 251) as u8)));
+    node.put("large", &value);
+    assert!(node.send("GET /kv/large", "").is(200).body == value);
+    node.send("PUT /kv/large", value.repeat(10)).fails(413, "4194304");
 }
 
 #[test]

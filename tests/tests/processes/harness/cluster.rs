@@ -144,6 +144,12 @@ impl Cluster {
         self.exits(id, 0);
     }
 
+    /// Kills them, and deletes their directories.
+    pub(crate) fn wipe(&mut self, ids: &[u64]) {
+        self.kill(ids);
+        ids.iter().for_each(|id| std::fs::remove_dir_all(self.path(id)).unwrap());
+    }
+
     /// Waits for a node to exit with this code, and returns what it said.
     #[track_caller]
     pub(crate) fn exits(&mut self, id: u64, code: i32) -> String {

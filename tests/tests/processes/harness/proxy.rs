@@ -1,10 +1,11 @@
-//! Stands in front of each node's peer port, and cuts links without root.
+//! Stands in front of each node's peer port, and cuts or slows links without root.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use super::Cluster;
 
@@ -27,6 +28,7 @@ struct State {
     /// Senders and recipients. Bytes wait on a cut link, as they would in TCP's buffers.
     cut: BTreeSet<(u64, u64)>,
     held: usize,
+    bytes_a_second: Option<u32>,
     closed: bool,
 }
 
@@ -56,6 +58,11 @@ impl Proxy {
     pub(crate) fn cut(&self, links: impl IntoIterator<Item = (u64, u64)>) {
         self.links.state.lock().unwrap().cut = links.into_iter().collect();
         self.links.changed.notify_all();
+    }
+
+    /// Slows each connection down to this rate.
+    pub(crate) fn throttle(&self, bytes_a_second: u32) {
+        self.links.state.lock().unwrap().bytes_a_second = Some(bytes_a_second);
     }
 
     /// How often bytes have met a cut link.
@@ -94,7 +101,11 @@ impl Links {
         while let count @ 1.. = from.read(&mut buffer)? {
             let mut state = self.state.lock().unwrap();
             state.held += usize::from(state.cut.contains(&link));
+            let rate = state.bytes_a_second;
             drop(self.changed.wait_while(state, |state| state.cut.contains(&link)));
+            thread::sleep(
+                rate.map_or(Duration::ZERO, |rate| Duration::from_secs(count as u64) / rate),
+            );
             to.write_all(&buffer[..count])?;
         }
         Ok(())
