@@ -45,7 +45,8 @@ async fn open_links_carry_on_and_new_ones_follow_once_descriptors_are_back() {
         return;
     }
     let (mut a, mut b) = (Node::tcp(1).await, Node::tcp(2).await);
-    a.reach(&mut b, 0).await;
+    a.send(&b, 0);
+    b.packet().await;
     let hog = Hog::all();
     b.send(&a, 1);
     b.event(1, raft_net::LinkEvent::Unreachable).await;

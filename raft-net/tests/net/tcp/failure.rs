@@ -138,12 +138,14 @@ async fn a_silent_incoming_connection_is_reaped() {
     closed(&mut stream).await;
 }
 
-/// Sends `bytes` of a large frame every 20 seconds, and returns whether the node took it whole.
+/// Sends `bytes` of a large frame every 21 seconds for a minute, and then the rest. Returns whether
+/// the node took it.
 async fn arrives_at_a_pace_of(bytes: usize) -> bool {
     let mut node = Node::tcp(2).await;
     let (mut stream, sent) = (connect_as(1, &node).await, packet(1, 2, 0, 300_000));
+    stream.set_nodelay(true).unwrap();
     let (whole, _frozen) = (frame(&encoded(&sent)), freeze_time());
-    for piece in whole.chunks(bytes).take(3).chain([&whole[3 * bytes..]]) {
+    for piece in whole.chunks(bytes).take(3) {
         let _ = stream.write_all(piece).await;
         // Each round trip gives the node time to read, and then to notice the time.
         for pause in [0, 21] {
@@ -153,7 +155,11 @@ async fn arrives_at_a_pace_of(bytes: usize) -> bool {
             }
         }
     }
-    drain(&mut node.inbox) == [Incoming::Packet(sent)]
+    let _ = stream.write_all(&whole[3 * bytes..]).await;
+    tokio::select! {
+        packet = node.packet() => packet == sent,
+        () = closed(&mut stream) => false,
+    }
 }
 
 #[tokio::test]

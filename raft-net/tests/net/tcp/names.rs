@@ -6,7 +6,6 @@ use std::time::Duration;
 use std::{io, thread};
 
 use raft_net::{LinkEvent, TcpNetwork};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::*;
@@ -114,13 +113,10 @@ async fn a_member_that_was_never_dialled_is_known_ahead_even_if_its_name_came_la
     a.network.set_peers(&[NAME.into()]);
     for _ in 0..2 {
         let asked = server.asked();
-        soon(async {
-            while server.asked() == asked {
-                skip(Duration::from_millis(100)).await;
-                sleep(Duration::from_millis(1)).await;
-            }
-        })
-        .await;
+        for _ in (0..30_000).take_while(|_| server.asked() == asked) {
+            skip(Duration::from_millis(100)).await;
+            sleep(Duration::from_millis(1)).await;
+        }
         server.point_to(&[&b]);
     }
     server.set(Reply::Silence);
@@ -215,16 +211,16 @@ async fn a_busy_connection_follows_a_members_name_only_to_where_the_member_answe
     reach(&mut a, &mut old).await;
 
     server.set(Reply::At(vec![wrong.socket]));
-    let tried: TcpStream = soon(async {
-        loop {
-            skip(Duration::from_secs(1)).await;
-            reach(&mut a, &mut old).await;
-            if let Ok(accepted) = timeout(Duration::from_millis(5), listener.accept()).await {
-                return accepted.unwrap().0;
-            }
+    let mut tried = None;
+    for _ in 0..5000 {
+        skip(Duration::from_secs(1)).await;
+        reach(&mut a, &mut old).await;
+        tried = timeout(Duration::from_millis(5), listener.accept()).await.ok();
+        if tried.is_some() {
+            break;
         }
-    })
-    .await;
+    }
+    assert!(tried.is_some(), "the new address was never tried");
     drop((tried, listener));
     reach(&mut a, &mut old).await;
 

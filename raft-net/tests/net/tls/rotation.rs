@@ -92,13 +92,14 @@ async fn files_that_cannot_be_opened_for_now_are_loaded_later() {
     let (mut a, mut b) = (Node::start(1, network(files.load().unwrap())).await, new.node(2).await);
     files.replace(&new.issue(1));
     files.write("ca.pem", new.pem());
-    let (log, hog) = (crate::logs::Log::capture(), Hog::all());
+    let (log, mut hogs) = (crate::logs::Log::capture(), Vec::new());
     soon(async {
         while !log.text().contains("keeping the last good TLS files") {
+            hogs.push(Hog::all());
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     })
     .await;
-    drop(hog);
+    drop(hogs);
     a.reach(&mut b, 0).await;
 }
