@@ -365,3 +365,22 @@ impl Actor {
         self.tick_healing();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_form_of_a_membership_rises_only_once_every_member_has_announced_it() {
+        let voters = [1, 2, 3].map(|id| (Replica::new(id, 7), Address::default()));
+        let plain = Membership::of_voters(Membership::FOUNDING, voters);
+        let set = [Change::SetAttribute(None, 1, "x".into())];
+        let extended = plain.changed(&set).unwrap();
+        let one_lags = |it: Replica| if it.id == NodeId(2) { 1 } else { 2 };
+        assert_eq!(too_old_for(&plain, &extended, one_lags), [NodeId(2)]);
+        assert_eq!(too_old_for(&plain, &extended, |_| 2), []);
+        // A member that is down has announced nothing to a new leader.
+        let demoted = extended.changed(&[Change::Demote(NodeId(2))]).unwrap();
+        assert_eq!(too_old_for(&extended, &demoted, one_lags), []);
+    }
+}

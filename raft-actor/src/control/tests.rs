@@ -65,3 +65,47 @@ fn a_chunk_with_damaged_data_is_dropped() {
     *bytes.last_mut().unwrap() ^= 1;
     assert_eq!(Chunk::decode(&bytes), None);
 }
+
+fn notes() -> Vec<Note> {
+    let report = Report { stored: Some(Index(300)), place: Some(Place::Aspirant), changing: true };
+    let objections = [
+        Objection::Listening,
+        Objection::NeverFound,
+        Objection::HeardOfCluster,
+        Objection::HadData,
+    ];
+    let mut notes = Vec::from(objections.map(|objection| Note::Declined { objection }));
+    notes.extend([
+        Note::Moved { members: vec![(NodeId(2), "h:1".into())] },
+        Note::NeedSnapshot { after: Index(300) },
+        Note::Unreachable { members: vec![NodeId(2)] },
+        Note::Ask { check: 11 },
+        Note::Report { check: 11, report },
+    ]);
+    notes
+}
+
+#[test]
+fn every_note_has_the_bytes_of_version_2() {
+    let mut lines = String::new();
+    for note in notes() {
+        lines += &format!("{}\n", Control::Note(note.encode()).encode().escape_ascii());
+        assert_eq!(Note::decode(&note.encode()), Some(note));
+    }
+    assert!(lines == include_str!("version-2.txt"), "the bytes are now:\n{lines}");
+}
+
+#[test]
+fn what_a_later_release_adds_to_a_note_is_skipped() {
+    let decode = |json: &str| {
+        let value: serde_json::Value = serde_json::from_str(json).unwrap();
+        Note::decode(&rmp_serde::to_vec(&value).unwrap())
+    };
+    assert_eq!(decode(r#"{"Ask": {"more": [1, {}], "check": 3}}"#), Some(Note::Ask { check: 3 }));
+    assert_eq!(decode(r#"{"Novel": {"check": 3}}"#), None);
+
+    let mut deep = b"\x81\xa3Ask\x82\xa5check\x03\xa4more".to_vec();
+    deep.extend([0x91; 200_000]);
+    deep.push(0);
+    assert_eq!(Note::decode(&deep), None);
+}

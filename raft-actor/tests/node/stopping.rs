@@ -298,3 +298,38 @@ async fn the_directory_stays_locked_while_an_aborted_node_is_still_applying() {
         wait().await;
     }
 }
+
+#[tokio::test]
+async fn a_restart_straight_after_an_abort_waits_for_the_old_run() {
+    let (dir, knobs) = (tempfile::tempdir().unwrap(), Knobs::default());
+    let start =
+        || Node::builder(1).data_dir(dir.path()).spawn(Blocker(Ledger::default(), knobs.clone()));
+    for _ in 0..10 {
+        let node = start().await.unwrap();
+        node.propose(()).await.unwrap();
+        node.abort();
+    }
+}
+
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+struct Divider;
+
+impl raft_actor::Replicated for Divider {
+    type Command = u64;
+    type Output = u64;
+    fn apply(&mut self, by: u64) -> u64 {
+        12 / by
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_apply_names_its_command_at_every_start() {
+    let store = MemoryStore::new();
+    let start = || Node::builder(1).log_store(store.clone()).spawn(Divider);
+    let node = start().await.unwrap();
+    node.propose(1).await.unwrap();
+    let place = format!("command 2 of entry {}", node.status().applied + 1);
+    let _ = tokio::join!(node.propose(2), node.propose(0), node.propose(3));
+    assert_says(stopped(&node).await, &place);
+    assert_says(stopped(&start().await.unwrap()).await, &place);
+}

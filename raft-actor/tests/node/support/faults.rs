@@ -54,7 +54,6 @@ pub(crate) struct Faults {
     /// Like `bulk_bytes`, with the pieces that were lost or withheld.
     pub(crate) bulk_offered: usize,
     pub(crate) heartbeats: usize,
-    pub(crate) controls: usize,
     pub(crate) offers: usize,
     /// Packets whose encoding is longer than this are lost.
     pub(crate) size_limit: Option<usize>,
@@ -163,7 +162,6 @@ impl Network for FaultyNetwork {
             (Body::Raft(_, Message::Heartbeat { .. }), _) => faults.heartbeats += 1,
             (Body::Control(bytes), _) if bytes[0] == NOTE && faults.speaks_1 => return,
             (Body::Control(bytes), _) => {
-                faults.controls += 1;
                 faults.offers += usize::from(bytes[0] == OFFER);
                 faults.notes += usize::from(bytes[0] == NOTE);
             }

@@ -21,7 +21,7 @@ pub(crate) fn sized(value: u64, bytes: usize) -> Append {
 /// What a ledger on disk has committed.
 #[derive(Clone, Default)]
 pub(crate) struct Disk {
-    values: Vec<u64>,
+    pub(crate) values: Vec<u64>,
     bookmark: BTreeMap<u64, Vec<u8>>,
 }
 

@@ -149,6 +149,15 @@ pub(crate) async fn stale(node: &Node<Ledger>) -> Vec<u64> {
     node.read_with(Consistency::Stale, |ledger| ledger.values.clone()).await.unwrap()
 }
 
+/// Waits until a node is ready, which it must be within two minutes.
+pub(crate) async fn ready<S: StateMachine>(node: &Node<S>) {
+    let began = Instant::now();
+    while let Err(error) = node.check_ready().await {
+        assert!(began.elapsed() < ms(120_000), "{error}: {:?}", node.status());
+        pass(1).await;
+    }
+}
+
 /// Proposes on a task of its own.
 pub(crate) fn submit(node: Node<Ledger>, add: Append) -> JoinHandle<Result<(u64, usize), Error>> {
     tokio::spawn(async move { node.propose(add).await })

@@ -43,6 +43,27 @@ async fn a_store_and_a_network_can_be_chosen_at_run_time() {
     assert_eq!(builder.spawn(Echo).await.unwrap().propose(7).await.unwrap(), 7);
 }
 
+/// A membership with attributes. The file's lines are never changed.
+#[test]
+fn the_second_form_of_a_membership_is_read_in_every_encoding() {
+    let (replica, id) = (Replica::new(1, 7), LogId::new(3, 300));
+    let changes = [(None, "all"), (Some(replica.id), "one")]
+        .map(|(owner, value)| proto::Change::SetAttribute(owner, 9, value.into()));
+    let plain = Membership::of_voters(id, [(replica, "h:1".into())]);
+    let membership = plain.changed(&changes).unwrap();
+    assert_eq!((plain.version(), membership.version()), (1, 2));
+    // What follows a membership must be found, in either form.
+    let both = (plain, membership, 5_u8);
+    let mut lines = String::new();
+    for encoding in [Encoding::Bincode, Encoding::MessagePack, Encoding::Json] {
+        let mut bytes = Vec::new();
+        encoding.encode(&both, &mut bytes).unwrap();
+        assert_eq!(encoding.decode::<(Membership, Membership, u8)>(&bytes).unwrap(), both);
+        lines += &format!("{encoding:?} {}\n", bytes.escape_ascii());
+    }
+    assert!(lines == include_str!("../../fixtures/serde-2.txt"), "the bytes are now:\n{lines}");
+}
+
 /// What users' own stores hold. The file's lines are never changed.
 #[test]
 fn the_serde_form_of_a_log_is_read_in_every_encoding() {
