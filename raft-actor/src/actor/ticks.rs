@@ -47,6 +47,7 @@ impl Actor {
         self.ticks.doze = self.is_idle().then_some(Doze { due, until: None });
 
         self.core.tick(self.now);
+        self.note_timeouts();
         self.expire_proposals();
         self.expire_reads();
         self.writer.tick(self.now);

@@ -10,6 +10,8 @@ use super::Actor;
 pub(super) struct Waiting {
     committing: Lag,
     applying: Lag,
+    /// When a call last passed its deadline with no answer from the leader.
+    timed_out_at: Option<Duration>,
 }
 
 /// Times how long a position in the log takes to get to where it was wanted.
@@ -28,6 +30,15 @@ impl Lag {
 }
 
 impl Actor {
+    /// A caller looks at the status once its call has failed, so the reason must outlast the call.
+    pub(super) fn note_timeouts(&mut self) {
+        let calls = [self.proposing.oldest_uncommitted(), self.reading.oldest_unconfirmed()];
+        let is_due = |since: Duration| self.now >= since + self.shared.config.request_timeout;
+        if is_due(self.steward.since()) && calls.into_iter().flatten().any(is_due) {
+            self.waiting.timed_out_at = Some(self.now);
+        }
+    }
+
     pub(super) fn tick_waiting(&mut self) {
         let (commit, now) = (self.core.commit(), self.now);
         let wanted = self.core.status().last.index.max(self.peers.leaders_commit);
@@ -59,6 +70,7 @@ impl Actor {
         let uncommitted = lasts(self.waiting.committing.since.max(began));
         let unheard = || self.unreachable().contains(&self.me.id);
         let calls = [self.proposing.oldest_uncommitted(), self.reading.oldest_unconfirmed()];
+        let timed_out = self.waiting.timed_out_at.is_some_and(|at| !lasts(at));
         Some(if self.outlived.is_some() {
             self.why_outlived(leader)
         } else if status.stalled {
@@ -89,7 +101,10 @@ impl Actor {
                 "this node is catching up, and has {commit} of {wanted} entries; if that lasts, \
                  check that large packets from the leader, node {leader}, reach it"
             )
-        } else if uncommitted || calls.into_iter().flatten().any(|at| lasts(at.max(began))) {
+        } else if uncommitted
+            || timed_out
+            || calls.into_iter().flatten().any(|at| lasts(at.max(began)))
+        {
             format!(
                 "the leader, node {leader}, is slow to answer: it may lack a quorum, or not \
                  receive this node's packets"
