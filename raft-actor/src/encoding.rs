@@ -82,7 +82,7 @@ impl Encoding {
 
     /// What a session remembers of an output. With nothing, a repeat is told that the answer is not
     /// kept, which is better than a wrong one.
-    pub(crate) fn encode_tagged<O: Serialize + DeserializeOwned>(
+    pub(crate) fn remember<O: Serialize + DeserializeOwned>(
         self,
         output: &O,
     ) -> Result<Vec<u8>, BoxError> {

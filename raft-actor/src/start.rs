@@ -16,6 +16,7 @@ use tracing::Instrument;
 use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, Resident};
 use crate::clock::Clock;
+use crate::encoding::stack;
 use crate::load::{Loaded, Loader, Standing};
 use crate::mailbox::{MAX_REQUESTS, Proposals};
 use crate::metrics::Metrics;
@@ -116,7 +117,7 @@ impl Plan {
         let (jobs, job_queue) = mpsc::unbounded_channel();
         let (report, reports) = mpsc::channel(MAX_REQUESTS);
         let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
-        let work = applier.run(job_queue, report).in_current_span();
+        let work = stack::on_large(applier.run(job_queue, report)).in_current_span();
         let applier = if S::BLOCKING && clock.simulation().is_none() {
             let runtime = tokio::runtime::Handle::current();
             let thread = std::thread::Builder::new().name(format!("raft-apply-{}", self.id));

@@ -7,6 +7,7 @@ use raft_proto::{ClusterId, SnapshotMeta};
 use raft_storage::{SnapshotFile, SnapshotHeader};
 
 use super::{Applier, Position, Report, Sessions, bookmark};
+use crate::encoding::stack;
 use crate::shared::Shared;
 use crate::{BoxError, Restore, Snapshot, StateMachine, StopReason};
 
@@ -92,7 +93,7 @@ impl<S: StateMachine> Applier<S> {
                 let (_, sessions) = bookmark::parse(&bookmark::read(reader)?)?;
                 // The file may come from the cluster that this one was restored from.
                 let bookmark = bookmark::whole(Position { cluster, index }, &sessions);
-                held.machine.restore(Restore { reader, bookmark })?;
+                stack::largest(|| held.machine.restore(Restore { reader, bookmark }))?;
                 *cell = Some(held);
                 Ok(sessions)
             };

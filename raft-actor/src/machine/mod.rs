@@ -16,6 +16,7 @@ pub use self::batch::{Applied, Batch, Reply};
 pub(crate) use self::place::Place;
 pub use self::replicated::Replicated;
 pub use self::rig::Rig;
+use crate::encoding::stack::{self, Deep};
 use crate::{BoxError, Encoding};
 
 /// The full form of a state machine: it applies batches, may await and fail, streams its
@@ -91,7 +92,7 @@ pub trait StateMachine: Sized + Send + Sync + 'static {
 type WriteState = dyn FnOnce(&mut dyn Write) -> Result<(), BoxError> + Send;
 
 /// A view of the state at one moment, ready to be written out.
-pub struct Snapshot(Box<WriteState>);
+pub struct Snapshot(Deep<Box<WriteState>>);
 
 impl Snapshot {
     /// `write` owns the view, such as a clone or a read transaction, and streams it out. It runs
@@ -99,11 +100,11 @@ impl Snapshot {
     pub fn new(
         write: impl FnOnce(&mut dyn Write) -> Result<(), BoxError> + Send + 'static,
     ) -> Snapshot {
-        Snapshot(Box::new(write))
+        Snapshot(Deep::new(Box::new(write)))
     }
 
     pub(crate) fn write_to(self, out: &mut dyn Write) -> Result<(), BoxError> {
-        (self.0)(out)
+        stack::largest(|| self.0.into_inner()(out))
     }
 }
 

@@ -6,6 +6,7 @@ use raft_proto::{ClusterId, Entry, Index, LogId, Payload};
 
 use crate::apply::{self, Position, Sessions};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
+use crate::encoding::stack;
 use crate::{Batch, BoxError, Restore, Snapshot, StateMachine};
 
 const RUN: u64 = 1;
@@ -70,7 +71,9 @@ impl Rig {
         machine: &mut impl StateMachine,
         mut bytes: &[u8],
     ) -> Result<(), BoxError> {
-        machine.restore(Restore { reader: &mut bytes, bookmark: self.bookmark() })
+        stack::largest(|| {
+            machine.restore(Restore { reader: &mut bytes, bookmark: self.bookmark() })
+        })
     }
 
     fn position(&self) -> Position {

@@ -2,6 +2,8 @@
 
 mod admin;
 mod health;
+#[cfg(test)]
+mod tests;
 
 use std::cell::Cell;
 use std::fmt;
@@ -17,6 +19,7 @@ use tokio::time::timeout;
 
 use crate::bundle::Item;
 
+use crate::encoding::stack;
 use crate::machine::Answer;
 use crate::mailbox::{Proposals, Request, Ticket};
 use crate::shared::{Shared, lock};
@@ -140,6 +143,7 @@ impl<S: StateMachine> Node<S> {
         command: S::Command,
     ) -> Result<S::Output, Error> {
         if sequence == 0 {
+            stack::large(|| drop(command));
             return Err(Error::NotApplied(Cause::Refused("sequence numbers start at 1".into())));
         }
         match self.submit(Some((session, sequence)), command) {
@@ -156,6 +160,7 @@ impl<S: StateMachine> Node<S> {
     ) -> Result<Ticket<S::Output>, Cause> {
         // Under overload most calls are refused, and must cost as little as can be.
         if self.0.proposals.is_overloaded() {
+            stack::large(|| drop(command));
             return Err(Cause::Overloaded);
         }
         let mut encoded = SCRATCH.take();
