@@ -64,6 +64,7 @@ async fn the_state_can_be_kept_on_request() {
 async fn under_a_leader_of_the_first_release_it_waits_and_says_what_to_do() {
     let mut world = with_a_bad_replica(|_| ()).await;
     world.faults(1).speaks_1 = true;
+    world.faults(3).notes = 0;
     world.restart(3).await;
     pass(10_000).await;
     assert_unavailable(world.node(3).check_ready().await, "move those files away");
