@@ -32,11 +32,7 @@ async fn followers_that_never_talked_elect_a_leader_while_the_name_server_is_sil
     commit(&nodes[2], 3).await;
     until(|| answered.lock().unwrap().is_superset(&[(2, 3), (3, 2)].into())).await;
 
-    #[expect(clippy::await_holding_lock, reason = "only the lookups' threads wait for it")]
-    let outage = async {
-        let _silent = silence.write();
-        nodes[0].abort();
-        commit(&nodes[1], 4).await;
-    };
-    outage.await;
+    let _silent = silence.write();
+    nodes[0].abort();
+    commit(&nodes[1], 4).await;
 }
