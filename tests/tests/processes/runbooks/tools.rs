@@ -38,8 +38,9 @@ pub(super) fn default_shell() -> Option<PathBuf> {
 
 fn report_missing(tool: &str) -> Option<PathBuf> {
     assert!(env::var("CI").as_deref() != Ok("true"), "CI needs {tool} to test the runbooks");
-    // The test runner would hide what `eprintln!` prints.
     let test = thread::current().name().unwrap_or_default().to_owned();
-    writeln!(io::stderr(), "SKIPPED what needs {tool} in {test}: it is not installed").unwrap();
+    let notice = format!("SKIPPED what needs {tool} in {test}: it is not installed\n");
+    // The test runner would hide what `eprintln!` prints.
+    io::stderr().write_all(notice.as_bytes()).unwrap();
     None
 }
