@@ -224,9 +224,13 @@ impl Actor {
                 "the voters {voters:?} have no quorum without this node"
             )));
         }
+        // A leader also knows whether its entries arrive, and how a member of version 1 is doing.
+        let peers = self.core.status().peers;
         let is_fit = |id| {
             let stored = check.reports.get(&id).and_then(|(_, report)| report.stored);
-            id != me && stored.is_some_and(|stored| stored >= commit)
+            id != me
+                && stored.is_some_and(|stored| stored >= commit)
+                && peers.get(&id).is_none_or(|peer| peer.live && peer.matched >= commit)
         };
         if membership.is_quorum(is_fit) {
             return Ok(());

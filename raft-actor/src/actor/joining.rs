@@ -78,7 +78,7 @@ impl Actor {
         let from = sender.replica;
         self.steward.on_here(from, via, self.now);
         if self.core.membership().contains(from) {
-            self.on_member_found(from.id, via);
+            self.moves.on_answer(self.now, from.id, via);
             if self.address_of(from.id) == Some(via) {
                 self.note_life(from);
                 self.health.on_plain_answer(sender);

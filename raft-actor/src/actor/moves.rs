@@ -13,6 +13,7 @@ use std::time::Duration;
 use raft_proto::{Address, Change, Membership, NodeId};
 
 use super::Actor;
+use super::peers::Sender;
 use crate::control::Note;
 
 /// An address that the membership does not have yet.
@@ -75,7 +76,8 @@ impl Moves {
         }
     }
 
-    fn on_answer(&mut self, now: Duration, id: NodeId, via: &Address) {
+    /// Member `id` has answered a greeting that was sent to `via`.
+    pub(super) fn on_answer(&mut self, now: Duration, id: NodeId, via: &Address) {
         let leads = self.overrides.get_mut(&id).into_iter().chain(self.claims.get_mut(&id));
         leads.filter(|lead| lead.address == *via).for_each(|lead| lead.answered_at = Some(now));
     }
@@ -125,10 +127,6 @@ impl Actor {
         moves.probe_at = now + self.shared.config.greeting_interval();
         for (id, address) in &members {
             self.say_hello(*id, address);
-            if let Some(member) = membership.member(*id).filter(|_| self.moves.is_silent(now, *id))
-            {
-                self.say_hello(*id, &member.address);
-            }
         }
         // A node that has moved may be unable to hear who leads.
         let note = Note::Moved { members: members.clone() };
@@ -155,18 +153,22 @@ impl Actor {
         }
     }
 
-    /// Member `id` has answered a greeting that was sent to `via`.
-    pub(super) fn on_member_found(&mut self, id: NodeId, via: &Address) {
-        self.moves.on_answer(self.now, id, via);
-        // An override that was left on a command line must not undo a later move.
-        let recorded = self.core.membership().member(id).is_some_and(|it| it.address == *via);
-        if recorded
-            && self.moves.is_silent(self.now, id)
+    /// An override that was left on a command line must not undo a later move. So it ends if its
+    /// address is silent while the member calls from where the membership has it.
+    ///
+    /// The recorded address is never asked. If these directories are copies, the originals may
+    /// still run there, and would take this node for one of them.
+    pub(super) fn doubt_move(&mut self, Sender { replica, address: at, .. }: &Sender) {
+        let (id, membership) = (replica.id, self.core.membership());
+        if self.moves.is_silent(self.now, id)
+            && self.moves.address(id) != Some(at)
+            && membership.contains(*replica)
+            && membership.member(id).is_some_and(|member| member.address == *at)
             && let Some(Lead { address, .. }) = self.moves.overrides.remove(&id)
         {
             tracing::warn!(
-                "node {id} answers at {via}, where the membership has it, and not at {address}, \
-                 where it is said to have moved; the move is ignored"
+                "node {id} calls from {at}, where the membership has it, and does not answer at \
+                 {address}, where it is said to have moved; the move is ignored"
             );
             self.announce_peers();
         }

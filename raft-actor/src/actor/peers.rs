@@ -233,6 +233,7 @@ impl Actor {
             self.on_packet_for_predecessor(&sender, other);
             return Ok(());
         }
+        self.doubt_move(&sender);
         let addressed = to_incarnation.is_some();
         match body {
             Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message),

@@ -167,11 +167,20 @@ impl<S: StateMachine> Applier<S> {
             let later = entries.split_off(check.map_or(entries.len(), |(at, _)| at + 1));
             self.apply_batch(cluster, std::mem::replace(&mut entries, later)).await?;
             if let Some((_, check)) = check.filter(|_| self.reflects > self.replays_through) {
-                let digest = self.cell.read().await.as_ref().and_then(|held| held.machine.digest());
+                let digest = self.digest().await;
                 self.report(reports, Report::Digest { check, index: self.reflects, digest }).await;
             }
         }
         Ok(())
+    }
+
+    /// A check reaches every replica, and may be replayed, so a panic here must not stop the node.
+    async fn digest(&self) -> Option<u64> {
+        let cell = self.cell.read().await;
+        let digest = StopReason::catch(|| Ok(cell.as_ref().and_then(|held| held.machine.digest())));
+        digest
+            .inspect_err(|_| tracing::error!("`digest` panicked, so this node gives none"))
+            .ok()?
     }
 
     async fn apply_batch(

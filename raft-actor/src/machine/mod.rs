@@ -83,7 +83,7 @@ pub trait StateMachine: Sized + Send + Sync + 'static {
     }
 
     /// A hash of the state, for [`Node::compare_digests`](crate::Node::compare_digests). Equal
-    /// states must give equal digests in every process and version.
+    /// states must give equal digests in every process and version. A panic counts as `None`.
     fn digest(&self) -> Option<u64> {
         None
     }

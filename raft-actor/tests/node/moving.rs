@@ -73,7 +73,7 @@ async fn a_member_that_arrives_late_and_empty_heals_at_its_new_address() {
 
 #[tokio::test(start_paused = true)]
 async fn a_list_that_is_out_of_date_undoes_no_later_move() {
-    let (mut world, stale) = (stopped_cluster().await, [(1, "a"), (2, "b"), (3, "c")]);
+    let (mut world, stale) = (stopped_cluster().await, [(3, "long-ago")]);
     let mut nodes = Vec::new();
     for id in 1..=3 {
         nodes.push(start_at(&mut world, id, &format!("node-{id}"), &stale).await);
@@ -82,5 +82,19 @@ async fn a_list_that_is_out_of_date_undoes_no_later_move() {
         ready(node).await;
     }
     pass(5000).await;
-    assert_eq!(nodes[0].status().members[&NodeId(2)].as_str(), "node-2");
+    assert_eq!(nodes[0].status().members[&NodeId(3)].as_str(), "node-3");
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_sent_to_an_old_address_where_the_original_of_a_copy_may_run() {
+    let (mut world, moved) = (stopped_cluster().await, [(1, "a"), (2, "b"), (3, "c")]);
+    world.restart(3).await;
+    let first = start_at(&mut world, 1, "a", &moved).await;
+    let _second = start_at(&mut world, 2, "b", &moved).await;
+    first.propose(small(3)).await.unwrap();
+    pass(10_000).await;
+    assert_eq!(
+        (world.node(3).status().leader, stale(&world.node(3)).await.contains(&3)),
+        (None, false)
+    );
 }

@@ -192,3 +192,11 @@ async fn a_status_from_a_watch_holds_nothing_up_and_a_stop_ends_every_wait() {
         Err(StopReason::Shutdown)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_digest_that_panics_stops_no_node() {
+    let world = World::of(3).await;
+    (1..=3).for_each(|id| world.faults(id).panics = Some(Place::Digest));
+    assert_refused(world.node(1).compare_digests().await, "digest");
+    world.write(2, 0..1).await;
+}

@@ -23,6 +23,7 @@ pub(crate) enum Place {
     /// The writing of the snapshot.
     Snapshot,
     Restore,
+    Digest,
     Write,
     Send,
 }

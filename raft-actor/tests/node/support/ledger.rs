@@ -92,6 +92,7 @@ impl StateMachine for Ledger {
     }
 
     fn digest(&self) -> Option<u64> {
+        self.knobs.pass_blocking(Place::Digest).ok()?;
         let mix = |hash: u64, value: &u64| hash.wrapping_mul(31).wrapping_add(*value);
         Some(self.values.iter().fold(self.knobs.get().skew, mix))
     }
