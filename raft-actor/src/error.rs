@@ -59,7 +59,7 @@ pub enum Cause {
         /// The limit.
         limit: usize,
     },
-    /// The command cannot be encoded, or cannot be decoded again.
+    /// The command cannot be encoded, is nested too deeply, or would be decoded as something else.
     #[error("the command does not survive its encoding ({0}); change its type or the encoding")]
     Encoding(String),
     /// This node was sent a snapshot in place of the entries that may hold the command.
@@ -68,7 +68,8 @@ pub enum Cause {
     /// The session was never opened, or has been evicted. An earlier try may have been applied.
     #[error("the session is unknown or has been evicted; open a new one")]
     UnknownSession,
-    /// The session has moved far past this sequence number, or no longer holds its answer.
+    /// The session has moved far past this sequence number, or no longer holds its answer. An
+    /// answer that would not survive its encoding is never held.
     #[error("the answer for this sequence number is no longer kept; read to find out")]
     AnswerForgotten,
     /// The request cannot be met, for the reason given.
