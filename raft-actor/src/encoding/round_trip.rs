@@ -32,28 +32,37 @@ impl Encoding {
     /// A command that no replica could decode would stop them all, so it is tried here first.
     /// `out` must be empty. Not a stable interface.
     #[doc(hidden)]
-    #[inline]
+    #[inline(always)]
     pub fn encode_command<C: Serialize + DeserializeOwned>(
         self,
         command: C,
         limit: usize,
         out: &mut Vec<u8>,
     ) -> Result<(), Cause> {
-        let unusable = |error: BoxError| Cause::Encoding(error.to_string());
-        let encode = || {
-            let checked = self.encode_shallow(&command, out).map_err(unusable).and_then(|hash| {
-                if out.len() > limit {
-                    return Err(Cause::TooLarge { size: out.len(), limit });
-                }
-                self.check_copy(&command, hash, out).map_err(unusable)
-            });
-            if checked.is_err() {
+        // A type that owns nothing on the heap cannot contain itself.
+        if !needs_drop::<C>() {
+            return self.try_command(&command, limit, out);
+        }
+        stack::large(move || {
+            let tried = self.try_command(&command, limit, out);
+            if tried.is_err() {
                 drop(Deep::new(command));
             }
-            checked
-        };
-        // A type that owns nothing on the heap cannot contain itself.
-        if needs_drop::<C>() { stack::large(encode) } else { encode() }
+            tried
+        })
+    }
+
+    #[inline(always)]
+    fn try_command<C>(self, command: &C, limit: usize, out: &mut Vec<u8>) -> Result<(), Cause>
+    where
+        C: Serialize + DeserializeOwned,
+    {
+        let unusable = |error: BoxError| Cause::Encoding(error.to_string());
+        let hash = self.encode_shallow(command, out).map_err(unusable)?;
+        if out.len() > limit {
+            return Err(Cause::TooLarge { size: out.len(), limit });
+        }
+        self.check_copy(command, hash, out).map_err(unusable)
     }
 
     /// The encoding's tag, then an output that a session is to remember. It is held to the rules
@@ -92,13 +101,13 @@ impl Encoding {
     }
 
     /// Encodes a value that is no deeper than a command may be, and returns its fingerprint.
-    #[inline]
+    #[inline(always)]
     fn encode_shallow<T: Serialize>(self, value: &T, out: &mut Vec<u8>) -> Result<u64, BoxError> {
         let hash = self.fingerprint(value, self.max_command_depth(), ())?;
         self.encode(value, out).map(|()| hash)
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_copy<T>(self, value: &T, hash: u64, bytes: &[u8]) -> Result<(), BoxError>
     where
         T: Serialize + DeserializeOwned,
@@ -134,7 +143,7 @@ impl Encoding {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn max_command_depth(self) -> usize {
         match self {
             Encoding::Bincode | Encoding::MessagePack => MAX_COMMAND_DEPTH,
@@ -142,7 +151,7 @@ impl Encoding {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn fingerprint<T: Serialize>(
         self,
         value: &T,
@@ -150,12 +159,7 @@ impl Encoding {
         observer: impl Observer,
     ) -> Result<u64, BoxError> {
         let hashed = value.serialize(Fingerprint::new(max_depth, self == Encoding::Json, observer));
-        hashed.map_err(|error| match error {
-            fingerprint::Error::TooDeep => {
-                format!("{error}: the depth limit is {max_depth} levels").into()
-            }
-            error => error.into(),
-        })
+        hashed.map_err(|error| explain(error, max_depth))
     }
 
     /// Also returns the fingerprint.
@@ -163,5 +167,15 @@ impl Encoding {
         let census = Census::default();
         let hash = self.fingerprint(value, MAX_STATE_DEPTH, census.counter())?;
         Ok((census, hash))
+    }
+}
+
+#[cold]
+fn explain(error: fingerprint::Error, max_depth: usize) -> BoxError {
+    match error {
+        fingerprint::Error::TooDeep => {
+            format!("{error}: the depth limit is {max_depth} levels").into()
+        }
+        error => error.into(),
     }
 }
