@@ -9,7 +9,8 @@ use std::fmt::Display;
 use serde::Serialize;
 use serde::ser::{self, Serializer};
 
-/// No encoding changes the inside of a string, so one that is longer counts by its length alone.
+/// No encoding changes the inside of a string or a list of bytes, so one that is longer counts by
+/// its length alone.
 const MAX_SUMMED_BYTES: usize = 64;
 
 /// One thing that a `Serialize` can show.
@@ -64,6 +65,8 @@ type Hashed = Result<u64, Error>;
 pub(super) struct Fingerprint<O> {
     levels_left: usize,
     human_readable: bool,
+    /// The value is an item of a list that is longer than `MAX_SUMMED_BYTES`.
+    in_long_list: bool,
     observer: O,
 }
 
@@ -94,13 +97,13 @@ impl<O: Observer> Fingerprint<O> {
     /// `human_readable` must be the encoding's, since a type may show each kind another form.
     #[inline]
     pub(super) fn new(max_depth: usize, human_readable: bool, observer: O) -> Self {
-        Fingerprint { levels_left: max_depth, human_readable, observer }
+        Fingerprint { levels_left: max_depth, human_readable, in_long_list: false, observer }
     }
 
     #[inline(always)]
     fn descend(self, levels: usize, observer: O) -> Result<Self, Error> {
         match self.levels_left.checked_sub(levels) {
-            Some(levels_left) => Ok(Fingerprint { levels_left, observer, ..self }),
+            Some(levels_left) => Ok(Fingerprint { levels_left, in_long_list: false, observer, ..self }),
             None => Err(Error::TooDeep),
         }
     }
@@ -182,7 +185,13 @@ impl<O: Observer> Serializer for Fingerprint<O> {
     integers! {
         serialize_bool(bool); serialize_char(char);
         serialize_i8(i8); serialize_i16(i16); serialize_i32(i32); serialize_i64(i64);
-        serialize_u8(u8); serialize_u16(u16); serialize_u32(u32); serialize_u64(u64);
+        serialize_u16(u16); serialize_u32(u32); serialize_u64(u64);
+    }
+
+    /// With a constant for each byte, an optimised build needs no loop for a `Vec<u8>`.
+    #[inline]
+    fn serialize_u8(self, value: u8) -> Hashed {
+        self.leaf(plain!("a `u8`"), if self.in_long_list { 1 } else { value.into() })
     }
 
     #[inline]
@@ -305,9 +314,11 @@ impl<O: Observer> Serializer for Fingerprint<O> {
     }
 
     #[inline]
-    fn serialize_seq(self, _: Option<usize>) -> Result<Items<O>, Error> {
+    fn serialize_seq(self, len: Option<usize>) -> Result<Items<O>, Error> {
         self.observer.note(Part::Plain("a list"), 0);
-        self.open_items()
+        let mut items = self.open_items()?;
+        items.inner.in_long_list = len.is_some_and(|len| len > MAX_SUMMED_BYTES);
+        Ok(items)
     }
 
     #[inline]
