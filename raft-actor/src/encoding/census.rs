@@ -4,7 +4,7 @@
 //! type's, and not the value's.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
 use super::fingerprint::{Observer, Part};
@@ -27,6 +27,12 @@ struct Tally {
     met: usize,
     count: u64,
     contents: u64,
+}
+
+impl Tally {
+    fn differs(self, other: Tally) -> bool {
+        (self.count, self.contents) != (other.count, other.contents)
+    }
 }
 
 /// Enters parts in a census.
@@ -57,7 +63,7 @@ impl Census {
     }
 
     /// A part that the copy has more of, in words. A `Deserialize` that only tidies a value, as by
-    /// trimming a string or dropping a list's repeats, adds none. A loss always does: another
+    /// trimming a string or dropping a list's repeats, adds none. Most losses do: another
     /// variant, a `None`, a struct with fewer fields, or the zero of a field that was not read.
     pub(super) fn substitution(&self, copy: &Census) -> Option<String> {
         let (place, new) = copy.first(self, |_, copy, own| copy.count > own.count)?;
@@ -72,12 +78,17 @@ impl Census {
     /// Any difference that the counts show, in words.
     pub(super) fn difference(&self, copy: &Census) -> Option<String> {
         self.substitution(copy).or_else(|| {
-            let differs = |_, own: Tally, copy: Tally| {
-                (own.count, own.contents) != (copy.count, copy.contents)
-            };
-            let (place, part) = self.first(copy, differs)?;
+            let (place, part) = self.first(copy, |_, own, copy| own.differs(copy))?;
             Some(format!("{part}{place} comes back changed, or not at all"))
         })
+    }
+
+    /// The names of the fields and variants whose contents differ in the copy.
+    pub(super) fn changed_members(&self, copy: &Census) -> BTreeSet<&'static str> {
+        let (own, copy) = (self.0.borrow(), copy.0.borrow());
+        let changed =
+            own.iter().filter(|(key, own)| copy.get(key).is_none_or(|copy| own.differs(*copy)));
+        changed.map(|((place, _), _)| place.member).filter(|name| !name.is_empty()).collect()
     }
 
     /// The outermost part whose tallies, here and in `other`, are `wanted`.

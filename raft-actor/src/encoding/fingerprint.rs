@@ -103,7 +103,9 @@ impl<O: Observer> Fingerprint<O> {
     #[inline(always)]
     fn descend(self, levels: usize, observer: O) -> Result<Self, Error> {
         match self.levels_left.checked_sub(levels) {
-            Some(levels_left) => Ok(Fingerprint { levels_left, in_long_list: false, observer, ..self }),
+            Some(levels_left) => {
+                Ok(Fingerprint { levels_left, in_long_list: false, observer, ..self })
+            }
             None => Err(Error::TooDeep),
         }
     }

@@ -121,8 +121,8 @@ impl Encoding {
     }
 
     /// Lets through a copy that the type's own `Deserialize` has put in a normal form, since every
-    /// replica gets that same copy. It has no part in place of another, and tidying it again
-    /// changes nothing.
+    /// replica gets that same copy. It has no part in place of another, each field that changed was
+    /// read, and tidying it again changes nothing.
     #[cold]
     fn check_tidied<T>(self, value: &T, hash: u64, copy: &T) -> Result<(), BoxError>
     where
@@ -135,12 +135,37 @@ impl Encoding {
         if let Some(substitution) = before.substitution(&after) {
             return Err(substitution.into());
         }
+        let mut changed = before.changed_members(&after).into_iter();
+        if let Some(field) = changed.find(|field| self.is_unread(value, field).unwrap_or(false)) {
+            return Err(format!("the field `{field}` is written, and never read back").into());
+        }
         let mut bytes = Vec::new();
         let again = self.encode(copy, &mut bytes).and_then(|()| self.decode::<T>(&bytes));
         match again.and_then(|again| self.fingerprint(&again, MAX_STATE_DEPTH, ())) {
             Ok(hash) if hash == copy_hash => Ok(()),
             _ => Err(before.difference(&after).as_deref().unwrap_or(DIFFERENT).into()),
         }
+    }
+
+    /// Whether the value decodes the same when this field's name is misspelt. Serde has no way to
+    /// ask which fields a type reads.
+    fn is_unread<T>(self, value: &T, field: &str) -> Result<bool, BoxError>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        let named = if self == Encoding::Bincode { Encoding::MessagePack } else { self };
+        let decode =
+            |bytes: &[u8]| self.fingerprint(&named.decode::<T>(bytes)?, MAX_STATE_DEPTH, ());
+        let (mut bytes, mut name) = (Vec::new(), Vec::new());
+        named.encode(value, &mut bytes)?;
+        named.encode(field, &mut name)?;
+        let (intact, mut found) = (decode(&bytes)?, false);
+        for at in 0..bytes.len() {
+            if bytes[at..].starts_with(&name) {
+                (bytes[at + name.len() / 2], found) = (b'?', true);
+            }
+        }
+        Ok(found && decode(&bytes)? == intact)
     }
 
     #[inline(always)]

@@ -136,6 +136,35 @@ async fn a_field_that_is_written_and_not_read_back_is_refused() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_number_that_is_clamped_is_told_from_one_that_is_replaced_by_a_default() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Order {
+        #[serde(deserialize_with = "at_most_ten")]
+        count: u64,
+        #[serde(skip_deserializing, default = "ten")]
+        price: u64,
+        #[serde(default, skip_serializing)]
+        spare: u64,
+    }
+
+    fn ten() -> u64 {
+        10
+    }
+
+    fn at_most_ten<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+        Ok(u64::deserialize(deserializer)?.min(10))
+    }
+
+    async fn check<const E: usize>() {
+        let order = |count, price| Order { count, price, spare: 0 };
+        assert_never_carried::<E>(order(10, 11), "`price` is written, and never read").await;
+        let node = alone(&MemoryStore::new(), Holder::<_, E>(order(0, 10))).await;
+        assert_eq!(node.propose(vec![order(11, 10)]).await.unwrap().count, 10);
+    }
+    in_each_encoding!(check);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_field_that_is_left_out_and_gets_another_default_is_refused() {
     #[derive(Clone, Debug, Serialize, Deserialize)]
     struct Lease {
