@@ -304,6 +304,7 @@ async fn a_founder_that_stored_nothing_and_lost_its_list_is_welcomed_by_another(
     world.write(3, 0..1).await;
     world.crash(1).await;
     world.crash(2).await;
+    world.wait_until("no one leads", || world.node(3).status().leader.is_none()).await;
     let second = without_a_list(&mut world, 2).await;
     assert_eq!(second.status().cluster, None);
     assert_eq!(read(&second).await.unwrap(), [0]);

@@ -91,6 +91,19 @@ async fn a_follower_that_returns_and_needs_a_snapshot_learns_the_outcome_of_its_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_proposal_that_times_out_while_its_node_catches_up_is_certainly_not_applied() {
+    let world = World::of(3).await;
+    world.network().isolate(3);
+    world.write_and_compact(&[1], 0..3).await;
+    world.faults(1).bulk_limit = Some(0);
+    world.network().heal();
+    pass(500).await;
+    assert_matches!(world.node(3).propose(small(9)).await, Err(Error::NotApplied(_)));
+    world.faults(1).bulk_limit = None;
+    world.assert_holds(0..3).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_proposal_that_a_snapshot_of_its_own_term_hides_ends_at_once() {
     let world = World::with(3, |config| config.request_timeout = ms(60_000)).await;
     world.write(3, 0..1).await;
