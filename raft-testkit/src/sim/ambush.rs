@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::fleet::{Fleet, Workload};
 use super::host::Stop;
-use super::nemesis::{Fault, MAX_FAULT_TIME, inflict};
+use super::nemesis::{Fault, MAX_FAULT_TIME, choose_victim, inflict, rush};
 use super::net::{ALL, Cut, Effect};
 use super::tally::Seen;
 use super::world::{Moment, World, lock, sleep};
@@ -24,7 +24,7 @@ const MOMENTS: [Moment; 9] = [
     Moment::InstallingSnapshot,
 ];
 
-const BLOWS: [Fault; 8] = [
+const BLOWS: [Fault; 11] = [
     Fault::Isolate,
     Fault::Isolate,
     Fault::Split,
@@ -32,7 +32,10 @@ const BLOWS: [Fault; 8] = [
     Fault::SlowApply,
     Fault::Stop(Stop::Kill),
     Fault::Stop(Stop::PowerLoss),
+    Fault::Stop(Stop::Wipe),
+    Fault::Bounce,
     Fault::Blackout,
+    Fault::Compound,
 ];
 
 /// The host that next reaches `moment`, unless the faults have stopped by then.
@@ -45,11 +48,10 @@ async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
     Some(victim)
 }
 
-fn rush(world: &World, victim: u64) {
-    world.state().rush = (world.now() + 300, victim);
-}
-
 fn isolate(world: &World, victim: u64) {
+    if world.is_calm() {
+        return;
+    }
     let (until, effect) = (world.now() + MAX_FAULT_TIME, Effect::Drop);
     let mut wires = lock(&world.wires);
     wires.cut(Cut { from: 1 << victim, to: ALL, until, effect });
@@ -76,6 +78,28 @@ pub(super) async fn at_random<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
         sleep(plan.election_timeout() / 4).await;
     }
     Some(())
+}
+
+/// Blows to any founder, from before the founding until just after it. The last may be a lasting one.
+pub(super) async fn at_founding<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let (world, plan) = (&fleet.world, &fleet.world.plan);
+    let early = async {
+        sleep(world.draw(..plan.election_timeout() * 3 / 2)).await;
+        let blow = if world.one_in(4) { Fault::Impostor } else { world.pick(&BLOWS)? };
+        inflict(&fleet, blow, choose_victim(&fleet)?);
+        Some(())
+    };
+    let at_once = async {
+        let founder = wait_for(world, Moment::Founded).await?;
+        world.count(Seen::FoundingAmbush);
+        for last in [false, true] {
+            let blow = if last && world.one_in(2) { Fault::Lasting } else { world.pick(&BLOWS)? };
+            inflict(&fleet, blow, if world.one_in(2) { founder } else { choose_victim(&fleet)? });
+            sleep(world.draw(..=(plan.network_delay + plan.disk_delay) * 4)).await;
+        }
+        Some(())
+    };
+    futures::future::join(early, at_once).map(|(_, sprung)| sprung).await
 }
 
 /// Cuts off each leader as it is elected and lets the one before back, so that logs end in entries

@@ -150,6 +150,11 @@ where
         (self.recipe.machine)()
     }
 
+    fn rewind(&self, common: Index) {
+        lock(&self.views).retain(|index, _| *index <= common);
+        *lock(&self.session) = None;
+    }
+
     async fn call(fleet: &Fleet<Self>, node: Node<S>) {
         let this = &fleet.workload;
         match fleet.any_node().filter(|_| this.world.one_in(2)) {

@@ -74,6 +74,12 @@ impl Drive {
         self.0.files().iter().for_each(|(path, _)| self.0.delete(path));
     }
 
+    pub(super) fn copy_from(&self, other: &Drive) {
+        for (path, _) in other.0.files() {
+            self.0.edit(&path, |bytes| *bytes = other.0.contents(&path).unwrap_or_default());
+        }
+    }
+
     /// Flips a bit in one file, cuts it short, or deletes it.
     pub(super) fn corrupt(&self, world: &World) {
         let in_use = |(path, _): &(PathBuf, u64)| path.parent() == Some(Path::new(DIRECTORY));

@@ -1,16 +1,20 @@
 //! One machine: it keeps a disk, and starts its node again after whatever stopped it.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::FutureExt;
+use raft_actor::storage::LogStore;
 use raft_actor::{Event, Node, NodeId, StartError, StopReason};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::damage::{StateLoss, damage};
 use super::drive::{Drive, fault_in};
-use super::fleet::{FIRST_IMPOSTOR, Fleet, Workload};
-use super::net::{Plug, address};
+use super::fleet::{Fleet, Workload};
+use super::net::Plug;
+use super::plan::Listing;
 use super::process::Process;
 use super::store::{Expected, WatchedStore};
 use super::tally::Seen;
@@ -19,9 +23,21 @@ use super::world::{World, lock, sleep};
 pub(super) struct Host {
     pub(super) number: u64,
     pub(super) id: NodeId,
+    pub(super) kind: Kind,
     pub(super) drive: Drive,
     pub(super) expected: Arc<Mutex<Expected>>,
     orders: mpsc::UnboundedSender<Outage>,
+    up: AtomicBool,
+    retired: AtomicBool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    Member,
+    /// A second process with a member's id, and an empty directory.
+    Impostor,
+    /// Likewise, but with a copy of that member's directory.
+    Copy,
 }
 
 /// How a process ends, and how long the host then stays down.
@@ -35,7 +51,11 @@ pub(super) enum Stop {
     PowerLoss,
     /// A kill, after which the directory is emptied if the cluster can survive that.
     Wipe,
-    /// Likewise, but one file is damaged or deleted.
+    /// Likewise, but the node has said that it can be spared, when this many disks had been lost.
+    WipeOnTrust {
+        losses: u32,
+    },
+    /// Like a wipe, but one file is damaged or deleted.
     Corrupt,
     /// A kill with no restart.
     Retire,
@@ -46,15 +66,26 @@ impl Host {
         world: &World,
         number: u64,
         id: NodeId,
+        kind: Kind,
     ) -> (Arc<Host>, mpsc::UnboundedReceiver<Outage>) {
         let (orders, queue) = mpsc::unbounded_channel();
-        let (drive, expected) = (Drive::new(world), Arc::default());
-        (Arc::new(Host { number, id, drive, expected, orders }), queue)
+        let (drive, (expected, up, retired)) = (Drive::new(world), Default::default());
+        (Arc::new(Host { number, id, kind, drive, expected, orders, up, retired }), queue)
     }
 
     /// A host that has been retired takes no notice.
     pub(super) fn stop(&self, how: Stop, time: u64) {
+        self.retired.fetch_or(how == Stop::Retire, Ordering::Relaxed);
         let _ = self.orders.send(Outage(how, time));
+    }
+
+    /// Its node runs or is starting.
+    pub(super) fn is_up(&self) -> bool {
+        self.up.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_retired(&self) -> bool {
+        self.retired.load(Ordering::Relaxed)
     }
 }
 
@@ -66,7 +97,25 @@ pub(super) async fn run<W: Workload>(
     let world = &fleet.world;
     sleep(world.draw(..100)).await;
     loop {
+        while world.state().held_down >> host.number & 1 == 1 {
+            sleep(50).await;
+        }
+        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
+        while let Ok(Outage(how, _)) = orders.try_recv() {
+            if how == Stop::Wipe {
+                damage(&fleet, &host, how);
+            }
+        }
+        if host.is_retired() {
+            return;
+        }
+        host.drive.repair();
+        if !world.is_calm() && lock(&host.expected).state().is_some() && world.one_in(8) {
+            host.drive.fail_soon(world);
+        }
+
         let process = Process::new(world, &host);
+        host.up.store(true, Ordering::Relaxed);
         let Outage(how, time) = live(&fleet, &process, &mut orders).await;
         tracing::info!("host {} is down for {time} ms: {how:?}", host.number);
         process.kill();
@@ -74,27 +123,23 @@ pub(super) async fn run<W: Workload>(
         let had_started = running.map(|(node, _)| node.abort()).is_some();
         lock(&world.wires).unplug(world.now(), host.number, how != Stop::PowerLoss);
         host.drive.kill();
+        host.up.store(false, Ordering::Relaxed);
         match how {
             Stop::Shutdown => {}
             Stop::Kill => world.count(Seen::Kill),
             Stop::PowerLoss => {
                 host.drive.lose_power(world);
-                fleet.workload.lose_state(host.number, false);
+                fleet.workload.lose_state(host.number, StateLoss::Unsynced);
             }
             // Until recovery is over, the last record is not yet known to be synced.
             Stop::Corrupt if !had_started => {}
-            Stop::Wipe | Stop::Corrupt => damage(&fleet, &host, how),
-            Stop::Retire => return,
+            Stop::Wipe | Stop::WipeOnTrust { .. } | Stop::Corrupt => damage(&fleet, &host, how),
+            Stop::Retire => return host.retired.store(true, Ordering::Relaxed),
+        }
+        if (1..=5).contains(&time) {
+            world.count(Seen::QuickRestart);
         }
         sleep(time.max(1)).await;
-        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
-        if std::iter::from_fn(|| orders.try_recv().ok()).any(|order| order.0 == Stop::Retire) {
-            return;
-        }
-        host.drive.repair();
-        if !world.is_calm() && world.one_in(8) {
-            host.drive.fail_soon(world);
-        }
     }
 }
 
@@ -112,9 +157,18 @@ async fn live<W: Workload>(
     };
     let node = match started {
         Ok(node) => node,
+        Err(error) if is_ahead_of_recovery(fleet, host, &error) => {
+            tracing::info!("the operator deletes the state's files, since {error}");
+            fleet.workload.lose_state(host.number, StateLoss::Everything);
+            return Outage(Stop::Kill, 0);
+        }
         Err(error) => return after_failure(world, host, &format!("cannot start: {error}")),
     };
     lock(&fleet.running).insert(host.number, (node.clone(), process.clone()));
+    // A node that starts in its old name has read all its files, so any damage missed what matters.
+    if let Some(replica) = lock(&host.expected).replica() {
+        lock(&world.oracle).lost.remove(&replica);
+    }
 
     // Waiters on one status are woken in a random order, so only events are waited for.
     let (mut events, mut leaving) = (node.events(), None);
@@ -142,7 +196,7 @@ async fn live<W: Workload>(
             Event::SnapshotInstalled { .. } => world.count(Seen::SnapshotInstalled),
             Event::Diverged(digests) => world.fail(format!("equal states: {digests:?}")),
             Event::PeerRefused { peer, reason, .. }
-                if !is_from_lost_founding(world, peer, &reason) =>
+                if !is_from_former_cluster(world, peer, &reason) =>
             {
                 world.fail(format!("node {} refuses node {peer}: {reason}", host.id));
             }
@@ -157,28 +211,66 @@ async fn start<W: Workload>(
     process: &Arc<Process>,
 ) -> Result<Node<W::Machine>, StartError> {
     let (world, host, plan) = (&fleet.world, &process.host, &fleet.world.plan);
-    let wal = host.drive.open(plan.segment_bytes);
-    let store = WatchedStore { wal, world: world.clone(), expected: host.expected.clone() };
-    // A second process that is told that it is the only founder founds a cluster of its own.
-    let is_founder =
-        host.id.0 <= plan.founders && (plan.founders > 1 || host.number < FIRST_IMPOSTOR);
-    let founders = (1..=plan.founders).filter(|_| is_founder).map(|id| (id, address(id, false)));
+    let store: Box<dyn LogStore> = match host.kind {
+        Kind::Copy => Box::new(host.drive.open(plan.segment_bytes)),
+        _ => Box::new(WatchedStore::open(world, host)),
+    };
+    let with_address = |id| (id, world.address(id, false));
+    let founders = if has_list(process) { plan.founders } else { 0 };
+    if host.number == 1 && founders > 0 && are_founders_wiped(fleet) {
+        world.count(Seen::FoundersWiped);
+    }
+    let moved = world.state().moved.clone();
     Node::builder(host.id)
         .log_store(store)
         .network(Plug { world: world.clone(), host: host.number })
-        .founders(founders)
+        .founders((1..=founders).map(with_address))
+        .moved(moved.into_iter().map(with_address))
         .configure(|config| *config = plan.config.clone())
+        .configure(|config| config.never_found = process.never_found)
         .configure(W::adjust)
         .simulated(process.clone())
         .spawn(fleet.workload.machine(process))
         .await
 }
 
-/// A late packet from a founding that never reached the disk is rightly refused. A second cluster
-/// that does reach a disk fails the check in `store`.
-fn is_from_lost_founding(world: &World, peer: NodeId, reason: &str) -> bool {
-    let ours = lock(&world.oracle).cluster.map(|ours| format!("and this node to cluster {ours}"));
-    peer == NodeId(1) && ours.is_some_and(|ours| reason.ends_with(&ours))
+/// Whether a process is started with the list of founders.
+fn has_list(process: &Process) -> bool {
+    let (world, host, plan) = (&process.world, &process.host, &process.world.plan);
+    let oracle = lock(&world.oracle);
+    // A second process that is told that it is the only founder is out of the cluster's hearing.
+    let would_found = host.kind != Kind::Member && plan.founders == 1 && !process.never_found;
+    if host.id.0 > plan.founders || oracle.recovery.is_some() || would_found {
+        return false;
+    }
+    match plan.listing {
+        Listing::All => true,
+        Listing::First => host.id.0 == 1,
+        Listing::Some => (host.id.0 == 1 && !oracle.is_established()) || world.one_in(2),
+    }
+}
+
+fn are_founders_wiped<W: Workload>(fleet: &Fleet<W>) -> bool {
+    let state = |id| lock(&fleet.host(id).expected).state();
+    let is_empty = |id| state(id).is_none_or(|state| state.identity.cluster.is_none());
+    lock(&fleet.world.oracle).is_established() && (1..=fleet.world.plan.founders).all(is_empty)
+}
+
+/// State that is ahead of what a recovered log shares with the old one is rightly refused.
+fn is_ahead_of_recovery<W: Workload>(fleet: &Fleet<W>, host: &Host, error: &StartError) -> bool {
+    let recovery = lock(&fleet.world.oracle).recovery.filter(|it| it.survivor.id == host.id);
+    matches!(error, StartError::StateMachine(_))
+        && error.to_string().contains("files")
+        && recovery.is_some_and(|it| fleet.workload.has_state_after(host.number, it.shared))
+}
+
+/// A late packet from before a recovery, or from a founding that never reached the disk, is rightly
+/// refused. A second cluster that does reach a disk fails the check in `store`.
+fn is_from_former_cluster(world: &World, peer: NodeId, reason: &str) -> bool {
+    let oracle = lock(&world.oracle);
+    let ours = oracle.cluster.map(|ours| format!("and this node to cluster {ours}"));
+    (peer == NodeId(1) || oracle.recovery.is_some())
+        && ours.is_some_and(|ours| reason.contains(&ours))
 }
 
 fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Outage>) -> Outage {
@@ -192,6 +284,7 @@ fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Ou
             world.count(Seen::Removal);
             Outage(Stop::Retire, 0)
         }
+        (StopReason::Replaced, _) if host.kind == Kind::Copy => Outage(Stop::Retire, 0),
         (reason, _) => after_failure(world, host, &format!("stops: {reason}")),
     }
 }
@@ -203,34 +296,4 @@ fn after_failure(world: &World, host: &Host, what: &str) -> Outage {
         None => world.fail(format!("node {} {what}", host.id)),
     }
     Outage(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, world.draw(..1500))
-}
-
-fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
-    let world = &fleet.world;
-    let Some(replica) = lock(&host.expected).replica() else { return };
-    let mut oracle = lock(&world.oracle);
-    // With every founder empty, they would found a second cluster.
-    let remembers = |id: u64| {
-        let state = lock(&fleet.host(id).expected).state().map(|state| state.identity);
-        state.is_some_and(|it| it.cluster.is_some() && !oracle.lost.contains(&it.replica))
-    };
-    let founders = world.plan.founders;
-    let is_last_founder =
-        host.number <= founders && !(1..=founders).any(|id| id != host.number && remembers(id));
-    // A change that was judged safe a moment ago could make this node indispensable.
-    let changing = world.now() < world.state().changing_until;
-    if is_last_founder || changing || world.is_calm() || !oracle.can_spare(replica) {
-        return;
-    }
-    oracle.lost.insert(replica);
-    drop(oracle);
-    lock(&world.wires).recall(host.number);
-    if how == Stop::Corrupt {
-        return host.drive.corrupt(world);
-    }
-    tracing::info!("host {} is wiped", host.number);
-    world.count(Seen::Wipe);
-    host.drive.wipe();
-    *lock(&host.expected) = Expected::default();
-    fleet.workload.lose_state(host.number, world.one_in(2));
 }

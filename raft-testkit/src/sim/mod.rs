@@ -35,9 +35,14 @@
 
 mod ambush;
 mod custom;
+mod damage;
+mod doubles;
 mod drive;
+mod exceptions;
 mod fleet;
+mod halt;
 mod host;
+mod lasting;
 mod nemesis;
 mod net;
 mod operator;

@@ -5,37 +5,53 @@ use std::sync::Arc;
 use futures::FutureExt;
 use raft_actor::net::LinkEvent;
 
-use super::ambush;
-use super::fleet::{FIRST_IMPOSTOR, Fleet, Workload};
+use super::fleet::{FIRST_DOUBLE, Fleet, Workload};
 use super::host::Stop;
 use super::net::{ALL, Cut, Effect, Hosts};
 use super::tally::Seen;
-use super::world::{World, lock, sleep};
+use super::world::{Phase, World, lock, sleep};
+use super::{ambush, doubles, halt, lasting};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fault {
     Isolate,
     Split,
     CutOneLink,
+    /// What is sent to the victim is late, and what it sends is not.
+    Lag,
+    /// Likewise, while the leader takes snapshots and drops its log.
+    FallBehind,
     FalseAlarm,
     Pause,
     SlowApply,
     Stop(Stop),
+    /// A kill, and a restart within a few milliseconds.
+    Bounce,
+    CrashLoop,
     Blackout,
+    WipeSeveral,
     StallDisk,
     FillDisk,
     FailDisk,
     Impostor,
+    Copy,
+    /// Several faults at once, or in quick succession.
+    Compound,
+    Lasting,
+    Move,
+    Recover,
     Ambush,
     AmbushElections,
     AmbushHandover,
 }
 
 impl Fault {
-    pub(super) const ALL: [Fault; 19] = [
+    pub(super) const ALL: [Fault; 30] = [
         Fault::Isolate,
         Fault::Split,
         Fault::CutOneLink,
+        Fault::Lag,
+        Fault::FallBehind,
         Fault::FalseAlarm,
         Fault::Pause,
         Fault::SlowApply,
@@ -44,14 +60,38 @@ impl Fault {
         Fault::Stop(Stop::PowerLoss),
         Fault::Stop(Stop::Wipe),
         Fault::Stop(Stop::Corrupt),
+        Fault::Bounce,
+        Fault::CrashLoop,
         Fault::Blackout,
+        Fault::WipeSeveral,
         Fault::StallDisk,
         Fault::FillDisk,
         Fault::FailDisk,
         Fault::Impostor,
+        Fault::Copy,
+        Fault::Compound,
+        Fault::Compound,
+        Fault::Lasting,
+        Fault::Move,
+        Fault::Recover,
         Fault::Ambush,
         Fault::AmbushElections,
         Fault::AmbushHandover,
+    ];
+
+    /// What a compound fault is made of.
+    const PARTS: [Fault; 11] = [
+        Fault::Isolate,
+        Fault::Isolate,
+        Fault::CutOneLink,
+        Fault::Lag,
+        Fault::Lag,
+        Fault::FallBehind,
+        Fault::Pause,
+        Fault::Bounce,
+        Fault::CrashLoop,
+        Fault::Stop(Stop::Wipe),
+        Fault::Copy,
     ];
 }
 
@@ -60,27 +100,38 @@ pub(super) const MAX_FAULT_TIME: u64 = 3000;
 
 pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     let world = &fleet.world;
+    if world.plan.troubled_founding {
+        world.spawn(ambush::at_founding(fleet.clone()).map(drop));
+    }
     loop {
         sleep(world.draw(1..world.plan.fault_gap * 2)).await;
-        if world.is_calm() {
+        if world.phase() == Phase::Over {
             return;
         }
-        let running: Vec<_> =
-            lock(&fleet.running).range(..FIRST_IMPOSTOR).map(|(n, _)| *n).collect();
-        let leader = lock(&world.oracle).leader().filter(|_| world.one_in(3));
-        let anyone = || world.pick(&fleet.hosts()).map(|host| host.number);
-        let victim =
-            leader.or_else(|| world.pick(&running).filter(|_| !world.one_in(5))).or_else(anyone);
-        if let Some((fault, victim)) = world.pick(&world.plan.faults).zip(victim) {
+        if let Some((fault, victim)) = world.pick(&world.plan.faults).zip(choose_victim(&fleet)) {
             inflict(&fleet, fault, victim);
         }
     }
 }
 
+pub(super) fn choose_victim<W: Workload>(fleet: &Fleet<W>) -> Option<u64> {
+    let world = &fleet.world;
+    let running: Vec<_> = lock(&fleet.running).range(..FIRST_DOUBLE).map(|(n, _)| *n).collect();
+    let leader = lock(&world.oracle).leader().filter(|_| world.one_in(3));
+    let anyone = || world.pick(&fleet.hosts()).map(|host| host.number);
+    leader.or_else(|| world.pick(&running).filter(|_| !world.one_in(5))).or_else(anyone)
+}
+
+/// Clients call much more often for a while, and most of all on `victim`.
+pub(super) fn rush(world: &World, victim: u64) {
+    world.state().rush = (world.now() + 300, victim);
+}
+
 fn cut(world: &World, side: Hosts, other: Hosts, time: u64) {
     use Effect::*;
     world.count(Seen::Partition);
-    let effect = world.pick(&[Drop, Drop, Drop, Hold, DropLarge, DropHalf]).unwrap_or(Drop);
+    let effects = [Drop, Drop, Drop, Drop, Hold, Strand, Limit(0), DropHalf];
+    let effect = world.pick(&effects).unwrap_or(Drop);
     let (until, ways) = (world.now() + time, world.draw(..5));
     let mut wires = lock(&world.wires);
     if ways != 0 {
@@ -93,6 +144,9 @@ fn cut(world: &World, side: Hosts, other: Hosts, time: u64) {
 
 pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: u64) {
     let (world, host) = (&fleet.world, fleet.host(victim));
+    if world.is_calm() {
+        return;
+    }
     let time = world.draw(..MAX_FAULT_TIME) >> world.pick(&[0, 0, 0, 2, 7]).unwrap_or(0);
     let peer = world.pick(&fleet.hosts()).map_or(victim, |host| host.number);
     tracing::info!("fault on host {victim} for {time} ms: {fault:?}");
@@ -103,6 +157,10 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
             cut(world, side, !side, time);
         }
         Fault::CutOneLink => cut(world, 1 << victim, 1 << peer, time),
+        Fault::Lag => {
+            lag(world, victim, time, Effect::Delay(world.draw(..MAX_FAULT_TIME / 4)));
+        }
+        Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim, time).map(drop)),
         Fault::FalseAlarm => {
             world.count(Seen::FalseAlarm);
             for host in fleet.hosts().iter().filter(|host| host.number != victim) {
@@ -122,6 +180,16 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
             fleet.process(victim).iter().for_each(|process| process.slow_down(time))
         }
         Fault::Stop(how) => host.stop(how, time),
+        Fault::Bounce => host.stop(Stop::Kill, world.draw(1..=5)),
+        Fault::CrashLoop => world.spawn(crash_loop(fleet.clone(), victim)),
+        Fault::WipeSeveral => {
+            let founders = (2 << world.plan.founders) - 2;
+            let victims = if world.one_in(3) { world.draw(..) } else { founders };
+            let together = world.one_in(2);
+            for host in fleet.hosts().iter().filter(|host| victims >> host.number & 1 == 1) {
+                host.stop(Stop::Wipe, if together { time } else { world.draw(..=time) });
+            }
+        }
         Fault::Blackout => {
             for host in fleet.hosts() {
                 host.stop(Stop::PowerLoss, world.draw(..=time / 2));
@@ -130,29 +198,52 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
         Fault::StallDisk => host.drive.stall(world, time),
         Fault::FillDisk => host.drive.fill(world),
         Fault::FailDisk => host.drive.fail(world),
-        Fault::Impostor => impersonate(fleet, victim, time),
+        Fault::Impostor => doubles::impersonate(fleet, victim, time),
+        Fault::Copy => doubles::copy(fleet, victim, time),
+        Fault::Compound => world.spawn(compound(fleet.clone(), victim).map(drop)),
+        Fault::Lasting => world.spawn(lasting::run(fleet.clone(), victim)),
+        Fault::Move => world.spawn(halt::relocate(fleet.clone())),
+        Fault::Recover => world.spawn(halt::recover(fleet.clone(), victim)),
         Fault::Ambush => world.spawn(ambush::at_random(fleet.clone()).map(drop)),
         Fault::AmbushElections => world.spawn(ambush::at_elections(world.clone()).map(drop)),
         Fault::AmbushHandover => world.spawn(ambush::at_handover(fleet.clone()).map(drop)),
     }
 }
 
-fn impersonate<W: Workload>(fleet: &Arc<Fleet<W>>, victim: u64, time: u64) {
+fn lag(world: &World, victim: u64, time: u64, effect: Effect) {
+    lock(&world.wires).cut(Cut { from: ALL, to: 1 << victim, until: world.now() + time, effect });
+}
+
+async fn fall_behind<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64, time: u64) -> Option<()> {
     let world = &fleet.world;
-    // Before the founding, nothing tells the two apart.
-    if lock(&world.oracle).commit.index.0 < 2 {
-        return;
+    let leader = lock(&world.oracle).leader().filter(|_| !world.is_calm())?;
+    lag(world, victim, time, Effect::Strand);
+    for _ in 0..2 {
+        rush(world, leader);
+        sleep(world.draw(..=time / 2)).await;
+        fleet.node(leader)?.snapshot().await.ok()?;
     }
-    let Some(impostor) = fleet.add_impostor(victim) else { return };
-    world.count(Seen::Impostor);
-    let world = world.clone();
-    fleet.world.spawn(async move {
-        sleep(time).await;
-        impostor.stop(Stop::Retire, 0);
-        let replica = lock(&impostor.expected).replica();
-        let oracle = lock(&world.oracle);
-        if replica.is_some_and(|it| oracle.was_in_force(0.into(), |m| m.contains(it))) {
-            world.fail(format!("identity: a second process has displaced node {victim}"));
+    Some(())
+}
+
+async fn crash_loop<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
+    let world = &fleet.world;
+    for _ in 0..world.draw(2..5) {
+        inflict(&fleet, Fault::Bounce, victim);
+        rush(world, victim);
+        sleep(world.draw(..500)).await;
+    }
+}
+
+/// Each part hits the first victim again, or the leader, or anyone.
+async fn compound<W: Workload>(fleet: Arc<Fleet<W>>, first: u64) -> Option<()> {
+    let (world, mut victim) = (&fleet.world, first);
+    for _ in 0..world.draw(2..5) {
+        inflict(&fleet, world.pick(&Fault::PARTS)?, victim);
+        if world.one_in(3) {
+            sleep(world.draw(..world.plan.election_timeout() * 2)).await;
         }
-    });
+        victim = if world.one_in(2) { first } else { choose_victim(&fleet)? };
+    }
+    Some(())
 }

@@ -7,13 +7,11 @@ use raft_actor::proto::Membership;
 use raft_actor::{Error, Node, NodeId};
 
 use super::fleet::{Fleet, Workload};
-use super::net::address;
+use super::host::Stop;
 use super::tally::Seen;
-use super::world::{lock, sleep};
+use super::world::{Phase, World, lock, sleep};
 
 const MAX_MEMBERS: usize = 6;
-/// Longer than any packet is delayed or any node is paused.
-const ECHO_TIME: u64 = 4000;
 
 #[derive(Debug)]
 enum Change {
@@ -27,36 +25,91 @@ enum Change {
 
 pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     let world = &fleet.world;
-    let config = &world.plan.config;
     loop {
-        sleep(world.draw(1..world.plan.operator_gap * 2)).await;
-        if world.is_calm() {
-            return;
+        let hurried = !world.state().to_add.is_empty();
+        sleep(world.draw(1..if hurried { 200 } else { world.plan.operator_gap * 2 })).await;
+        let awaited = world.state().to_add.first().copied();
+        match (world.phase(), awaited) {
+            (Phase::Faults | Phase::Over, Some(id)) => operate(&fleet, enlist(&fleet, id)).await,
+            (Phase::Faults, None) => operate(&fleet, act(&fleet)).await,
+            (Phase::Over, None) => return,
+            _ => {}
         }
-        let membership = lock(&world.oracle).membership();
-        let (Some(node), Some(membership)) = (fleet.any_node(), membership) else { continue };
-        let members: Vec<_> = membership.members().map(|(id, _)| id.0).collect();
-        let member = world.pick(&members).expect("a cluster has a member");
-        let call = async {
-            match world.draw(..if world.plan.changes_members { 14 } else { 6 }) {
-                0 | 1 => node.transfer_leadership(member).await,
-                2 => node.replace_leader().await.map(drop),
-                3 => node.campaign().await,
-                4 => node.snapshot().await.map(drop),
-                5 => node.compare_digests().await.map(|digests| {
-                    // A mismatch comes as an event, like one from a periodic comparison.
-                    if digests.digests.len() > 1 {
-                        world.count(Seen::DigestComparison);
-                    }
-                }),
-                _ => change(&fleet, &node, choose(&fleet, &members, member)).await,
-            }
-        };
-        let deadlines = config.request_timeout * 2 + config.operation_timeout;
-        let outcome = world.resolved(deadlines, call).await;
-        tracing::info!("the operator's call through node {} ends: {outcome:?}", node.id());
+    }
+}
+
+async fn operate<W: Workload>(
+    fleet: &Fleet<W>,
+    call: impl Future<Output = Option<Result<(), Error>>>,
+) {
+    let (world, config) = (&fleet.world, &fleet.world.plan.config);
+    world.state().operating = true;
+    let outcome = world.resolved(config.request_timeout * 2 + config.operation_timeout, call).await;
+    world.state().operating = false;
+    if let Some(outcome) = outcome {
+        tracing::info!("the operator's call ends: {outcome:?}");
         world.trace(&[outcome.is_ok().into()]);
     }
+}
+
+/// One try at making a voter of a node that must become one.
+async fn enlist<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let world = &fleet.world;
+    let leader = lock(&world.oracle).leader()?;
+    let outcome = change(fleet, &fleet.node(leader)?, Change::Add { id, voter: true }).await;
+    world.state().to_add.retain(|awaited| *awaited != id || outcome.is_err());
+    Some(outcome)
+}
+
+async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Option<Result<(), Error>> {
+    let world = &fleet.world;
+    let (node, membership) = (fleet.any_node()?, lock(&world.oracle).membership()?);
+    let members: Vec<_> = membership.members().map(|(id, _)| id.0).collect();
+    let member = world.pick(&members)?;
+    Some(match world.draw(..if world.plan.changes_members { 16 } else { 8 }) {
+        0 | 1 => node.transfer_leadership(member).await,
+        2 => node.replace_leader().await.map(drop),
+        3 => node.campaign().await,
+        4 => node.snapshot().await.map(drop),
+        5 => node.compare_digests().await.map(|digests| {
+            // A mismatch comes as an event, like one from a periodic comparison.
+            if digests.digests.len() > 1 {
+                world.count(Seen::DigestComparison);
+            }
+        }),
+        6 => check_ready(fleet, member).await?,
+        7 => wipe_on_trust(fleet, member).await?,
+        _ => change(fleet, &node, choose(fleet, &members, member)).await,
+    })
+}
+
+/// A node is ready only once this very incarnation has had its place.
+async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let (world, node) = (&fleet.world, fleet.node(id)?);
+    let (me, before) =
+        (lock(&fleet.host(id).expected).replica()?, lock(&world.oracle).commit.index);
+    let outcome = node.check_ready().await;
+    let has_place = |membership: &Membership| {
+        membership.contains(me)
+            && (membership.is_voter(me.id)
+                || membership.member(me.id).is_some_and(|it| !it.aspiring))
+    };
+    if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, has_place) {
+        world.fail(format!("true signals: node {id} says that it is ready, and has no place"));
+    }
+    Some(outcome)
+}
+
+/// Wipes a node on its word that it can stop. If that was wrong, the cluster will not recover.
+async fn wipe_on_trust<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let (world, node) = (&fleet.world, fleet.node(id)?);
+    let losses = lock(&world.oracle).losses;
+    let outcome = node.check_can_stop().await;
+    if outcome.is_ok() {
+        world.count(Seen::TrustedWipe);
+        fleet.host(id).stop(Stop::WipeOnTrust { losses }, world.draw(..500));
+    }
+    Some(outcome)
 }
 
 fn choose<W: Workload>(fleet: &Arc<Fleet<W>>, members: &[u64], member: u64) -> Change {
@@ -83,7 +136,7 @@ async fn change<W: Workload>(
 ) -> Result<(), Error> {
     let world = &fleet.world;
     tracing::info!("the operator asks node {} for {change:?}", node.id());
-    let echoes_until = std::mem::replace(&mut world.state().changing_until, u64::MAX);
+    let address = |id, alias| world.address(id, alias);
     let before = lock(&world.oracle).commit.index;
     let outcome = match change {
         Change::Add { id, voter: true } => node.add_voter(id, address(id, false)).await,
@@ -94,16 +147,14 @@ async fn change<W: Workload>(
         Change::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
         Change::SetAddress { id, alias } => node.set_address(id, address(id, alias)).await,
     };
-    let open = matches!(outcome, Err(Error::OutcomeUnknown(_)));
-    world.state().changing_until = if open { world.now() + ECHO_TIME } else { echoes_until };
-    if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, |m| change.holds_in(m)) {
+    if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, |m| change.holds_in(world, m)) {
         world.fail(format!("membership: {change:?} is reported done, and never held"));
     }
     outcome
 }
 
 impl Change {
-    fn holds_in(&self, membership: &Membership) -> bool {
+    fn holds_in(&self, world: &World, membership: &Membership) -> bool {
         let member = |id| membership.member(NodeId(id));
         match *self {
             Change::Add { id, voter: false } => member(id).is_some(),
@@ -114,7 +165,7 @@ impl Change {
                 !membership.is_joint() && membership.voters().iter().map(|id| &id.0).eq(ids)
             }
             Change::SetAddress { id, alias } => {
-                member(id).is_some_and(|member| member.address == address(id, alias))
+                member(id).is_some_and(|member| member.address == world.address(id, alias))
             }
         }
     }

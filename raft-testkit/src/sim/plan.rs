@@ -5,14 +5,32 @@ use std::time::Duration;
 use fastrand::Rng;
 use raft_actor::Config;
 
-use super::nemesis::Fault;
+use super::nemesis::{Fault, MAX_FAULT_TIME};
 
 /// How long clients, the operator and the faults go on, in milliseconds like every time here.
 pub(super) const LOAD_TIME: u64 = 20_000;
 
+/// Once no new fault comes, the cluster has this many election timeouts to work again.
+const RECOVERY_TIMEOUTS: u64 = 40;
+
+/// Which founders are started with the list of founders. The first has it until it has done its job.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Listing {
+    All,
+    First,
+    /// It is decided anew at each start.
+    Some,
+}
+
 #[derive(Debug)]
 pub(super) struct Plan {
     pub(super) founders: u64,
+    pub(super) listing: Listing,
+    /// The operator adds voters first, until there are this many.
+    pub(super) grows_to: u64,
+    /// Nodes that start once the cluster is established are told never to found one.
+    pub(super) never_found: bool,
+    pub(super) troubled_founding: bool,
     pub(super) config: Config,
     pub(super) segment_bytes: u64,
     /// The most by which a clock's rate is off, in thousandths.
@@ -41,10 +59,18 @@ impl Plan {
         // With few kinds of fault in a run, each comes often enough to meet itself.
         let share = pick(rng, &[2, 4, 8]);
         let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.u8(..8) < share).collect();
-        faults.extend([pick(rng, &Fault::ALL), Fault::Ambush]);
+        faults.extend([pick(rng, &Fault::ALL), Fault::Ambush, Fault::Lasting, Fault::Compound]);
         faults.extend(config.raft.lease_reads.then_some(Fault::AmbushHandover));
+        faults.extend((!config.raft.check_quorum).then_some(Fault::Lasting));
+        let founders = pick(rng, &[1, 1, 2, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
+        let grows = founders < 3 && rng.u8(..3) > 0;
+        faults.extend(grows.then_some([Fault::WipeSeveral; 2]).into_iter().flatten());
         Plan {
-            founders: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]),
+            founders,
+            listing: pick(rng, &[Listing::All, Listing::All, Listing::First, Listing::Some]),
+            grows_to: if grows { founders * 2 + 1 } else { founders },
+            never_found: rng.u8(..4) == 0,
+            troubled_founding: rng.u8(..3) == 0,
             segment_bytes: pick(rng, &[4 << 10, 4 << 10, 16 << 10]),
             // Two clocks that are each off by 4.5% stay within the lease's margin of 10%.
             drift: if config.raft.lease_reads { 45 } else { pick(rng, &[0, 45, 250]) },
@@ -66,6 +92,11 @@ impl Plan {
     pub(super) fn election_timeout(&self) -> u64 {
         self.config.raft.election_timeout.as_millis() as u64
     }
+
+    /// How long after the last fault began the cluster must work again.
+    pub(super) fn recovery_time(&self) -> u64 {
+        MAX_FAULT_TIME + self.election_timeout() * RECOVERY_TIMEOUTS
+    }
 }
 
 /// Limits are often tiny, so that the paths behind them are common.
@@ -78,7 +109,7 @@ fn draw_config(rng: &mut Rng) -> Config {
     raft.disk_stall_timeout = raft.election_timeout * pick(rng, &[1, 3]);
     raft.lease_reads = rng.u8(..4) == 0;
     raft.pre_vote = rng.u8(..5) > 0;
-    raft.check_quorum = raft.lease_reads || rng.u8(..5) > 0;
+    raft.check_quorum = raft.lease_reads || rng.u8(..3) > 0;
     raft.forward_proposals = rng.u8(..10) > 0;
     raft.eager_commit = rng.bool();
     raft.max_append_bytes = pick(rng, &[1, 300, 1 << 20]);
@@ -98,6 +129,7 @@ fn draw_config(rng: &mut Rng) -> Config {
     config.snapshot_chunk_bytes = pick(rng, &[48, 200, 256 << 10]);
     config.max_sessions = pick(rng, &[2, 10_000, 10_000]);
     config.fast_failover = rng.u8(..4) > 0;
+    config.keep_state_without_log = rng.u8(..5) == 0;
     config.digest_interval = pick(rng, &[None, None, Some(Duration::from_secs(2))]);
     config
 }

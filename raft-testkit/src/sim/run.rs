@@ -5,18 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raft_actor::{Node, Status};
-use tokio::sync::Semaphore;
 
 use super::fleet::{Fleet, Workload};
-use super::nemesis::MAX_FAULT_TIME;
 use super::oracle::ensure;
 use super::plan::LOAD_TIME;
-use super::world::{Check, World, describe_panic, lock, sleep};
+use super::tally::Seen;
+use super::world::{Check, Phase, World, describe_panic, lock, sleep};
 use super::{Failure, Report, nemesis, net, operator};
-
-const MAX_OPEN_CALLS: usize = 24;
-/// Once the last fault is over, the cluster has this many election timeouts to recover.
-const RECOVERY_TIMEOUTS: u64 = 40;
 
 pub(super) fn run<W: Workload>(
     seed: u64,
@@ -31,8 +26,11 @@ pub(super) fn run<W: Workload>(
         let fleet = Fleet::start(world.clone(), workload(&world));
         tokio::select! {
             biased;
-            () = world.failed.notified() => {}
-            finding = story(&fleet) => world.check(finding.and_then(|()| fleet.workload.finish())),
+            () = world.ended.notified() => {}
+            finding = story(&fleet) => world.check(finding),
+        }
+        if world.state().failure.is_none() && !world.state().cut_short {
+            world.check(fleet.workload.finish());
         }
         // Each node refers to the fleet through its state machine.
         lock(&fleet.running).clear();
@@ -54,23 +52,47 @@ async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     let world = &fleet.world;
     world.spawn(net::deliver(world.clone()));
     world.spawn(nemesis::run(fleet.clone()));
-    let operator = fleet.clone();
-    let calls = Arc::new(Semaphore::new(MAX_OPEN_CALLS + 1));
-    let permit = calls.clone().try_acquire_owned();
-    world.spawn(async move {
-        operator::run(operator).await;
-        drop(permit);
-    });
+    world.spawn(operator::run(fleet.clone()));
+    load(fleet).await;
 
-    while world.now() < LOAD_TIME {
+    tracing::info!("the faults stop");
+    fleet.calm(Phase::Over);
+    let bound = world.plan.recovery_time();
+    let deadline = world.now() + bound;
+    loop {
+        let finding = recovered(fleet).await;
+        W::inspect(fleet);
+        let Err(reason) = finding else { return Ok(()) };
+        if world.now() > deadline {
+            let oracle = lock(&world.oracle);
+            if oracle.relied_on_lost_disk && oracle.is_stranded() {
+                world.count(Seen::ReliedOnLostDisk);
+                return Ok(());
+            }
+            fleet.log_statuses();
+            return Err(format!("progress: {bound} ms after the last fault, {reason}"));
+        }
+        sleep(100).await;
+    }
+}
+
+/// Makes the clients' calls. The time in which they rest does not count.
+async fn load<W: Workload>(fleet: &Arc<Fleet<W>>) {
+    let world = &fleet.world;
+    let mut end = LOAD_TIME;
+    while world.now() < end || world.is_calm() {
         let rushing = world.rush().is_some();
         sleep(world.draw(..if rushing { 20 } else { world.plan.call_gap })).await;
+        while matches!(world.phase(), Phase::Probing | Phase::Halted) {
+            sleep(100).await;
+            end += 100;
+        }
         W::inspect(fleet);
         // Calls that come together share an entry or a confirmation.
         for _ in 0..if world.one_in(20) { 5 } else { 1 } {
             let rushed = world.rush().filter(|_| world.one_in(3)).and_then(|host| fleet.node(host));
             let node = rushed.or_else(|| fleet.any_node());
-            if let (Some(node), Ok(permit)) = (node, calls.clone().try_acquire_owned()) {
+            if let (Some(node), Ok(permit)) = (node, fleet.calls.clone().try_acquire_owned()) {
                 let fleet = fleet.clone();
                 world.spawn(async move {
                     W::call(&fleet, node).await;
@@ -79,33 +101,15 @@ async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
             }
         }
     }
-
-    tracing::info!("the faults stop");
-    world.state().calm = true;
-    lock(&world.wires).calm();
-    fleet.hosts().iter().for_each(|host| host.drive.repair());
-    let bound = MAX_FAULT_TIME + world.plan.election_timeout() * RECOVERY_TIMEOUTS;
-    loop {
-        let idle = calls.available_permits() > MAX_OPEN_CALLS;
-        let finding = if idle { recovered(fleet).await } else { Err("calls are open".into()) };
-        W::inspect(fleet);
-        match finding {
-            Ok(()) => return Ok(()),
-            Err(reason) if world.now() > LOAD_TIME + bound => {
-                let running = lock(&fleet.running);
-                let statuses: Vec<_> = running.values().map(|(node, _)| node.status()).collect();
-                tracing::error!("{statuses:#?}");
-                return Err(format!("progress: {bound} ms after the last fault, {reason}"));
-            }
-            Err(_) => sleep(100).await,
-        }
-    }
 }
 
 /// Every member runs, has its vote back, serves a write and a read, and applies the whole log.
 async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
     let world = &fleet.world;
     let membership = lock(&world.oracle).membership().ok_or("the cluster is not founded")?;
+    let to_add = world.state().to_add.clone();
+    ensure!(to_add.is_empty(), "nodes {to_add:?} have not been added");
+    ensure!(fleet.is_idle(), "calls are open");
     ensure!(!membership.is_joint(), "the membership is still joint");
     let mut nodes = Vec::new();
     for (id, member) in membership.members() {
@@ -114,14 +118,12 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
         let healed = !member.aspiring && replica == membership.replica(id);
         ensure!(healed, "node {id} has not been taken back");
         ensure!(node.status().leader.is_some(), "node {id} has no leader");
+        let found = lock(&world.wires).host_at(&member.address).is_some();
+        ensure!(found, "node {id} is still listed at {}", member.address);
         nodes.push(node);
     }
     for node in &nodes {
-        let may_write =
-            world.plan.config.raft.forward_proposals || node.status().leader == Some(node.id());
-        let deadlines = world.plan.config.request_timeout * 3;
-        let serves = !may_write || world.resolved(deadlines, fleet.workload.probe(node)).await;
-        ensure!(serves, "node {} does not serve", node.id());
+        ensure!(fleet.probe(node).await, "node {} does not serve", node.id());
     }
     sleep(world.plan.config.raft.heartbeat_interval.as_millis() as u64 * 3).await;
     let commit = lock(&world.oracle).commit.index;

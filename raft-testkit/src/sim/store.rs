@@ -7,6 +7,7 @@ use raft_actor::proto::{Entry, LogId, Replica};
 use raft_actor::storage::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError, Wal};
 use raft_actor::{Index, async_trait};
 
+use super::host::Host;
 use super::oracle::{Stored, ensure};
 use super::tally::Seen;
 use super::world::{Check, World, lock};
@@ -20,6 +21,8 @@ pub(super) struct Expected {
     attempted: Option<Stored>,
     /// The replica that takes over if the files have been set aside.
     successor: Option<Replica>,
+    /// When the last write returned.
+    settled_at: u64,
 }
 
 impl Expected {
@@ -30,17 +33,28 @@ impl Expected {
     pub(super) fn replica(&self) -> Option<Replica> {
         self.state().map(|state| state.identity.replica)
     }
+
+    /// Whether a write is under way, or was until `now`.
+    pub(super) fn is_busy(&self, now: u64) -> bool {
+        self.attempted.is_some() || self.settled_at == now
+    }
 }
 
 pub(super) struct WatchedStore {
-    pub(super) wal: Wal,
-    pub(super) world: Arc<World>,
-    pub(super) expected: Arc<Mutex<Expected>>,
+    wal: Wal,
+    world: Arc<World>,
+    expected: Arc<Mutex<Expected>>,
 }
 
 impl WatchedStore {
+    pub(super) fn open(world: &Arc<World>, host: &Host) -> WatchedStore {
+        let wal = host.drive.open(world.plan.segment_bytes);
+        WatchedStore { wal, world: world.clone(), expected: host.expected.clone() }
+    }
+
     fn settle(&self, stored: Option<Stored>) {
-        *lock(&self.expected) = Expected { returned: stored, attempted: None, successor: None };
+        let settled_at = self.world.now();
+        *lock(&self.expected) = Expected { returned: stored, settled_at, ..Expected::default() };
         let Some(stored) = stored else { return };
         let (mut oracle, identity) = (lock(&self.world.oracle), stored.state.identity);
         oracle.durable.insert(identity.replica, stored);
@@ -52,7 +66,7 @@ impl WatchedStore {
     }
 
     fn check_loaded(&self, found: Option<LogState>) -> Check {
-        let Expected { returned, attempted, successor } = *lock(&self.expected);
+        let Expected { returned, attempted, successor, .. } = *lock(&self.expected);
         if let Some(state) = found.filter(|state| Some(state.identity.replica) == successor) {
             ensure!(
                 state == LogState::new(state.identity),
@@ -156,6 +170,10 @@ impl LogStore for WatchedStore {
         }
         lock(&self.expected).successor = Some(fresh.replica);
         self.wal.set_aside(fresh).await
+    }
+
+    async fn check(&mut self) -> Result<(), StorageError> {
+        self.wal.check().await
     }
 
     async fn close(&mut self) -> Result<(), StorageError> {

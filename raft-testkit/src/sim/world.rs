@@ -1,18 +1,21 @@
 //! What everything in one run shares: time, chance, the verdict, the network and the oracle.
 
+use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
 use futures::FutureExt;
+use raft_actor::Address;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout};
 
-use super::net::Wires;
+use super::net::{Hosts, Wires};
 use super::oracle::Oracle;
 use super::plan::Plan;
+use super::process::Process;
 use super::tally::{Seen, Tally};
 
 /// A check's finding.
@@ -24,6 +27,7 @@ const MAX_STEPS_AT_ONCE: u64 = 200_000;
 /// A step of the protocol at which a fault is most likely to do harm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Moment {
+    Founded,
     Voted,
     Elected,
     Committed,
@@ -35,11 +39,25 @@ pub(super) enum Moment {
     InstallingSnapshot,
 }
 
+/// What the run is doing. New faults come only in the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Faults,
+    /// One fault lasts, and clients go on calling.
+    Lasting,
+    /// It still lasts, and the clients have stopped.
+    Probing,
+    /// The operator has stopped every node.
+    Halted,
+    /// The faults have stopped for good.
+    Over,
+}
+
 pub(super) struct World {
     pub(super) plan: Plan,
     pub(super) wires: Mutex<Wires>,
     pub(super) oracle: Mutex<Oracle>,
-    pub(super) failed: Notify,
+    pub(super) ended: Notify,
     began: Instant,
     state: Mutex<State>,
 }
@@ -49,14 +67,25 @@ pub(super) struct State {
     pub(super) tally: Tally,
     pub(super) trace: u64,
     pub(super) failure: Option<String>,
-    /// The faults have stopped.
-    pub(super) calm: bool,
+    /// A second cluster has been founded. The checks assume one, so that ends the run.
+    pub(super) cut_short: bool,
+    /// The latest process on each host.
+    pub(super) processes: BTreeMap<u64, Weak<Process>>,
+    pub(super) phase: Phase,
+    /// How often the run has left [`Phase::Faults`].
+    pub(super) episodes: u32,
+    /// These hosts do not start their nodes.
+    pub(super) held_down: Hosts,
+    /// Nodes are told that these hosts have moved.
+    pub(super) moved: Vec<u64>,
+    /// The operator makes these nodes voters, however many tries it takes.
+    pub(super) to_add: Vec<u64>,
+    /// The operator has a call open.
+    pub(super) operating: bool,
     /// Until then, some node is paused and cannot keep its callers' deadlines.
     pub(super) paused_until: u64,
     /// Until a time, clients call much more often, and most of all on one host.
     pub(super) rush: (u64, u64),
-    /// Until then, the leader may act on an operator's request to change the membership.
-    pub(super) changing_until: u64,
     pub(super) ambushes: Vec<(Moment, oneshot::Sender<u64>)>,
     steps: (u64, u64),
 }
@@ -80,16 +109,22 @@ impl World {
             tally: Tally::default(),
             trace: seed,
             failure: None,
-            calm: false,
+            cut_short: false,
+            processes: BTreeMap::new(),
+            phase: Phase::Faults,
+            episodes: 0,
+            held_down: 0,
+            moved: Vec::new(),
+            to_add: (plan.founders + 1..=plan.grows_to).collect(),
+            operating: false,
             paused_until: 0,
             rush: (0, 0),
-            changing_until: 0,
             ambushes: Vec::new(),
             steps: (0, 0),
         };
-        let (oracle, failed) = Default::default();
+        let (oracle, ended) = Default::default();
         let (began, state) = (Instant::now(), Mutex::new(state));
-        Arc::new(World { plan, wires, oracle, failed, began, state })
+        Arc::new(World { plan, wires, oracle, ended, began, state })
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -106,8 +141,17 @@ impl World {
         self.began + Duration::from_millis(millis)
     }
 
+    pub(super) fn phase(&self) -> Phase {
+        self.state().phase
+    }
+
+    /// No new fault may begin.
     pub(super) fn is_calm(&self) -> bool {
-        self.state().calm
+        self.phase() != Phase::Faults
+    }
+
+    pub(super) fn address(&self, host: u64, alias: bool) -> Address {
+        lock(&self.wires).address(host, alias)
     }
 
     /// The host that clients are rushing to, if any.
@@ -146,12 +190,12 @@ impl World {
     }
 
     pub(super) fn fail(&self, reason: String) {
-        let now = self.now();
-        self.state().failure.get_or_insert_with(|| {
+        let (now, mut state) = (self.now(), self.state());
+        if state.failure.is_none() && !state.cut_short {
             tracing::error!("{reason}");
-            format!("at {}.{:03} s, {reason}", now / 1000, now % 1000)
-        });
-        self.failed.notify_one();
+            state.failure = Some(format!("at {}.{:03} s, {reason}", now / 1000, now % 1000));
+        }
+        self.ended.notify_one();
     }
 
     pub(super) fn check(&self, check: Check) {

@@ -18,7 +18,10 @@ fn last_line(output: &Output) -> String {
 fn a_slice_of_seeds_passes_and_reaches_every_kind_of_event() {
     let report = Simulator::library().jobs(2).run(0..50).unwrap();
     assert!(report.simulated.as_secs() >= 50 * 20);
-    let missed: Vec<_> = report.tally.iter().filter(|(_, count)| *count == 0).collect();
+    let (uncovered, events): (Vec<_>, Vec<_>) =
+        report.tally.iter().partition(|(name, _)| name.starts_with("not covered"));
+    assert!(uncovered.iter().map(|(_, count)| count).sum::<u64>() <= 2, "{uncovered:?}");
+    let missed: Vec<_> = events.into_iter().filter(|(_, count)| *count == 0).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
 }
 

@@ -51,6 +51,16 @@ impl Ledger {
         self.counts.range(..=index).next_back().map_or(0, |(_, count)| *count)
     }
 
+    /// Forgets all after `common`. The recovered log may also hold writes that had been refused.
+    pub(super) fn rewind(&mut self, common: Index) {
+        let count = self.count_at(common);
+        self.states.truncate(count);
+        self.counts.retain(|index, _| *index <= common);
+        self.applied.retain(|_, at| *at <= count);
+        self.refused.clear();
+        self.shown = self.shown.min(count);
+    }
+
     pub(super) fn is_applied(&self, value: u64) -> bool {
         self.applied.contains_key(&value)
     }

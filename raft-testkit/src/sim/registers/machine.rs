@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::{Arc, Mutex};
 
-use raft_actor::{Applied, Batch, BoxError, Encoding, Restore, Snapshot, StateMachine};
+use raft_actor::{Applied, Batch, BoxError, Encoding, Index, Restore, Snapshot, StateMachine};
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Ledger, State};
@@ -31,6 +31,8 @@ pub(in crate::sim) struct Swapped {
 pub(super) struct Saved {
     pub(super) state: State,
     pub(super) bookmark: BTreeMap<u64, Vec<u8>>,
+    /// The index of the batch that it comes from. A snapshot does not tell its own.
+    pub(super) index: Option<Index>,
 }
 
 /// A state machine's own files.
@@ -49,10 +51,10 @@ pub(in crate::sim) struct Machine {
 }
 
 impl Machine {
-    fn save(&self, change: impl FnOnce(&mut BTreeMap<u64, Vec<u8>>)) {
+    fn save(&self, index: Option<Index>, change: impl FnOnce(&mut BTreeMap<u64, Vec<u8>>)) {
         let Some(files) = self.files.as_ref().filter(|_| !self.process.is_dead()) else { return };
         let files = &mut *lock(files);
-        files.latest.state = self.state;
+        (files.latest.state, files.latest.index) = (self.state, index);
         change(&mut files.latest.bookmark);
         if self.process.world.one_in(20) {
             files.synced = files.latest.clone();
@@ -70,13 +72,14 @@ impl StateMachine for Machine {
             sleep(time).await;
         }
         let (world, id) = (&self.process.world, self.process.host.id);
+        world.check(lock(&self.ledger).on_state(id, self.state));
         while let Some((Swap { key, value, .. }, reply)) = batch.next_command() {
             reply.send(self.state.swap(key, value));
             world.check(lock(&self.ledger).on_applied(id, value, self.state));
         }
         let applied = batch.finish()?;
         world.check(lock(&self.ledger).on_index(id, applied.index(), self.state));
-        self.save(|bookmark| {
+        self.save(Some(applied.index()), |bookmark| {
             for (key, value) in applied.bookmark() {
                 match value {
                     Some(value) => bookmark.insert(key, value),
@@ -103,7 +106,7 @@ impl StateMachine for Machine {
         self.state = Encoding::Bincode.decode(&bytes)?;
         self.process.world.check(lock(&self.ledger).on_state(self.process.host.id, self.state));
         let records = snapshot.bookmark().map(|(key, value)| (key, value.to_vec()));
-        self.save(|bookmark| *bookmark = records.collect());
+        self.save(None, |bookmark| *bookmark = records.collect());
         Ok(())
     }
 

@@ -8,16 +8,21 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use raft_actor::{Cause, Consistency, Error, Node, SessionId};
+use futures::future::join_all;
+use raft_actor::{Cause, Consistency, Error, Index, Node, SessionId};
 use tokio::time::timeout;
 
 use self::history::Call;
 use self::ledger::{KEYS, Ledger};
 use self::machine::{Files, Machine, Swap, Swapped};
+use super::damage::StateLoss;
 use super::fleet::{Fleet, Workload};
 use super::process::Process;
 use super::tally::Seen;
 use super::world::{Check, World, lock, sleep};
+
+/// How many of a session's highest sequence numbers keep their answers.
+const SESSION_WINDOW: u64 = 32;
 
 pub(super) struct Registers {
     world: Arc<World>,
@@ -34,6 +39,10 @@ struct Clients {
     /// Each with the last sequence number used.
     sessions: Vec<(SessionId, u64)>,
     sessions_asked_for: u32,
+    /// The key and value of each write in a session that has been acknowledged.
+    acknowledged: BTreeMap<(SessionId, u64), (usize, u64)>,
+    /// The clock at the recovery, if there was one. The history starts anew there.
+    recovered_at: u64,
 }
 
 /// A write from its first try to its last.
@@ -93,9 +102,13 @@ impl Registers {
         answer.is_some()
     }
 
-    async fn write(&self, node: &Node<Machine>) -> bool {
+    async fn write(&self, node: &Node<Machine>, padded: bool) -> bool {
         let mut write = self.begin_write();
-        let outcome = self.resolved(node.propose(self.command(&write))).await;
+        let mut command = self.command(&write);
+        if !padded {
+            command.padding.clear();
+        }
+        let outcome = self.resolved(node.propose(command)).await;
         self.end_try(&mut write, &outcome);
         self.end_write(write)
     }
@@ -123,7 +136,8 @@ impl Registers {
     /// Tries through one node after another, also after a success, as if its answer had been lost.
     async fn write_in_session(&self, fleet: &Fleet<Registers>, mut node: Node<Machine>) {
         let world = &self.world;
-        let at = world.draw(..3) as usize;
+        // One session is used most, so that its numbers outgrow the window.
+        let at = world.draw(..6).saturating_sub(3) as usize;
         let next = lock(&self.clients).sessions.get_mut(at).map(|(session, used)| {
             *used += 1;
             (*session, *used)
@@ -137,6 +151,7 @@ impl Registers {
             self.end_try(&mut write, &outcome);
             match outcome.as_ref().map_err(Error::cause) {
                 Ok(_) if repeats => world.count(Seen::SessionRepeat),
+                Err(Cause::AnswerForgotten) => self.on_forgotten(session, sequence),
                 Err(Cause::UnknownSession) => {
                     self.on_unknown_session(session);
                     break;
@@ -149,7 +164,39 @@ impl Registers {
             sleep(world.draw(..1000) >> world.draw(..8)).await;
             node = fleet.any_node().unwrap_or(node);
         }
+        if write.answer.is_some() {
+            lock(&self.clients).acknowledged.insert((session, sequence), (write.key, write.value));
+        }
         self.end_write(write);
+    }
+
+    /// Repeats a run of a session's writes that were acknowledged long ago.
+    async fn repeat_old_writes(&self, node: &Node<Machine>) {
+        let Some((session, used)) = lock(&self.clients).sessions.first().copied() else { return };
+        let first = used.saturating_sub(self.world.draw(..SESSION_WINDOW * 2));
+        let repeat = async |sequence| {
+            let (key, value) = *lock(&self.clients).acknowledged.get(&(session, sequence))?;
+            let command = Swap { key, value, padding: String::new() };
+            match self.resolved(node.propose_once(session, sequence, command)).await {
+                Ok(answer) => {
+                    self.world.check(lock(&self.ledger).on_acknowledged(key, value, answer))
+                }
+                Err(error) if matches!(error.cause(), Cause::AnswerForgotten) => {
+                    self.on_forgotten(session, sequence);
+                }
+                Err(_) => {}
+            }
+            Some(())
+        };
+        join_all((first..first + 8).map(|sequence| repeat(sequence))).await;
+    }
+
+    fn on_forgotten(&self, session: SessionId, sequence: u64) {
+        self.world.count(Seen::ForgottenAnswer);
+        let used = lock(&self.clients).sessions.iter().find(|(id, _)| *id == session).copied();
+        if used.is_some_and(|(_, used)| used < sequence + SESSION_WINDOW) {
+            self.world.fail(format!("sessions last: {session} forgets number {sequence} too soon"));
+        }
     }
 
     fn on_unknown_session(&self, session: SessionId) {
@@ -188,12 +235,16 @@ impl Registers {
 impl Workload for Registers {
     type Machine = Machine;
 
+    const SMALL_PROBES: bool = true;
+
     fn machine(&self, process: &Arc<Process>) -> Machine {
         let (world, host) = (&self.world, &process.host);
         let files = world.plan.state_on_disk;
         let files = files.then(|| lock(&self.files).entry(host.number).or_default().clone());
         let state = files.as_ref().map(|files| lock(files).latest.state).unwrap_or_default();
-        if state.count > 0 {
+        if state.count > 0 && lock(&host.expected).state().is_none() {
+            world.count(Seen::StateOutlived);
+        } else if state.count > 0 {
             let commit =
                 lock(&host.expected).state().map(|it| it.hard_state.commit).unwrap_or_default();
             match state.count.cmp(&lock(&self.ledger).count_at(commit)) {
@@ -205,28 +256,47 @@ impl Workload for Registers {
         Machine { state, files, ledger: self.ledger.clone(), process: process.clone() }
     }
 
-    fn lose_state(&self, host: u64, wiped: bool) {
+    fn lose_state(&self, host: u64, loss: StateLoss) {
         let Some(files) = lock(&self.files).get(&host).cloned() else { return };
         let files = &mut *lock(&files);
-        if wiped {
-            *files = Files::default();
-        } else if self.world.one_in(3) {
-            files.synced = files.latest.clone();
-        } else {
-            files.latest = files.synced.clone();
+        match loss {
+            StateLoss::Everything => *files = Files::default(),
+            StateLoss::Diverged if !files.latest.bookmark.is_empty() => {
+                files.latest.state.hash ^= self.world.draw(1..);
+                files.synced = files.latest.clone();
+            }
+            _ if self.world.one_in(3) => files.synced = files.latest.clone(),
+            _ => files.latest = files.synced.clone(),
         }
+    }
+
+    fn has_state_after(&self, host: u64, index: Index) -> bool {
+        lock(&self.files).get(&host).is_some_and(|files| {
+            let latest = &lock(files).latest;
+            !latest.bookmark.is_empty() && latest.index.is_none_or(|held| held > index)
+        })
+    }
+
+    fn rewind(&self, common: Index) {
+        self.world.check(self.finish());
+        lock(&self.ledger).rewind(common);
+        let clients = &mut *lock(&self.clients);
+        clients.history.clear();
+        clients.sessions.clear();
+        clients.recovered_at = clients.clock as u64;
     }
 
     async fn call(fleet: &Fleet<Registers>, node: Node<Machine>) {
         let (this, world) = (&fleet.workload, &fleet.world);
         let leases = world.plan.config.raft.lease_reads;
-        match world.draw(..20) {
-            0..6 => _ = this.write(&node).await,
+        match world.draw(..21) {
+            0..6 => _ = this.write(&node, true).await,
             6 => this.write_impatiently(&node).await,
             7..11 => this.write_in_session(fleet, node).await,
             11 => _ = this.read(&node, Consistency::Stale).await,
             12 => _ = this.read(&node, Consistency::Lease).await,
             13..18 if leases => _ = this.read(&node, Consistency::Lease).await,
+            20 => this.repeat_old_writes(&node).await,
             // One read that needs a quorum would hold up all later ones on a leader that is cut off.
             _ if leases && world.rush().is_some() => _ = this.read(&node, Consistency::Lease).await,
             _ => _ = this.read(&node, Consistency::Linearizable).await,
@@ -234,10 +304,17 @@ impl Workload for Registers {
     }
 
     async fn probe(&self, node: &Node<Machine>) -> bool {
-        self.read(node, Consistency::Linearizable).await && self.write(node).await
+        self.read(node, Consistency::Linearizable).await && self.write(node, false).await
     }
 
     fn finish(&self) -> Check {
-        history::check(&lock(&self.clients).history)
+        let Clients { history, recovered_at, .. } = &mut *lock(&self.clients);
+        // Whatever a recovery has left in a register counts as its first value.
+        for (_, found) in history.iter_mut().filter_map(|call| call.answer.as_mut()) {
+            if *found <= *recovered_at {
+                *found = 0;
+            }
+        }
+        history::check(history)
     }
 }

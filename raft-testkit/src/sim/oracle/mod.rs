@@ -3,6 +3,8 @@
 //! A term has one leader, which only appends. So the entry after which each term began is enough
 //! to tell the whole content of a log from its last entry.
 
+mod quorums;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -12,6 +14,7 @@ use raft_actor::proto::{
 use raft_actor::storage::LogState;
 use raft_actor::{ClusterId, Index, NodeId, Role, Term};
 
+pub(super) use self::quorums::is_quorum;
 use super::tally::Seen;
 use super::world::{Check, Moment, World};
 
@@ -32,13 +35,28 @@ pub(super) struct Stored {
     pub(super) last: LogId,
 }
 
+/// The cluster was recovered from the log of one node of another.
+#[derive(Clone, Copy)]
+pub(super) struct Recovery {
+    pub(super) survivor: Replica,
+    /// The last index that the two clusters are known to share.
+    pub(super) shared: Index,
+}
+
 #[derive(Default)]
 pub(super) struct Oracle {
+    pub(super) recovery: Option<Recovery>,
+    /// Some membership has had no quorum from its start, in a way that the guarantees allow for.
+    pub(super) relied_on_lost_disk: bool,
+    /// Memberships that have been seen for the first time, until they are taken from here.
+    pub(super) proposed: Vec<Arc<Membership>>,
     pub(super) cluster: Option<ClusterId>,
     /// What each replica's store has reported durable.
     pub(super) durable: BTreeMap<Replica, Stored>,
-    /// Replicas whose files were wiped or damaged on purpose.
+    /// Replicas whose files were wiped or damaged on purpose, unless they have started again.
     pub(super) lost: BTreeSet<Replica>,
+    /// How often that has been done.
+    pub(super) losses: u32,
     /// The latest entry that any node has taken for committed.
     pub(super) commit: LogId,
     /// For each term, the latest entry that was first taken for committed in it.
@@ -48,19 +66,11 @@ pub(super) struct Oracle {
     /// Each replica's latest candidacy: its term, its last entry and its membership.
     standing: BTreeMap<Replica, (Term, LogId, Arc<Membership>)>,
     votes: BTreeMap<(Term, Replica), Replica>,
+    /// The latest promise on which a lease may rest: in which term, and until when.
+    promises: BTreeMap<Replica, (Term, u64)>,
     transfers: BTreeSet<(Term, Replica)>,
     entries: BTreeMap<LogId, Payload>,
     memberships: BTreeMap<LogId, Arc<Membership>>,
-}
-
-/// Written apart from the core's rule, so that a fault in that one shows.
-fn is_quorum(membership: &Membership, agrees: impl Fn(Replica) -> bool) -> bool {
-    let majority = |voters: &BTreeSet<NodeId>| {
-        let replicas = voters.iter().filter_map(|id| membership.replica(*id));
-        replicas.filter(|replica| agrees(*replica)).count() * 2 > voters.len()
-    };
-    majority(membership.voters())
-        && (membership.outgoing().is_empty() || majority(membership.outgoing()))
 }
 
 impl Oracle {
@@ -104,19 +114,38 @@ impl Oracle {
         self.leaders.last_key_value().map(|(_, (leader, _))| leader.id.0)
     }
 
-    /// Whether every membership that may yet be needed keeps a quorum without `victim`.
-    pub(super) fn can_spare(&self, victim: Replica) -> bool {
-        let is_known = |membership: &&Arc<Membership>| {
-            let knows = |stored: &Stored| stored.state.hard_state.commit >= membership.id().index;
-            is_quorum(membership, |replica| self.durable.get(&replica).is_some_and(knows))
-        };
-        let Some(oldest) = self.memberships_in(self.commit).find(is_known) else { return false };
-        self.memberships.range(oldest.id()..).all(|(_, membership)| {
-            // A learner that is about to be the second voter is as good as needed.
-            let awaited = membership.voters().len() == 1
-                && membership.member(victim.id).is_some_and(|member| member.aspiring);
-            !awaited && is_quorum(membership, |r| r != victim && !self.lost.contains(&r))
-        })
+    /// A founding that reached no disk is as if it had never been.
+    pub(super) fn forget_founding(&mut self) {
+        self.entries.clear();
+        self.memberships.clear();
+    }
+
+    /// Goes on with a new cluster, whose log is `entry` after the survivor's, which ends at `last`.
+    /// Returns how far that log agrees with what the old cluster committed.
+    pub(super) fn recover(
+        &mut self,
+        cluster: ClusterId,
+        survivor: Replica,
+        last: LogId,
+        shared: Index,
+        entry: &Entry,
+    ) -> Index {
+        let agrees = |index: &Index| self.holds(last, self.entry_at(self.commit, *index));
+        let common = (0..=self.commit.index.0).rev().map(Index).find(agrees).unwrap_or_default();
+        let old = std::mem::take(self);
+        let is_kept = |id: &LogId| old.holds(last, *id);
+        let entries = old.entries.iter().filter(|(id, _)| is_kept(id));
+        self.entries.extend(entries.map(|(id, payload)| (*id, payload.clone())));
+        let memberships = old.memberships.iter().filter(|(id, _)| is_kept(id));
+        self.memberships.extend(memberships.map(|(id, membership)| (*id, membership.clone())));
+        self.leaders.extend(old.leaders.range(..=last.term));
+        self.leaders.insert(entry.id.term, (survivor, last));
+        if let Payload::Membership(membership) = &entry.payload {
+            self.memberships.insert(entry.id, membership.clone());
+        }
+        (self.cluster, self.commit) = (Some(cluster), entry.id);
+        self.recovery = Some(Recovery { survivor, shared });
+        common
     }
 
     /// Checks consecutive entries against every other sighting of them.
@@ -128,8 +157,10 @@ impl Oracle {
                 let follows = prev.index + 1 == id.index && self.holds(*id, prev);
                 ensure!(follows, "log matching: {id} comes after {prev} in only some logs");
             }
-            if let Payload::Membership(membership) = payload {
-                self.memberships.insert(*id, membership.clone());
+            if let Payload::Membership(membership) = payload
+                && self.memberships.insert(*id, membership.clone()).is_none()
+            {
+                self.proposed.push(membership.clone());
             }
         }
         Ok(())
@@ -178,7 +209,14 @@ impl Oracle {
                 self.entry_at(self.commit, id.index)
             );
         }
-        if restored.is_some() {
+        if let Some(last) = restored {
+            // What follows that entry may have been acknowledged (Figure 13 of the Raft paper).
+            let Stored { state, last: stored } = self.durable[&me];
+            ensure!(
+                state.hard_state.term < core.soft_state().term || !self.holds(stored, last),
+                "durability: node {} drops a log through {stored} for a snapshot through {last}",
+                me.id
+            );
             world.reach(Moment::InstallingSnapshot, me.id.0);
         }
         if !ready.fetches.is_empty() {
@@ -241,7 +279,23 @@ impl Oracle {
 
     fn on_message(&mut self, world: &World, envelope: &Envelope) -> Check {
         let Envelope { from, to, term, ref message } = *envelope;
+        if let Message::VoteRequest { ballot: Ballot::Election, .. }
+        | Message::VoteReply { ballot: Ballot::Election, granted: true, .. } = message
+            && let Some(&(promised_in, until)) = self.promises.get(&from)
+        {
+            ensure!(
+                term <= promised_in || world.now() >= until,
+                "leases hold: node {} votes in term {term}, {} ms before its promise ends",
+                from.id,
+                until - world.now()
+            );
+        }
         match *message {
+            Message::HeartbeatReply { promise, .. } if !promise.is_zero() => {
+                let on_fastest_clock =
+                    promise.as_millis() as u64 * 1000 / (1000 + world.plan.drift);
+                self.promises.insert(from, (term, world.now() + on_fastest_clock));
+            }
             Message::VoteRequest { ballot: Ballot::PreVote, .. }
             | Message::VoteReply { ballot: Ballot::PreVote, .. } => {}
             Message::VoteRequest { ballot, .. } => {

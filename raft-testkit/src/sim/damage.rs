@@ -1,0 +1,63 @@
+//! Wipes and damages directories, on as many nodes as leave a quorum.
+
+use super::fleet::{Fleet, Workload};
+use super::host::{Host, Stop};
+use super::store::Expected;
+use super::tally::Seen;
+use super::world::lock;
+
+/// What becomes of a state machine's own files.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum StateLoss {
+    /// They lose what was not synced.
+    Unsynced,
+    /// They hold a state that no other replica has.
+    Diverged,
+    Everything,
+}
+
+/// Does to a stopped host's directory what `how` asks for, if the cluster can survive that.
+pub(super) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
+    let world = &fleet.world;
+    let Some(replica) = lock(&host.expected).replica() else { return };
+    let mut oracle = lock(&world.oracle);
+    let survivable = match how {
+        // The node's word is taken, unless another disk has been lost since it was asked.
+        Stop::WipeOnTrust { losses } if losses == oracle.losses => true,
+        _ => oracle.can_spare(replica),
+    };
+    if world.is_calm() || !survivable {
+        return;
+    }
+    oracle.lost.insert(replica);
+    oracle.losses += 1;
+    let established = oracle.is_established();
+    drop(oracle);
+    if world.one_in(4) {
+        lock(&world.wires).recall(host.number);
+    }
+    // A founder with traces of a cluster founds no other, so until there is one it must keep none.
+    if !established {
+        wipe(fleet, host, StateLoss::Everything);
+    } else if how == Stop::Corrupt {
+        host.drive.corrupt(world);
+    } else {
+        wipe(fleet, host, draw_state_loss(fleet));
+    }
+}
+
+pub(super) fn draw_state_loss<W: Workload>(fleet: &Fleet<W>) -> StateLoss {
+    match fleet.world.draw(..3) {
+        0 => StateLoss::Everything,
+        1 if !fleet.world.plan.config.keep_state_without_log => StateLoss::Diverged,
+        _ => StateLoss::Unsynced,
+    }
+}
+
+pub(super) fn wipe<W: Workload>(fleet: &Fleet<W>, host: &Host, loss: StateLoss) {
+    tracing::info!("host {} is wiped, and its state's loss is {loss:?}", host.number);
+    fleet.world.count(Seen::Wipe);
+    host.drive.wipe();
+    *lock(&host.expected) = Expected::default();
+    fleet.workload.lose_state(host.number, loss);
+}
