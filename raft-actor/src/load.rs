@@ -11,6 +11,9 @@ use crate::start::Plan;
 /// The log is read in pages of this size, so that a long one needs no more memory than a short one.
 const PAGE_BYTES: usize = 1 << 20;
 
+/// As the index in `Identity::parent`: a snapshot has replaced the state that came from that cluster.
+pub(crate) const NOTHING_SHARED: Index = Index(0);
+
 type Found = Result<Option<LogState>, StorageError>;
 
 /// A store's contents, checked from end to end.
@@ -116,8 +119,8 @@ impl Loader<'_> {
         }
         let shared = identity.parent.filter(|(parent, _)| *parent == held.cluster);
         match (shared.map(|(_, index)| index), state.snapshot.map(|last| last.index)) {
-            // A snapshot has replaced this state before, and a crash has brought it back.
-            (Some(Index(0)), Some(_)) => Ok(Standing::Superseded),
+            // A crash has brought the replaced state back.
+            (Some(NOTHING_SHARED), Some(_)) => Ok(Standing::Superseded),
             // After a restore, the backup is what counts, even at the same index.
             (Some(shared), Some(covered)) if held.index <= shared.min(covered) => {
                 Ok(Standing::Superseded)

@@ -34,6 +34,8 @@ pub(crate) struct Shared {
     pub(crate) wake_at: AtomicU64,
     /// The state machine holds state that has outlived its log, and must not be read.
     pub(crate) outlived: AtomicBool,
+    /// The application means to shut the node down.
+    pub(crate) stop_announced: AtomicBool,
     /// A graceful shutdown has been asked for.
     pub(crate) leaving: AtomicBool,
     pub(crate) stop: OnceLock<StopReason>,

@@ -81,6 +81,7 @@ impl Plan {
             place: Arc::default(),
             wake_at: AtomicU64::new(u64::MAX),
             outlived: (standing == Standing::Outlived).into(),
+            stop_announced: Default::default(),
             leaving: Default::default(),
             stop: Default::default(),
             config: self.config,

@@ -74,6 +74,8 @@ pub struct Status {
     pub transfer: Option<NodeId>,
     /// Whether a write has been under way for longer than `disk_stall_timeout`.
     pub stalled: bool,
+    /// Commands forwarded to the leader that it has not acknowledged.
+    pub forwarded: usize,
     /// Bytes of entries not yet both committed and durable.
     pub uncommitted_bytes: usize,
     /// Bytes of entries handed out and not yet reported applied.

@@ -53,6 +53,7 @@ pub(super) async fn run(flags: Flags, console: &Console) -> Result<(), BoxError>
         _ = node.stopped() => {}
     }
 
+    node.announce_shutdown();
     // A membership change can outlast the first wait. The shutdown then gives it its answer.
     let mut drained = pin!(server.drain());
     let in_time = timeout(flags.request_timeout() + GRACE, &mut drained).await.is_ok();

@@ -34,6 +34,8 @@ pub(super) struct Founding {
 #[derive(Clone, Copy, PartialEq)]
 enum Answer {
     Agrees(Incarnation),
+    /// It would have to do the founding, since it has the lowest id.
+    LacksList,
     ListsOthers,
     Declines(Objection),
 }
@@ -90,8 +92,11 @@ impl Founding {
 
     /// An empty node has answered a greeting, and lists these founders, or none.
     pub(super) fn on_answer(&mut self, now: Duration, from: Replica, list: &BTreeSet<NodeId>) {
-        let agrees = list.is_empty() || list.iter().eq(self.founders.keys());
-        let answer = if agrees { Answer::Agrees(from.incarnation) } else { Answer::ListsOthers };
+        let answer = match list.first() {
+            None if self.founders.keys().next() == Some(&from.id) => Answer::LacksList,
+            Some(_) if !list.iter().eq(self.founders.keys()) => Answer::ListsOthers,
+            _ => Answer::Agrees(from.incarnation),
+        };
         self.record(now, from.id, answer);
     }
 
@@ -139,12 +144,14 @@ impl Founding {
     /// What an empty node that knows of no cluster waits for.
     pub(super) fn obstacle(&self, now: Duration) -> String {
         let Some(own_address) = self.founders.get(&self.me.id) else {
-            return "this node is empty and lists no founders, so it waits to be added to a cluster"
+            return "this node is empty and lists no founders, so it waits to be added to a cluster; \
+                    if it is a member at a new address, add it again there"
                 .into();
         };
         if self.objection == Some(Objection::NeverFound) {
             return "this node is empty and is set never to found a cluster, so it waits for the \
-                    leader of one to take it in"
+                    leader of one to take it in; if there is none, restore a backup, or start it \
+                    once without `never_found` (`--never-found`)"
                 .into();
         }
         let having = |answer| {
@@ -157,6 +164,7 @@ impl Founding {
             (Answer::Declines(Objection::HadData), "have been in one before"),
             (Answer::Declines(Objection::NeverFound), "are set never to found one"),
             (Answer::ListsOthers, "list other founders"),
+            (Answer::LacksList, "list no founders, and the one with the lowest id must"),
         ];
         for (answer, text) in objections {
             if let Some(ids) = having(Some(answer)) {

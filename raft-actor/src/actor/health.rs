@@ -6,25 +6,35 @@
 //! alone will not help.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use raft_proto::{Confirm, Index, NodeId, ReadId, ReadState};
+use raft_proto::{Confirm, Index, NodeId, ReadId, ReadState, Replica};
 
 use super::Actor;
 use super::peers::Sender;
+use super::writer::StoreCheck;
 use crate::control::{Note, Place, Report};
 use crate::mailbox::{Question, Responder};
 use crate::shared::lock;
 use crate::{Cause, Error};
 
+/// More requests for a report than this only pile up behind a hung disk. Their senders ask again.
+const MAX_OWED: usize = 1024;
+
 #[derive(Default)]
-pub(super) struct Health(BTreeMap<u64, Check>);
+pub(super) struct Health {
+    checks: BTreeMap<u64, Check>,
+    /// Who has asked for a report, for which check. Each waits for a check of the store.
+    owed: BTreeMap<(Replica, u64), StoreCheck>,
+}
 
 struct Check {
     question: Question,
     caller: Responder<()>,
     deadline: Duration,
     read: ReadId,
+    store: StoreCheck,
     /// The commit index, once a quorum has confirmed it.
     commit: Option<Index>,
     /// Each member's latest report, with the epoch of its membership.
@@ -39,17 +49,21 @@ enum Unmet {
 
 impl Health {
     pub(super) fn len(&self) -> usize {
-        self.0.len()
+        self.checks.len()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.checks.is_empty() && self.owed.is_empty()
     }
 
     pub(super) fn confirm(&mut self, read: ReadState) {
-        for check in self.0.values_mut().filter(|check| check.read <= read.through) {
+        for check in self.checks.values_mut().filter(|check| check.read <= read.through) {
             check.commit.get_or_insert(read.index);
         }
     }
 
     pub(super) fn on_report(&mut self, sender: &Sender, check: u64, report: Report) {
-        if let Some(check) = self.0.get_mut(&check) {
+        if let Some(check) = self.checks.get_mut(&check) {
             check.reports.insert(sender.replica.id, (sender.epoch, report));
         }
     }
@@ -58,14 +72,14 @@ impl Health {
     pub(super) fn on_plain_answer(&mut self, sender: &Sender) {
         if sender.speaks < Note::VERSION {
             let report = Report { stored: Some(Index(u64::MAX)), ..Report::default() };
-            for check in self.0.values_mut() {
-                check.reports.insert(sender.replica.id, (sender.epoch, report));
+            for check in self.checks.values_mut() {
+                check.reports.insert(sender.replica.id, (sender.epoch, report.clone()));
             }
         }
     }
 
     pub(super) fn fail_callers(&mut self, cause: &Cause) {
-        for check in std::mem::take(&mut self.0).into_values() {
+        for check in std::mem::take(&mut self.checks).into_values() {
             let _ = check.caller.send(Err(Error::NotApplied(cause.clone())));
         }
     }
@@ -80,16 +94,17 @@ impl Actor {
             caller,
             deadline: self.now + limit,
             read: self.core.read_index(self.clock.now(), Confirm::Quorum),
+            store: self.writer.check_soon(),
             commit: None,
             reports: BTreeMap::new(),
         };
-        self.health.0.insert(number, check);
+        self.health.checks.insert(number, check);
         self.ask_for_reports(number, question);
     }
 
     pub(super) fn tick_health(&mut self) {
-        self.health.0.retain(|_, check| !check.caller.is_closed());
-        let open = self.health.0.iter().map(|(number, check)| (*number, check.question));
+        self.health.checks.retain(|_, check| !check.caller.is_closed());
+        let open = self.health.checks.iter().map(|(number, check)| (*number, check.question));
         for (number, question) in Vec::from_iter(open) {
             self.ask_for_reports(number, question);
         }
@@ -114,10 +129,24 @@ impl Actor {
         }
     }
 
+    pub(super) fn on_ask(&mut self, from: Replica, check: u64) {
+        if self.health.owed.len() < MAX_OWED {
+            self.health.owed.entry((from, check)).or_insert_with(|| self.writer.check_soon());
+        }
+        // If the leader stops, its followers need each other, and they may never have spoken.
+        if self.leader() == Some(from.id) {
+            for (id, address) in self.others() {
+                if id != from.id && self.core.membership().is_voter(id) {
+                    self.say_hello(id, &address);
+                }
+            }
+        }
+    }
+
     /// This node's report to node `asker`.
-    pub(super) fn report_for(&self, asker: NodeId) -> Report {
+    fn report_for(&self, asker: NodeId) -> Report {
         let (status, membership) = (self.core.status(), self.core.membership());
-        let works = self.leader().is_some() && !status.stalled && self.leaving.is_none();
+        let works = self.leader().is_some() && !status.stalled && !self.is_stopping();
         let place = membership.member(asker).filter(|_| self.is_leader()).map(|member| {
             if membership.is_voter(asker) {
                 Place::Voter
@@ -128,12 +157,27 @@ impl Actor {
             }
         });
         let changing = self.is_leader() && !self.is_at_rest();
-        Report { stored: works.then_some(status.durable), place, changing }
+        let live = status.peers.iter().filter(|(_, peer)| peer.live);
+        let followers = self.is_leader().then(|| live.map(|(id, it)| (*id, it.matched)).collect());
+        let lately = self.now.saturating_sub(self.shared.config.greeting_interval());
+        let answering =
+            membership.members().map(|(id, _)| id).filter(|id| self.is_live(*id, lately));
+        let reaches = (self.leader() == Some(asker)).then(|| answering.collect());
+        Report { stored: works.then_some(status.durable), place, changing, followers, reaches }
     }
 
-    /// Answers the checks that have passed, failed or run out of time.
+    fn is_stopping(&self) -> bool {
+        self.leaving.is_some() || self.shared.stop_announced.load(Ordering::Acquire)
+    }
+
+    /// Sends the reports that are due, and answers the checks that have passed, failed or run out
+    /// of time.
     pub(super) fn conclude_checks(&mut self) {
-        for (number, check) in std::mem::take(&mut self.health.0) {
+        let due = self.health.owed.extract_if(.., |_, store| self.writer.has_passed(*store));
+        for ((to, check), _) in Vec::from_iter(due) {
+            self.send_note(to, &Note::Report { check, report: self.report_for(to.id) });
+        }
+        for (number, check) in std::mem::take(&mut self.health.checks) {
             let verdict = match check.question {
                 Question::Ready => self.judge_ready(&check),
                 Question::CanStop => self.judge_can_stop(&check),
@@ -141,7 +185,7 @@ impl Actor {
             let outcome = match verdict {
                 Ok(()) => Ok(()),
                 Err(Unmet::NotYet(_)) if self.now < check.deadline => {
-                    self.health.0.insert(number, check);
+                    self.health.checks.insert(number, check);
                     continue;
                 }
                 Err(Unmet::NotYet(reason) | Unmet::No(reason)) => {
@@ -167,16 +211,19 @@ impl Actor {
     fn leaders_report(&self, check: &Check, leader: NodeId) -> Result<Report, Unmet> {
         match check.reports.get(&leader) {
             _ if leader == self.me.id => Ok(self.report_for(leader)),
-            Some((_, report)) => Ok(*report),
+            Some((_, report)) => Ok(report.clone()),
             None => Err(Unmet::NotYet(format!("the leader, node {leader}, does not answer"))),
         }
     }
 
     fn judge_ready(&self, check: &Check) -> Result<(), Unmet> {
         let (membership, me) = (self.core.membership(), self.me.id);
+        if self.is_stopping() {
+            return Err(Unmet::No("this node is stopping".into()));
+        }
         let (leader, commit) = self.confirmed(check)?;
         let applied = self.shared.applied();
-        if self.outlived.is_some() || self.core.status().stalled {
+        if self.outlived().is_some() || self.core.status().stalled {
             return Err(Unmet::No(self.waiting_for().unwrap_or_default()));
         }
         let behind = format!("this node is catching up: it has applied {applied} of {commit}");
@@ -195,13 +242,15 @@ impl Actor {
         if in_flux || self.writer.durable.hard_state.commit < membership.id().index {
             return Err(Unmet::NotYet("a membership change is under way".into()));
         }
-        if membership.is_voter(me) {
-            return Ok(());
+        if !membership.is_voter(me)
+            && let Some(Place::Voter | Place::Aspirant) = self.leaders_report(check, leader)?.place
+        {
+            return Err(aspires());
         }
-        match self.leaders_report(check, leader)?.place {
-            Some(Place::Voter | Place::Aspirant) => Err(aspires()),
-            _ => Ok(()),
+        if !self.writer.has_passed(check.store) {
+            return Err(Unmet::NotYet("this node's disk is slow to answer".into()));
         }
+        self.waiting_for().map_or(Ok(()), |reason| Err(Unmet::NotYet(reason)))
     }
 
     fn judge_can_stop(&self, check: &Check) -> Result<(), Unmet> {
@@ -220,25 +269,36 @@ impl Actor {
         }
         let voters = Vec::from_iter(membership.voters() | membership.outgoing());
         if !membership.is_quorum(|id| id != me) {
-            return Err(Unmet::No(format!(
-                "the voters {voters:?} have no quorum without this node"
-            )));
+            return Err(Unmet::No(match membership.is_joint() {
+                true => "a change of voters is under way, and needs this node".into(),
+                false => format!("the voters {voters:?} have no quorum without this node"),
+            }));
         }
-        // A leader also knows whether its entries arrive, and how a member of version 1 is doing.
-        let peers = self.core.status().peers;
         let is_fit = |id| {
             let stored = check.reports.get(&id).and_then(|(_, report)| report.stored);
+            // The leader also knows whether its entries arrive, and how a member of version 1 is doing.
+            let follows = |all: &Vec<_>| all.iter().any(|&(it, held)| it == id && held >= commit);
             id != me
                 && stored.is_some_and(|stored| stored >= commit)
-                && peers.get(&id).is_none_or(|peer| peer.live && peer.matched >= commit)
+                && (id == leader || report.followers.as_ref().is_none_or(follows))
         };
-        if membership.is_quorum(is_fit) {
-            return Ok(());
+        if !membership.is_quorum(is_fit) {
+            let unfit = Vec::from_iter(voters.iter().filter(|id| **id != me && !is_fit(**id)));
+            return Err(Unmet::NotYet(format!(
+                "the voters {voters:?} would have no live quorum without this node: nodes {unfit:?} \
+                 do not answer, are behind, or are stopping"
+            )));
         }
-        let unfit = Vec::from_iter(voters.iter().filter(|id| **id != me && !is_fit(**id)));
-        Err(Unmet::NotYet(format!(
-            "the voters {voters:?} would have no live quorum without this node: nodes {unfit:?} \
-             do not answer, are behind, or are stopping"
-        )))
+        // Only a leader is told this, and not by a member of version 1.
+        let successors = check.reports.iter().filter(|(id, _)| is_fit(**id));
+        let mut circles = successors.filter_map(|(_, (_, it))| it.reaches.as_ref()).peekable();
+        let could_elect =
+            |circle: &Vec<_>| membership.is_quorum(|id| is_fit(id) && circle.contains(&id));
+        if circles.peek().is_some() && !circles.any(could_elect) {
+            let reason =
+                "the other voters do not reach each other, so they could not elect a leader";
+            return Err(Unmet::NotYet(reason.into()));
+        }
+        Ok(())
     }
 }

@@ -11,6 +11,7 @@ use raft_proto::{Address, ClusterId, Incarnation, Membership, NodeId, Replica, T
 
 use super::Actor;
 use super::peers::Sender;
+use super::warnings::Subject;
 use crate::control::{Control, Note};
 use crate::shared::lock;
 
@@ -18,6 +19,8 @@ use crate::shared::lock;
 pub(super) struct Joining {
     /// The cluster still expects another incarnation here.
     pub(super) displaced: bool,
+    /// This run founded the cluster, and is next to stand for its first election at this time.
+    campaign_at: Option<Duration>,
     /// When to greet, unless a leader is heard first.
     pub(super) greet_at: Duration,
 }
@@ -36,6 +39,7 @@ impl Actor {
 
     pub(super) fn tick_joining(&mut self) {
         self.found_if_agreed();
+        self.seek_first_leader();
         if self.is_leader() || self.now < self.joining.greet_at {
             return;
         }
@@ -80,6 +84,7 @@ impl Actor {
         if self.core.membership().contains(from) {
             self.moves.on_answer(self.now, from.id, via);
             if self.address_of(from.id) == Some(via) {
+                self.warnings.clear(Subject::Move(from.id));
                 self.note_life(from);
                 self.health.on_plain_answer(sender);
             }
@@ -103,6 +108,22 @@ impl Actor {
             self.core.found(voters).expect("the node is empty and among the founders");
             let cluster = ClusterId(lock(&self.shared.rng).u64(..));
             self.join(cluster);
+            self.joining.campaign_at = Some(self.now);
+        }
+    }
+
+    /// With leases, or without PreVote, the core waits a whole timeout before its first election.
+    /// The founders have listened for as long already.
+    fn seek_first_leader(&mut self) {
+        let raft = &self.shared.config.raft;
+        if self.joining.campaign_at.is_some_and(|at| self.now >= at)
+            && (raft.lease_reads || !raft.pre_vote)
+            && self.can_welcome()
+            && self.core.soft_state().term == Membership::FOUNDING.term
+        {
+            self.joining.campaign_at = Some(self.now + self.election_timeout() / 10);
+            // It is refused while a promise from before this start may still hold.
+            let _ = self.core.campaign();
         }
     }
 
@@ -130,7 +151,7 @@ impl Actor {
             (Replica { id, incarnation: member.incarnation }, member.address.clone())
         });
         if let Some(cluster) = sender.cluster
-            && self.outlived.is_none()
+            && self.outlived().is_none()
             && self.core.found(voters).is_ok()
             && self.cluster().is_none()
         {

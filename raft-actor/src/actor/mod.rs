@@ -108,10 +108,8 @@ pub(crate) struct Actor {
     founding: founding::Founding,
     joining: joining::Joining,
     moves: moves::Moves,
-    /// The cluster of the state that was found beside an empty log.
-    state_without_log: Option<ClusterId>,
-    /// That state, until a snapshot has come to replace it, unless it is to be kept.
-    outlived: Option<Position>,
+    /// State that was found beside an empty log, until the core has a snapshot to replace it.
+    state_without_log: Option<Position>,
     goals: goals::Goals,
     steward: steward::Steward,
     compaction: compaction::Compaction,
@@ -153,8 +151,7 @@ impl Actor {
             founding: founding::Founding::new(me, parts.founders, had_data, config, now),
             joining: joining::Joining::default(),
             moves: moves::Moves::new(parts.moved, config.raft.election_timeout * 2, now),
-            state_without_log: parts.state_without_log.map(|held| held.cluster),
-            outlived: parts.state_without_log.filter(|_| !config.keep_state_without_log),
+            state_without_log: parts.state_without_log,
             goals: goals::Goals::default(),
             steward: steward::Steward::default(),
             compaction: compaction::Compaction::new(parts.snapshot, parts.skipped_bytes),
@@ -225,6 +222,10 @@ impl Actor {
             self.take_requests();
         }
         let ticked = self.poll_tick(cx);
+        if ticked || rung && !self.health.is_idle() {
+            // A check of the store may be due.
+            self.poll_writer(cx)?;
+        }
 
         let applied = self.shared.applied();
         self.core.report_applied(applied);
@@ -236,7 +237,7 @@ impl Actor {
             self.poll_writer(cx)?;
         }
         let room_for_reads = self.release_reads(applied);
-        if self.health.len() > 0 {
+        if !self.health.is_idle() {
             self.conclude_checks();
         }
         self.check_left()?;

@@ -13,7 +13,7 @@ use std::time::Duration;
 use raft_proto::{Address, Change, Membership, NodeId};
 
 use super::Actor;
-use super::peers::Sender;
+use super::warnings::Subject;
 use crate::control::Note;
 
 /// An address that the membership does not have yet.
@@ -22,6 +22,14 @@ struct Lead {
     /// For an override, when the node started. For a claim, when it was last made.
     since: Duration,
     answered_at: Option<Duration>,
+    /// Since when the member has been calling from its recorded address instead.
+    doubted_at: Option<Duration>,
+}
+
+impl Lead {
+    fn new(address: Address, now: Duration) -> Lead {
+        Lead { address, since: now, answered_at: None, doubted_at: None }
+    }
 }
 
 pub(super) struct Moves {
@@ -38,7 +46,7 @@ impl Moves {
         patience: Duration,
         now: Duration,
     ) -> Moves {
-        let lead = |(id, address)| (id, Lead { address, since: now, answered_at: None });
+        let lead = |(id, address)| (id, Lead::new(address, now));
         let overrides = moved.into_iter().map(lead).collect();
         Moves { overrides, claims: BTreeMap::new(), patience, probe_at: now }
     }
@@ -69,10 +77,20 @@ impl Moves {
         lead.is_some_and(|lead| now >= lead.answered_at.unwrap_or(lead.since) + self.patience)
     }
 
+    /// Ends a silent override if the doubt has lasted, and returns its address. A member that has
+    /// moved without the list names its old address too, until it has had time to answer.
+    fn doubt(&mut self, now: Duration, id: NodeId) -> Option<Address> {
+        let lead = self.overrides.get_mut(&id)?;
+        let since = lead.doubted_at.filter(|at| now < *at + self.patience).unwrap_or(now);
+        lead.doubted_at = Some(since);
+        let lasted = now >= since + self.patience / 2;
+        lasted.then(|| self.overrides.remove(&id))?.map(|lead| lead.address)
+    }
+
     fn claim(&mut self, now: Duration, id: NodeId, address: Address) {
         match self.claims.get_mut(&id).filter(|claim| claim.address == address) {
             Some(claim) => claim.since = now,
-            None => drop(self.claims.insert(id, Lead { address, since: now, answered_at: None })),
+            None => drop(self.claims.insert(id, Lead::new(address, now))),
         }
     }
 
@@ -127,6 +145,16 @@ impl Actor {
         moves.probe_at = now + self.shared.config.greeting_interval();
         for (id, address) in &members {
             self.say_hello(*id, address);
+            if self.moves.is_silent(now, *id) {
+                let text = format!(
+                    "node {id} does not answer at {address}, where it is said to have moved; if that \
+                     is out of date, start this node without it"
+                );
+                self.warn(Subject::Move(*id), text);
+            }
+        }
+        if self.peers.dialable {
+            self.doubt_move(self.me.id, &self.peers.address.clone());
         }
         // A node that has moved may be unable to hear who leads.
         let note = Note::Moved { members: members.clone() };
@@ -158,18 +186,18 @@ impl Actor {
     ///
     /// The recorded address is never asked. If these directories are copies, the originals may
     /// still run there, and would take this node for one of them.
-    pub(super) fn doubt_move(&mut self, Sender { replica, address: at, .. }: &Sender) {
-        let (id, membership) = (replica.id, self.core.membership());
+    pub(super) fn doubt_move(&mut self, id: NodeId, at: &Address) {
+        let membership = self.core.membership();
         if self.moves.is_silent(self.now, id)
             && self.moves.address(id) != Some(at)
-            && membership.contains(*replica)
             && membership.member(id).is_some_and(|member| member.address == *at)
-            && let Some(Lead { address, .. }) = self.moves.overrides.remove(&id)
+            && let Some(address) = self.moves.doubt(self.now, id)
         {
             tracing::warn!(
                 "node {id} calls from {at}, where the membership has it, and does not answer at \
                  {address}, where it is said to have moved; the move is ignored"
             );
+            self.warnings.clear(Subject::Move(id));
             self.announce_peers();
         }
     }

@@ -14,12 +14,19 @@ use raft_proto::{Index, Message, NodeId, PeerState, Replica};
 
 use super::Actor;
 use super::peers::Sender;
+use crate::apply::Position;
 use crate::control::Note;
+use crate::load::NOTHING_SHARED;
 
 impl Actor {
+    /// The state that is yet to be replaced, if there is one.
+    pub(super) fn outlived(&self) -> Option<Position> {
+        self.state_without_log.filter(|_| !self.shared.config.keep_state_without_log)
+    }
+
     /// On a node whose state has outlived its log, the index that a snapshot must end after.
     fn snapshot_needed_after(&self) -> Option<Index> {
-        let held = self.outlived?;
+        let held = self.outlived()?;
         Some(if self.cluster() == Some(held.cluster) { held.index } else { Index(0) })
     }
 
@@ -41,10 +48,10 @@ impl Actor {
     }
 
     pub(super) fn on_state_replaced(&mut self) {
-        if let Some(held) = self.outlived.take()
+        if let Some(held) = self.state_without_log.take()
             && self.cluster() != Some(held.cluster)
         {
-            self.writer.identity.parent = Some((held.cluster, Index(0)));
+            self.writer.identity.parent = Some((held.cluster, NOTHING_SHARED));
         }
     }
 

@@ -233,7 +233,7 @@ impl Actor {
             self.on_packet_for_predecessor(&sender, other);
             return Ok(());
         }
-        self.doubt_move(&sender);
+        self.doubt_move(from.id, &sender.address);
         let addressed = to_incarnation.is_some();
         match body {
             Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message),
@@ -338,9 +338,9 @@ impl Actor {
             }
             Control::Welcome(membership) => self.on_welcome(sender, &membership),
             Control::Stranger(replaces) => self.on_stranger(from, replaces),
-            Control::Removed if sender.cluster.is_some() => return Err(StopReason::Removed),
+            // An empty node has no cluster to compare.
+            Control::Removed => return sender.cluster.map_or(Ok(()), |_| Err(StopReason::Removed)),
             _ if !same_cluster => {}
-            Control::Removed => {}
             Control::Replaced => return Err(StopReason::Replaced),
             Control::Reach { request, term, epoch, goal } => {
                 if let Some(verdict) = self.judge(request, term, epoch, &goal) {
@@ -370,9 +370,7 @@ impl Actor {
             Note::Moved { .. } => {}
             Note::NeedSnapshot { after } => self.on_snapshot_needed(from, after),
             Note::Unreachable { members } => self.on_unreachable(from.id, members),
-            Note::Ask { check } => {
-                self.send_note(from, &Note::Report { check, report: self.report_for(from.id) });
-            }
+            Note::Ask { check } => self.on_ask(from, check),
             Note::Report { check, report } => self.health.on_report(sender, check, report),
         }
     }

@@ -16,6 +16,9 @@ use crate::{Cause, Error};
 
 /// With this many bundles uncommitted, the next one grows instead of following them.
 const MAX_PIPELINED: usize = 8;
+/// With this many forwards unacknowledged, no more follow. Each keeps its place in the order after
+/// its deadline, and would hold up later calls.
+const MAX_FORWARDED: usize = 64;
 
 /// Together, the queues are bounded by `max_pending_bytes`.
 pub(super) struct Proposing {
@@ -25,6 +28,8 @@ pub(super) struct Proposing {
     /// has caught up that far it forwards nothing: it may be sent a snapshot, which would hide the
     /// outcome.
     pub(super) behind: Option<Index>,
+    /// At the last tick, the leader was not acknowledging forwards.
+    clogged: bool,
     /// Certainly in no log.
     unsent: VecDeque<Pending>,
     /// Perhaps in the log.
@@ -48,7 +53,7 @@ struct Sent {
 impl Proposing {
     pub(super) fn new(source: Arc<dyn ProposalSource>) -> Proposing {
         let (courtesy, unsent, sent, committed) = Default::default();
-        Proposing { source, courtesy, behind: None, unsent, sent, committed }
+        Proposing { source, courtesy, behind: None, clogged: false, unsent, sent, committed }
     }
 
     pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
@@ -169,7 +174,7 @@ impl Actor {
     }
 
     fn send_proposals(&mut self) {
-        if self.is_catching_up() {
+        if self.is_catching_up() || self.proposing.clogged {
             return;
         }
         while let Some(pending) = self.proposing.unsent.pop_front() {
@@ -208,10 +213,11 @@ impl Actor {
 
     pub(super) fn expire_proposals(&mut self) {
         self.proposing.source.tick(self.now);
+        self.proposing.clogged = self.core.status().forwarded >= MAX_FORWARDED;
         let Some(cutoff) = self.now.checked_sub(self.shared.config.request_timeout) else { return };
         let unsent = match self.leader() {
             None => Cause::NoLeader,
-            Some(_) if self.is_catching_up() => Cause::TimedOut,
+            Some(_) if self.is_catching_up() || self.proposing.clogged => Cause::TimedOut,
             Some(_) => Cause::Overloaded,
         };
         let Proposing { sent, source, .. } = &self.proposing;

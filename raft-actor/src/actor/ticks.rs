@@ -92,7 +92,7 @@ impl Actor {
             && self.proposing.source.pending_bytes() == 0
             && self.reading.is_empty()
             && self.goals.len() + self.digests.len() + self.compaction.callers() == 0
-            && self.health.len() == 0
+            && self.health.is_idle()
             && self.snapshots_out.is_empty()
             && self.leaving.is_none()
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use raft_proto::{Index, NodeId};
 
 use super::Actor;
+use crate::apply::Position;
 
 #[derive(Default)]
 pub(super) struct Waiting {
@@ -71,7 +72,7 @@ impl Actor {
         let unheard = || self.unreachable().contains(&self.me.id);
         let calls = [self.proposing.oldest_uncommitted(), self.reading.oldest_unconfirmed()];
         let timed_out = self.waiting.timed_out_at.is_some_and(|at| !lasts(at));
-        Some(if self.outlived.is_some() {
+        Some(if self.outlived().is_some() {
             self.why_outlived(leader)
         } else if status.stalled {
             "this node's disk is stalled: a write has not returned".into()
@@ -80,7 +81,10 @@ impl Actor {
             let at = self.shared.place.command().map(|command| format!(", and is at {command}"));
             let at = at.unwrap_or_default();
             format!("the state machine is behind: it has applied {applied} of {commit}{at}")
-        } else if lasts(self.steward.since()) && !status.membership.is_quorum(is_live) {
+        } else if self.is_leader()
+            && lasts(self.steward.since())
+            && !status.membership.is_quorum(is_live)
+        {
             let lacking = Vec::from_iter(status.peers.keys().filter(|id| !is_live(**id)));
             format!(
                 "this node leads but cannot commit: nodes {lacking:?} do not answer, have a \
@@ -124,12 +128,25 @@ impl Actor {
         format!("a majority of the voters {voters:?} must be running{also}")
     }
 
+    fn absentees(&self) -> String {
+        let sought = |id| Some(format!("node {id} at {}", self.address_of(id)?));
+        let absent = Vec::from_iter(self.unreachable().into_iter().filter_map(sought).take(5));
+        match absent.is_empty() {
+            true => String::new(),
+            false => format!(
+                "; there is no answer from {}, with the data that each had; if they have moved, give \
+                 every node the whole list as `moved`; if their data is lost, see `raftctl recover`",
+                absent.join(", ")
+            ),
+        }
+    }
+
     fn why_no_leader(&self) -> String {
         let (membership, self_heal) = (self.core.membership(), self.shared.config.self_heal);
         let lost_data =
             self.joining.displaced || self.founding.has_lost_data() || self.cluster().is_some();
         let mut reason = if membership.contains(self.me) {
-            format!("no leader is known; {}", self.needed())
+            format!("no leader is known; {}{}", self.needed(), self.absentees())
         } else if !self.is_blank() {
             "this node is catching up, and has no leader".into()
         } else if lost_data && !self_heal {
@@ -142,15 +159,19 @@ impl Actor {
         } else {
             self.founding.obstacle(self.now)
         };
-        if lost_data && self.is_blank() && self.founding.founders().len() < 2 {
+        if lost_data
+            && self.is_blank()
+            && !self.joining.displaced
+            && self.founding.founders().len() < 2
+        {
             reason += "; if it was the only voter, restore a backup into a new directory";
         }
-        if let Some(cluster) = self.state_without_log.filter(|_| self.is_blank()) {
+        if let Some(Position { cluster, .. }) = self.state_without_log.filter(|_| self.is_blank()) {
             reason += &format!(
                 "; the state machine's own files hold state of cluster {cluster}, and must be \
                  moved away before this node can found another"
             );
-            if self.outlived.is_none() {
+            if self.outlived().is_none() {
                 reason += " or join one";
             }
         }
@@ -160,7 +181,7 @@ impl Actor {
             Some(sought_at) => format!(
                 "others look for it at {sought_at}, and it is at {actual}; if it has moved, record \
                  the new address through another member, or if no majority is left at its old \
-                 addresses, start each node with the new ones as `moved`; otherwise: {reason}"
+                 addresses, start each node with the new ones as `moved` (`--moved`); otherwise: {reason}"
             ),
             None => reason,
         }

@@ -18,6 +18,8 @@ pub(super) enum Subject {
     OtherCluster,
     /// A member greets from an address that is not its own.
     Double(NodeId),
+    /// A member does not answer where it is said to have moved.
+    Move(NodeId),
     Snapshots,
 }
 
@@ -76,11 +78,13 @@ impl Actor {
     }
 
     /// A member greets only while it hears no leader. One that keeps greeting the leader from
-    /// another address is not where the leader sends its heartbeats.
+    /// another address is not where the leader sends its heartbeats. A copy of the leader greets
+    /// only the followers.
     pub(super) fn note_greeting(&mut self, Sender { replica, address, .. }: &Sender) {
         let (id, now, interval) = (replica.id, self.now, self.shared.config.greeting_interval());
         let sought_at = self.address_of(id).filter(|at| *at != address).cloned();
-        let concerns = self.is_leader() && self.core.membership().contains(*replica);
+        let concerns = (self.is_leader() || self.leader() == Some(id))
+            && self.core.membership().contains(*replica);
         let Some(sought_at) = sought_at.filter(|_| concerns && id != self.me.id) else { return };
         let greetings = &mut self.warnings.greetings;
         greetings.retain(|_, (.., last)| now < *last + interval * 3);

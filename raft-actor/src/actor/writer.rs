@@ -18,6 +18,10 @@ use crate::apply::Tenancy;
 /// How often the store is asked whether its data is still in place.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Names a check of the store. They are numbered in the order in which they begin.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(super) struct StoreCheck(u64);
+
 enum Outcome {
     Checked,
     Written(WriteId, LogState),
@@ -41,7 +45,11 @@ pub(super) struct Writer {
     read_next: bool,
     writing: bool,
     check_at: Duration,
-    check_next: bool,
+    check_wanted: bool,
+    check_begun: StoreCheck,
+    check_passed: StoreCheck,
+    /// A write or a read goes between two checks, so that many callers cannot starve the log.
+    just_checked: bool,
     /// Goes into the next write.
     pub(super) identity: Identity,
     pub(super) durable: LogState,
@@ -59,7 +67,10 @@ impl Writer {
             read_next: false,
             writing: false,
             check_at: Duration::ZERO,
-            check_next: false,
+            check_wanted: false,
+            check_begun: StoreCheck::default(),
+            check_passed: StoreCheck::default(),
+            just_checked: false,
             identity: state.identity,
             durable: state,
         }
@@ -78,12 +89,28 @@ impl Writer {
     }
 
     pub(super) fn tick(&mut self, now: Duration) {
-        self.check_next |= now >= self.check_at;
+        if now >= self.check_at {
+            self.check_soon();
+            self.check_at = now + CHECK_INTERVAL;
+        }
+    }
+
+    /// Asks for a check of the store that begins after this call.
+    pub(super) fn check_soon(&mut self) -> StoreCheck {
+        self.check_wanted = true;
+        StoreCheck(self.check_begun.0 + 1)
+    }
+
+    pub(super) fn has_passed(&self, check: StoreCheck) -> bool {
+        self.check_passed >= check
     }
 
     fn next_call(&mut self) -> Option<Call> {
-        if std::mem::take(&mut self.check_next) {
+        let is_idle = self.write.is_none() && self.fetches.is_empty();
+        self.just_checked = self.check_wanted && (is_idle || !self.just_checked);
+        if self.just_checked {
             let mut store = self.store.take()?;
+            (self.check_wanted, self.check_begun) = (false, StoreCheck(self.check_begun.0 + 1));
             let check = async move {
                 let checked = store.check().await;
                 (store, checked.map(|()| Outcome::Checked))
@@ -169,9 +196,7 @@ impl Actor {
             };
             writer.store = Some(store);
             match outcome? {
-                Outcome::Checked => {
-                    (writer.check_at, writer.check_next) = (self.now + CHECK_INTERVAL, false);
-                }
+                Outcome::Checked => writer.check_passed = writer.check_begun,
                 Outcome::Read(fetch, entries) => self.core.fetched(fetch, entries),
                 Outcome::Written(id, state) => {
                     writer.writing = false;

@@ -41,7 +41,7 @@ pub(crate) enum Objection {
 }
 
 /// How a member is doing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Report {
     /// How far its log is durable, if it knows a leader, has a working disk and is not stopping.
@@ -50,6 +50,10 @@ pub(crate) struct Report {
     pub(crate) place: Option<Place>,
     /// From a leader: a change of membership is under way.
     pub(crate) changing: bool,
+    /// From a leader: its live followers, and how much of its log each holds.
+    pub(crate) followers: Option<Vec<(NodeId, Index)>>,
+    /// To a leader: the members that have just answered the sender.
+    pub(crate) reaches: Option<Vec<NodeId>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -67,7 +67,13 @@ fn a_chunk_with_damaged_data_is_dropped() {
 }
 
 fn notes() -> Vec<Note> {
-    let report = Report { stored: Some(Index(300)), place: Some(Place::Aspirant), changing: true };
+    let report = Report {
+        stored: Some(Index(300)),
+        place: Some(Place::Aspirant),
+        changing: true,
+        followers: Some(vec![(NodeId(2), Index(300))]),
+        reaches: Some(vec![NodeId(2)]),
+    };
     let objections = [
         Objection::Listening,
         Objection::NeverFound,

@@ -1,5 +1,7 @@
 //! The questions that an orchestrator asks before it sends a node clients, or stops it.
 
+use std::sync::atomic::Ordering;
+
 use crate::mailbox::{Question, Request};
 use crate::{Error, Node, StateMachine};
 
@@ -18,11 +20,20 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Succeeds if the other nodes keep a quorum without this one, of voters that answer now and
-    /// have caught up.
+    /// have caught up. On the leader, they must also reach each other.
     ///
     /// It reserves nothing: two nodes that ask at the same moment may both succeed. Stop one at a
     /// time.
     pub async fn check_can_stop(&self) -> Result<(), Error> {
         self.ask(|caller| Request::Check(Question::CanStop, caller)).await
+    }
+
+    /// Says that this node is about to be shut down. It goes on working, but is no longer ready,
+    /// and no other node's [`check_can_stop`](Self::check_can_stop) counts on it.
+    ///
+    /// [`shutdown`](Self::shutdown) does this too. Call it earlier if you first wait for your own
+    /// clients to finish.
+    pub fn announce_shutdown(&self) {
+        self.0.shared.stop_announced.store(true, Ordering::Release);
     }
 }

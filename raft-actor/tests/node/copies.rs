@@ -54,3 +54,12 @@ async fn a_running_member_does_not_lose_its_address_to_a_copy() {
     assert_unavailable(world.node(1).set_address(3, "copy").await, "still running");
     assert_eq!(world.node(1).status().members[&NodeId(3)].as_str(), "node-3");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_followers_name_a_copy_of_their_leader() {
+    let (world, _copy) = with_a_copy(false).await;
+    world.node(3).campaign().await.unwrap();
+    let follower = world.node(2);
+    world.wait_until("it warns", || !follower.status().warnings.is_empty()).await;
+    assert_says(&follower.status().warnings[0], "with the data of node 3, at copy");
+}

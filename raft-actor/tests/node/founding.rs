@@ -309,3 +309,27 @@ async fn a_founder_that_stored_nothing_and_lost_its_list_is_welcomed_by_another(
     assert_eq!(second.status().cluster, None);
     assert_eq!(read(&second).await.unwrap(), [0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn listening_counts_towards_the_first_election_where_none_may_be_hurried() {
+    let settings: [fn(&mut Config); 2] = [
+        |config| (config.raft.lease_reads, config.request_timeout) = (true, ms(1500)),
+        |config| (config.raft.pre_vote, config.request_timeout) = (false, ms(1500)),
+    ];
+    for settings in settings {
+        let mut world = World::new(3, settings);
+        for id in 1..=3 {
+            world.restart(id).await;
+        }
+        world.write(2, 0..1).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn founders_say_so_if_the_lowest_has_no_list() {
+    let mut world = World::new(2, |_| ());
+    let _first = without_a_list(&mut world, 1).await;
+    world.restart(2).await;
+    pass(3000).await;
+    assert_says(world.node(2).status().waiting.unwrap(), "[1] list no founders");
+}

@@ -168,3 +168,61 @@ async fn failing_snapshots_are_a_warning_until_one_succeeds() {
     node.snapshot().await.unwrap();
     assert_eq!(node.status().warnings, [""; 0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_node_can_stop_if_the_rest_do_not_reach_each_other() {
+    for (asker, from, to) in [(2, 3, 1), (1, 2, 3)] {
+        let world = World::of(3).await;
+        world.node(asker).check_can_stop().await.unwrap();
+        world.network().cut_one_way(from, to);
+        pass(1500).await;
+        assert_matches!(world.node(asker).check_can_stop().await, Err(Error::NotApplied(_)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_voter_of_version_1_that_is_behind_does_not_count_towards_a_stop() {
+    let world = World::new(3, |_| ());
+    world.faults(3).speaks_1 = true;
+    let world = world.start().await;
+    world.faults(3).stuck = Some(Place::Write);
+    world.write(1, 0..1).await;
+    assert_unavailable(world.node(2).check_can_stop().await, "nodes [3]");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_about_to_stop_or_has_just_lost_its_store_is_not_counted_on() {
+    for lost in [false, true] {
+        for (asker, question) in [(3, "ready"), (2, "can stop")] {
+            let world = World::of(3).await;
+            match lost {
+                true => world.faults(3).store_is_gone = true,
+                false => world.node(3).announce_shutdown(),
+            }
+            let answer = match question {
+                "ready" => world.node(asker).check_ready().await,
+                _ => world.node(asker).check_can_stop().await,
+            };
+            assert_matches!(answer, Err(Error::NotApplied(_)));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leader_that_cannot_commit_is_not_ready() {
+    let world = World::of(2).await;
+    world.faults(2).stuck = Some(Place::Write);
+    world.node(1).propose(small(0)).await.unwrap_err();
+    assert_unavailable(world.node(1).check_ready().await, "cannot commit");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_waits_for_its_first_snapshot_says_that_it_is_catching_up() {
+    let mut world = World::of(3).await;
+    world.write_and_compact(&[1], 0..3).await;
+    world.faults(1).bulk_limit = Some(0);
+    world.wipe(3).await;
+    world.restart(3).await;
+    pass(4000).await;
+    assert_says(world.node(3).status().waiting.unwrap(), "catching up");
+}

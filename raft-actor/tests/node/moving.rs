@@ -98,3 +98,29 @@ async fn nothing_is_sent_to_an_old_address_where_the_original_of_a_copy_may_run(
         (None, false)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_list_that_is_out_of_date_does_not_keep_a_node_from_healing() {
+    for stale in [[(1, "long-ago")], [(3, "long-ago")]] {
+        let mut world = stopped_cluster().await;
+        let first = start_at(&mut world, 1, "node-1", &stale).await;
+        world.restart(2).await;
+        ready(&first).await;
+        first.campaign().await.unwrap();
+        world.wipe(3).await;
+        world.restart(3).await;
+        ready(&world.node(3)).await;
+        assert_eq!(first.status().role, Role::Leader);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_member_that_arrives_late_and_without_the_list_is_found() {
+    let (mut world, moved) = (stopped_cluster().await, [(1, "a"), (2, "b"), (3, "c")]);
+    let first = start_at(&mut world, 1, "a", &moved).await;
+    pass(5000).await;
+    // Its requests for votes name its old address.
+    let third = world.outsider(3, "c").log_store(world.store(3)).moved([(1, "a")]);
+    let _third = third.spawn(Ledger::default()).await.unwrap();
+    wait_until_recorded(&world, &first, &[(1, "a"), (3, "c")]).await;
+}

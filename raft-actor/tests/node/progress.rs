@@ -116,3 +116,19 @@ async fn a_proposal_that_a_snapshot_of_its_own_term_hides_ends_at_once() {
     assert!(began.elapsed() < ms(2000));
     world.assert_holds(0..4).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn forwards_that_are_past_their_deadline_do_not_pile_up() {
+    let world = World::of(3).await;
+    world.network().cut_one_way(3, 1);
+    for _ in 0..1000 {
+        drop(submit(world.node(3), small(9)));
+        pass(30).await;
+    }
+    pass(6000).await;
+    let before = world.node(1).status().commit;
+    world.network().heal();
+    world.write(3, 0..1).await;
+    assert!(world.node(1).status().commit.since(before) < 100);
+    world.assert_holds([0]).await;
+}

@@ -47,6 +47,10 @@ pub(super) struct Forwards {
 }
 
 impl Forwards {
+    pub(super) fn len(&self) -> usize {
+        self.commands.len()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.commands.is_empty()
     }

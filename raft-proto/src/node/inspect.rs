@@ -47,6 +47,7 @@ impl RawNode {
             settled: self.is_settled() && !self.must_leave_joint(),
             transfer: leader.and_then(|leader| leader.transfer.as_ref()).map(|t| t.to),
             stalled: self.writing.is_stalled(self.now, &self.config),
+            forwarded: self.forwards.len(),
             uncommitted_bytes: self.log.pinned_bytes(),
             unapplied_bytes: self.applying.unapplied.bytes(),
             cached_bytes: self.log.tail.bytes_from(Index(0)),

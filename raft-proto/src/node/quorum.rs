@@ -7,8 +7,9 @@
 //!   its role but falls *quiet*: in place of heartbeats it sends polls, which bind no one, until a
 //!   quorum answers or it learns of a later term.
 //! - It hears from a quorum, but too few of them store anything, because their disks are stalled
-//!   or its appends do not reach them. It steps down if the others could elect without it. If they
-//!   could not, reads at least go on.
+//!   or its appends do not reach them. It steps down if the others might elect without it. A voter
+//!   that it does not hear counts among those, since only the link may be broken. With too few
+//!   others it stays, and reads at least go on.
 //!
 //! Safety rests on none of this: a leader may stop sending or step down at any time.
 

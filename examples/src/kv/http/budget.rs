@@ -76,7 +76,17 @@ impl Budget {
         client: &Arc<Client>,
         amount: usize,
     ) -> Option<Claim> {
-        self.admit(client, None, amount)
+        self.try_claim_leaving(client, amount, 0)
+    }
+
+    /// Claims `amount` only if `spare` is left for others after it.
+    pub(super) fn try_claim_leaving(
+        self: &Arc<Self>,
+        client: &Arc<Client>,
+        amount: usize,
+        spare: usize,
+    ) -> Option<Claim> {
+        self.admit(client, None, amount, spare)
     }
 
     /// Claims the memory of `value`. Drop the claim no later than the value.
@@ -85,7 +95,7 @@ impl Budget {
         client: &Arc<Client>,
         value: &Bytes,
     ) -> Option<Claim> {
-        self.admit(client, Some(Item::Shared(value.as_ptr().addr())), value.len())
+        self.admit(client, Some(Item::Shared(value.as_ptr().addr())), value.len(), 0)
     }
 
     /// Waits in line for room. Dropping the future gives up the place.
@@ -104,14 +114,15 @@ impl Budget {
         client: &Arc<Client>,
         item: Option<Item>,
         amount: usize,
+        spare: usize,
     ) -> Option<Claim> {
         let mut ledger = self.ledger();
         ledger.last_claim += 1;
         let number = ledger.last_claim;
         let item = item.unwrap_or(Item::Own(number));
         if !ledger.items.contains_key(&item) {
-            if !ledger.fits(amount) {
-                ledger.make_room(client, amount, self.patience)?;
+            if !ledger.fits(amount + spare) {
+                ledger.make_room(client, amount + spare, self.patience)?;
             }
             ledger.used += amount;
         }
@@ -192,6 +203,14 @@ mod tests {
 
     fn dismissed<const N: usize>(clients: [&Arc<Client>; N]) -> [bool; N] {
         clients.map(|client| client.dismissed().now_or_never().is_some())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn large_claims_leave_room_for_small_ones() {
+        let (budget, [first, second, small]) = (Budget::new(10, SECOND * 5), clients());
+        let _held = budget.try_claim_leaving(&first, 5, 2).unwrap();
+        assert!(budget.try_claim_leaving(&second, 4, 2).is_none());
+        assert!(budget.try_claim(&small, 5).is_some());
     }
 
     #[tokio::test(start_paused = true)]

@@ -20,6 +20,10 @@ use super::client::Client;
 pub(in crate::kv) const MAX_BODY_BYTES: usize = 4 << 20;
 /// A body or a value up to this size needs no room in the budget, so it is never refused for that.
 pub(super) const SMALL_BODY_BYTES: usize = 16 << 10;
+/// Bodies over the first size leave the second free, so that a crowd of slow uploads of the largest
+/// values does not turn ordinary ones away.
+const LARGE_BODY_BYTES: usize = 1 << 20;
+const SPARE_BYTES: usize = 32 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Reads the whole body. Keep the claims for as long as the request holds it.
@@ -37,7 +41,8 @@ async fn collect(
     client: &Arc<Client>,
     memory: &Arc<Budget>,
 ) -> Result<(Bytes, Vec<Claim>), Failure> {
-    let most = match body.size_hint().exact() {
+    let declared = body.size_hint().exact();
+    let most = match declared {
         Some(length) if length > MAX_BODY_BYTES as u64 => return Err(too_large()),
         Some(length) => length as usize,
         None => MAX_BODY_BYTES,
@@ -54,7 +59,10 @@ async fn collect(
         // Room is claimed as the bytes arrive, so that a mere promise of them takes none.
         if size > claimed.max(SMALL_BODY_BYTES) {
             let capacity = size.next_power_of_two().min(most);
-            claims.push(memory.try_claim(client, capacity - claimed).ok_or_else(no_room)?);
+            let is_large = declared.map_or(size, |_| most) > LARGE_BODY_BYTES;
+            let spare = if is_large { SPARE_BYTES } else { 0 };
+            let claim = memory.try_claim_leaving(client, capacity - claimed, spare);
+            claims.push(claim.ok_or_else(no_room)?);
             whole.reserve_exact(capacity - whole.len());
             claimed = capacity;
         }
