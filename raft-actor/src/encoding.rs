@@ -11,7 +11,7 @@ use raft_proto::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::BoxError;
+use crate::{BoxError, StateMachine};
 
 /// How an application's values become bytes.
 ///
@@ -82,12 +82,9 @@ impl Encoding {
 
     /// What a session remembers of an output. With nothing, a repeat is told that the answer is not
     /// kept, which is better than a wrong one.
-    pub(crate) fn remember<O: Serialize + DeserializeOwned>(
-        self,
-        output: &O,
-    ) -> Result<Vec<u8>, BoxError> {
+    pub(crate) fn remember<S: StateMachine>(output: &S::Output) -> Result<Vec<u8>, BoxError> {
         static WARNING: Once = Once::new();
-        self.encode_output(output).inspect_err(|error| {
+        Encoding::encode_output::<S>(output).inspect_err(|error| {
             WARNING.call_once(|| {
                 tracing::warn!(
                     "sessions do not remember an output that does not survive its encoding \

@@ -3,6 +3,7 @@
 //! It is slow, so it is taken only once their fingerprints have differed. Its size follows the
 //! type's, and not the value's.
 
+use std::any::type_name;
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
@@ -48,6 +49,13 @@ impl Observer for Counter<'_> {
         tally.contents = tally.contents.wrapping_add(content);
     }
 
+    /// No field of a struct is a bare `str`. Serde passes a tag as one.
+    fn note_value<T: ?Sized>(self, hash: u64) {
+        if type_name::<T>() == type_name::<str>() {
+            self.note(Part::Tag(hash), 0);
+        }
+    }
+
     fn member(self, owner: &'static str, member: &'static str) -> Self {
         Counter(self.0, Place { owner, member, levels: 0 })
     }
@@ -70,6 +78,7 @@ impl Census {
         let lost = |at, own: Tally, copy: Tally| at == place && own.count > copy.count;
         Some(match self.first(copy, lost) {
             _ if new == Part::Blank => format!("a value{place} comes back as zero or empty"),
+            _ if matches!(new, Part::Tag(_)) => format!("the tag{place} names another variant"),
             Some((_, old)) => format!("{old}{place} comes back as {new}"),
             None => format!("it comes back with {new}{place}"),
         })
@@ -121,6 +130,7 @@ impl fmt::Display for Part {
         match self {
             Part::Plain(words) => f.write_str(words),
             Part::Blank => f.write_str("a zero or empty value"),
+            Part::Tag(_) => f.write_str("a tag"),
             Part::Variant(name, variant) => write!(f, "`{name}::{variant}`"),
             Part::Struct(name, fields) => write!(f, "a {fields}-field `{name}`"),
             Part::Tuple(len) => write!(f, "a {len}-tuple"),

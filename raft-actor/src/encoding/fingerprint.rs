@@ -21,6 +21,8 @@ pub(super) enum Part {
     /// Shown besides, if the value is zero, false or empty.
     Blank,
     Variant(&'static str, &'static str),
+    /// Shown besides, for the string that names the variant of an internally tagged enum.
+    Tag(u64),
     /// With its number of fields.
     Struct(&'static str, usize),
     Tuple(usize),
@@ -30,6 +32,9 @@ pub(super) enum Part {
 /// Is told of each part as the hash is taken. `()` ignores them, at no cost.
 pub(super) trait Observer: Copy {
     fn note(self, _part: Part, _content: u64) {}
+
+    /// The value of a field or a map's entry, of type `T`, had this hash.
+    fn note_value<T: ?Sized>(self, _hash: u64) {}
 
     /// The observer for a named field or variant of the type `owner`.
     fn member(self, _owner: &'static str, _member: &'static str) -> Self {
@@ -355,6 +360,7 @@ impl<O: Observer> Fields<O> {
     {
         let observer = self.inner.observer.member(self.owner, name);
         let hash = value.serialize(Fingerprint { observer, ..self.inner })?;
+        observer.note_value::<T>(hash);
         self.hash = mix(self.hash ^ hash_name(name), hash);
         Ok(())
     }
@@ -432,7 +438,9 @@ impl<O: Observer> ser::SerializeMap for Items<O> {
 
     #[inline]
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        self.sum = self.sum.wrapping_add(mix(self.key, value.serialize(self.inner)?));
+        let hash = value.serialize(self.inner)?;
+        self.inner.observer.note_value::<T>(hash);
+        self.sum = self.sum.wrapping_add(mix(self.key, hash));
         self.count = self.count.wrapping_add(1);
         Ok(())
     }

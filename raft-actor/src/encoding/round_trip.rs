@@ -4,6 +4,7 @@
 //! encoder recurses into it. Then it is encoded, and decoded on trial, and the copy must have the
 //! same fingerprint. Whatever `Serialize` does not show cannot be checked.
 
+use std::fmt::Display;
 use std::mem::{discriminant, needs_drop};
 
 use serde::Serialize;
@@ -12,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::census::Census;
 use super::fingerprint::{self, Fingerprint, Observer};
 use super::stack::{self, Deep};
-use crate::{BoxError, Cause, Encoding, StopReason};
+use crate::{BoxError, Cause, Encoding, Replicated, StateMachine, StopReason};
 
 /// Below the 1,024 levels that MessagePack's decoder takes by default.
 const MAX_COMMAND_DEPTH: usize = 1_000;
@@ -33,18 +34,17 @@ impl Encoding {
     /// `out` must be empty. Not a stable interface.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn encode_command<C: Serialize + DeserializeOwned>(
-        self,
-        command: C,
+    pub fn encode_command<S: StateMachine>(
+        command: S::Command,
         limit: usize,
         out: &mut Vec<u8>,
     ) -> Result<(), Cause> {
         // A type that owns nothing on the heap cannot contain itself.
-        if !needs_drop::<C>() {
-            return self.try_command(&command, limit, out);
+        if !needs_drop::<S::Command>() {
+            return Encoding::try_command::<S>(&command, limit, out);
         }
         stack::large(move || {
-            let tried = self.try_command(&command, limit, out);
+            let tried = Encoding::try_command::<S>(&command, limit, out);
             if tried.is_err() {
                 drop(Deep::new(command));
             }
@@ -53,51 +53,50 @@ impl Encoding {
     }
 
     #[inline(always)]
-    fn try_command<C>(self, command: &C, limit: usize, out: &mut Vec<u8>) -> Result<(), Cause>
-    where
-        C: Serialize + DeserializeOwned,
-    {
+    fn try_command<S: StateMachine>(
+        command: &S::Command,
+        limit: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
         let unusable = |error: BoxError| Cause::Encoding(error.to_string());
-        let hash = self.encode_shallow(command, out).map_err(unusable)?;
+        let hash = S::ENCODING.encode_shallow(command, out).map_err(unusable)?;
         if out.len() > limit {
             return Err(Cause::TooLarge { size: out.len(), limit });
         }
-        self.check_copy(command, hash, out).map_err(unusable)
+        Encoding::try_decoding::<S, _>(command, hash, out).map_err(unusable)
     }
 
     /// The encoding's tag, then an output that a session is to remember. It is held to the rules
     /// of a command. Not a stable interface.
     #[doc(hidden)]
-    pub fn encode_output<O: Serialize + DeserializeOwned>(
-        self,
-        output: &O,
-    ) -> Result<Vec<u8>, BoxError> {
+    pub fn encode_output<S: StateMachine>(output: &S::Output) -> Result<Vec<u8>, BoxError> {
         // Every replica runs this, so a panic here would stop them all, at every start.
         StopReason::catch(|| {
-            let mut bytes = vec![self.tag()];
-            let hash = self.encode_shallow(output, &mut bytes)?;
-            self.check_copy(output, hash, &bytes[1..]).map(|()| bytes)
+            let mut bytes = vec![S::ENCODING.tag()];
+            let hash = S::ENCODING.encode_shallow(output, &mut bytes)?;
+            Encoding::try_decoding::<S, _>(output, hash, &bytes[1..]).map(|()| bytes)
         })
     }
 
     /// The encoding's tag, then the state. Call it on the largest stack.
     ///
     /// Only some replicas restore a given snapshot, so even a copy that is merely tidied is refused.
-    pub(crate) fn encode_state<S: Serialize + DeserializeOwned>(
-        self,
-        state: S,
-    ) -> Result<Vec<u8>, BoxError> {
-        let hash = self.fingerprint(&state, MAX_STATE_DEPTH, ())?;
-        let (mut bytes, variant) = (vec![self.tag()], discriminant(&state));
-        self.encode(&state, &mut bytes)?;
+    pub(crate) fn encode_state<R: Replicated>(state: R) -> Result<Vec<u8>, BoxError> {
+        let encoding = R::ENCODING;
+        let hash = encoding.fingerprint(&state, MAX_STATE_DEPTH, ())?;
+        let (mut bytes, variant) = (vec![encoding.tag()], discriminant(&state));
+        encoding.encode(&state, &mut bytes)?;
         let state = (bytes.len() <= MAX_EXPLAINED_BYTES).then_some(state);
-        let copy = Encoding::decode_tagged::<S>(&bytes)?;
-        if self.fingerprint(&copy, MAX_STATE_DEPTH, ())? != hash {
-            let Some(state) = state else { return Err(DIFFERENT.into()) };
-            let difference = self.census(&state)?.0.difference(&self.census(&copy)?.0);
-            return Err(difference.as_deref().unwrap_or(DIFFERENT).into());
+        let copy = Encoding::decode_tagged::<R>(&bytes)?;
+        if !R::COMPARE_COPIES {
+            return Ok(bytes);
         }
-        if discriminant(&copy) == variant { Ok(bytes) } else { Err(OTHER_VARIANT.into()) }
+        if encoding.fingerprint(&copy, MAX_STATE_DEPTH, ())? != hash {
+            let Some(state) = state else { return Err(advise(DIFFERENT)) };
+            let difference = encoding.census(&state)?.0.difference(&encoding.census(&copy)?.0);
+            return Err(advise(difference.as_deref().unwrap_or(DIFFERENT)));
+        }
+        if discriminant(&copy) == variant { Ok(bytes) } else { Err(advise(OTHER_VARIANT)) }
     }
 
     /// Encodes a value that is no deeper than a command may be, and returns its fingerprint.
@@ -108,16 +107,21 @@ impl Encoding {
     }
 
     #[inline(always)]
-    fn check_copy<T>(self, value: &T, hash: u64, bytes: &[u8]) -> Result<(), BoxError>
+    fn try_decoding<S, T>(value: &T, hash: u64, bytes: &[u8]) -> Result<(), BoxError>
     where
+        S: StateMachine,
         T: Serialize + DeserializeOwned,
     {
-        let copy = self.decode::<T>(bytes)?;
-        if self.fingerprint(&copy, self.max_command_depth(), ())? != hash {
-            self.check_tidied(value, hash, &copy)?;
+        let encoding = S::ENCODING;
+        let copy = encoding.decode::<T>(bytes)?;
+        if !S::COMPARE_COPIES {
+            return Ok(());
+        }
+        if encoding.fingerprint(&copy, encoding.max_command_depth(), ())? != hash {
+            encoding.check_tidied(value, hash, &copy).map_err(advise)?;
         }
         // Serde shows nothing of an untagged enum's variant, but the outermost can be seen here.
-        if discriminant(&copy) == discriminant(value) { Ok(()) } else { Err(OTHER_VARIANT.into()) }
+        if discriminant(&copy) == discriminant(value) { Ok(()) } else { Err(advise(OTHER_VARIANT)) }
     }
 
     /// Lets through a copy that the type's own `Deserialize` has put in a normal form, since every
@@ -203,4 +207,9 @@ fn explain(error: fingerprint::Error, max_depth: usize) -> BoxError {
         }
         error => error.into(),
     }
+}
+
+#[cold]
+fn advise(difference: impl Display) -> BoxError {
+    format!("{difference}; if that does no harm, set `COMPARE_COPIES` to false").into()
 }

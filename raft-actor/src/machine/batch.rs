@@ -184,7 +184,7 @@ impl<S: StateMachine> Reply<'_, S> {
     pub fn send(self, output: S::Output) {
         let batch = self.batch;
         if let Some((id, sequence)) = self.session {
-            let kept = S::ENCODING.remember(&output).ok().map(Bytes::from);
+            let kept = Encoding::remember::<S>(&output).ok().map(Bytes::from);
             batch.applied.sessions.record(id, sequence, kept);
         }
         batch.unanswered = false;

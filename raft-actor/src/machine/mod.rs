@@ -55,6 +55,13 @@ pub trait StateMachine: Sized + Send + Sync + 'static {
     /// How commands and remembered outputs are encoded.
     const ENCODING: Encoding = Encoding::Bincode;
 
+    /// Whether to refuse a command, and forget an output, that would be decoded as something else.
+    ///
+    /// Switch it off only for types that change harmlessly, such as a time that is written as its
+    /// age. A value must still be within the depth limit, and still decode, so it is still
+    /// serialized more than once.
+    const COMPARE_COPIES: bool = true;
+
     /// Set this if `apply` or `digest` blocks, or computes for more than a few milliseconds at a
     /// stretch. They then run on a thread of their own, and cannot hold up the runtime.
     const BLOCKING: bool = false;

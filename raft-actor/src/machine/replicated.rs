@@ -28,6 +28,9 @@ pub trait Replicated: Clone + Serialize + DeserializeOwned + Send + Sync + 'stat
     /// How commands, remembered outputs and snapshots are encoded.
     const ENCODING: Encoding = Encoding::Bincode;
 
+    /// See [`StateMachine::COMPARE_COPIES`]. Here it covers snapshots too.
+    const COMPARE_COPIES: bool = true;
+
     /// Set this if one `apply`, `clone` or `digest` can take more than a few milliseconds. They
     /// then run on a thread of their own, and cannot hold up the runtime.
     const BLOCKING: bool = false;
@@ -52,6 +55,7 @@ impl<R: Replicated> StateMachine for R {
     type Command = R::Command;
     type Output = R::Output;
     const ENCODING: Encoding = R::ENCODING;
+    const COMPARE_COPIES: bool = R::COMPARE_COPIES;
     const BLOCKING: bool = R::BLOCKING;
 
     async fn apply(&mut self, mut batch: Batch<R>) -> Result<Applied<R>, BoxError> {
@@ -74,7 +78,7 @@ impl<R: Replicated> StateMachine for R {
         let state = Deep::new(stack::largest(|| self.clone()));
         Ok(Snapshot::new(move |out| {
             // The log must not be dropped for a snapshot that cannot take its place.
-            let bytes = stack::largest(|| R::ENCODING.encode_state(state.into_inner()))
+            let bytes = stack::largest(|| Encoding::encode_state(state.into_inner()))
                 .map_err(|error| format!("the state does not survive its encoding: {error}"))?;
             Ok(out.write_all(&bytes)?)
         }))

@@ -24,7 +24,8 @@ use crate::machine::Answer;
 use crate::mailbox::{Proposals, Request, Ticket};
 use crate::shared::{Shared, lock};
 use crate::{
-    Builder, Cause, Error, Events, SessionId, StateMachine, Status, StopReason, Watch, apply,
+    Builder, Cause, Encoding, Error, Events, SessionId, StateMachine, Status, StopReason, Watch,
+    apply,
 };
 
 /// A handle to one running node. Clones are cheap, and every call works on every member.
@@ -165,7 +166,7 @@ impl<S: StateMachine> Node<S> {
         }
         let mut encoded = SCRATCH.take();
         encoded.clear();
-        S::ENCODING.encode_command(
+        Encoding::encode_command::<S>(
             command,
             self.0.shared.config.max_command_bytes,
             &mut encoded,

@@ -335,3 +335,53 @@ async fn an_output_whose_decoding_panics_stops_no_node() {
     let repeat = node.propose_once(session, 1, ()).await;
     assert!(matches!(repeat, Err(Error::OutcomeUnknown(Cause::AnswerForgotten))), "{repeat:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_internal_tag_that_is_read_as_another_is_refused() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "op")]
+    enum Tagged {
+        #[serde(skip_deserializing)]
+        Freeze,
+        Rename {
+            profile: Profile,
+        },
+        #[serde(other)]
+        Unknown,
+    }
+
+    async fn check<const E: usize>() {
+        assert_never_carried::<E>(Tagged::Freeze, "`Tagged::op` names another variant").await;
+        let rename = |name| Tagged::Rename { profile: profile(&[name], None) };
+        assert_arrives::<E, _>(rename("Al"), rename("al")).await;
+    }
+    check::<PACK>().await;
+    check::<JSON>().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_state_machine_can_do_without_the_comparison_and_keeps_the_other_checks() {
+    #[derive(Clone, Serialize, Deserialize)]
+    struct Easygoing(Option<()>);
+
+    impl raft_actor::Replicated for Easygoing {
+        type Command = (Option<()>, f64, Chain);
+        type Output = Option<()>;
+        const ENCODING: raft_actor::Encoding = raft_actor::Encoding::Json;
+        const COMPARE_COPIES: bool = false;
+
+        fn apply(&mut self, _: Self::Command) -> Option<()> {
+            self.0
+        }
+    }
+
+    assert_never_carried::<JSON>(Some(()), "set `COMPARE_COPIES` to false").await;
+    let node = alone(&MemoryStore::new(), Easygoing(Some(()))).await;
+    let session = node.open_session().await.unwrap();
+    for due in [Some(()), None] {
+        assert_eq!(node.propose_once(session, 1, (Some(()), 0.0, Chain::End)).await.unwrap(), due);
+    }
+    node.snapshot().await.unwrap();
+    assert_not_applied(node.propose((None, f64::NAN, Chain::End)).await, "null");
+    assert_not_applied(node.propose((None, 0.0, Chain::of(200))).await, "the depth limit");
+}

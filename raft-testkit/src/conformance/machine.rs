@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::path::Path;
 
-use raft_actor::{Rig, StateMachine};
+use raft_actor::{Encoding, Rig, StateMachine};
 use tempfile::TempDir;
 
 use super::{BrokenRule, Checked, Rule};
@@ -30,7 +30,7 @@ const REOPEN: Rule = Rule("a state machine starts in the state that its bookmark
 /// - `view` returns all of the state that matters, in a form that can be compared.
 ///
 /// Each command, output and snapshot is also checked as a node would: it must not be too deep, or
-/// come back from its [`Encoding`](raft_actor::Encoding) as something else.
+/// come back from its [`Encoding`] as something else.
 ///
 /// ```
 /// # #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
@@ -60,7 +60,7 @@ where
     let mut log = Vec::new();
     for (number, command) in commands.into_iter().enumerate() {
         let mut bytes = Vec::new();
-        COMMANDS.ok("propose", S::ENCODING.encode_command(command, usize::MAX, &mut bytes))?;
+        COMMANDS.ok("propose", Encoding::encode_command::<S>(command, usize::MAX, &mut bytes))?;
         log.extend((number % 5 == 0).then_some(None));
         log.push(Some(bytes));
     }
@@ -127,7 +127,7 @@ impl<S: StateMachine<Output: PartialEq + Debug>, V: PartialEq + Debug> Suite<'_,
                 output = APPLY.ok("apply", rig.apply(machine, entry).await)?.pop();
             }
             if let Some(output) = &output {
-                OUTPUTS.ok("encode", S::ENCODING.encode_output(output))?;
+                OUTPUTS.ok("encode", Encoding::encode_output::<S>(output))?;
             }
         }
         self.on_disk = !bookmark(BOOKMARK_APPLY, machine)?.is_empty();
