@@ -120,7 +120,8 @@ pub enum StopReason {
         /// The decoder's complaint.
         detail: String,
     },
-    /// The state machine returned an error.
+    /// The state machine returned an error. If it had a command in hand, the last status names that
+    /// among its [`warnings`](crate::Status::warnings).
     #[error("its state machine failed; remove the cause and start it again: {0}")]
     StateMachine(Arc<dyn std::error::Error + Send + Sync>),
     /// The state machine, the store, the network or the node itself panicked.

@@ -59,8 +59,8 @@ pub struct Status {
     pub unapplied_bytes: usize,
     /// While the node cannot serve, what it waits for.
     pub waiting: Option<String>,
-    /// Faults that stop nothing yet but need an operator: another cluster claims this node, a second
-    /// process runs with a member's data, or snapshots fail.
+    /// Faults that need an operator, such as another cluster that claims this node, a second process
+    /// with a member's data, or snapshots that fail.
     pub warnings: Vec<String>,
     /// Once the node has stopped, why. Its files and ports are then free, unless it was aborted or
     /// its state machine is still blocked.

@@ -156,6 +156,7 @@ impl Actor {
         status = Status { role: Role::Learner, waiting: None, pending_bytes: 0, stopped, ..status };
         status.peers.clear();
         status.unreachable.clear();
+        status.warnings = self.warnings.texts(self.now);
         self.publishing.gauges.show(&status, &self.shared.metrics);
         let (term, stopped) = (status.term, status.stopped.clone());
         self.shared.status.send_replace(status);

@@ -9,6 +9,7 @@ use futures::FutureExt;
 use raft_proto::{Index, NodeId};
 use tokio::time::timeout;
 
+use super::warnings::Subject;
 use super::{Actor, Flow};
 use crate::{Cause, Error, StopReason};
 
@@ -76,6 +77,12 @@ impl Actor {
     /// Callers are answered first, so that none waits for a hung disk or peer.
     pub(super) async fn finish(&mut self, reason: StopReason) {
         let reason = self.answer_everyone(reason);
+        if let (StopReason::StateMachine(_), Some(command)) = (&reason, self.shared.place.command())
+        {
+            let text =
+                format!("the state machine failed at {command}, which `raftctl show` prints");
+            self.warn(Subject::Command, text);
+        }
         match &reason {
             StopReason::Shutdown | StopReason::Removed => tracing::info!("stopping: {reason}"),
             _ => tracing::error!("stopping: {reason}"),

@@ -1,5 +1,4 @@
-//! Faults that stop nothing yet but need an operator, for
-//! [`Status::warnings`](crate::Status::warnings).
+//! Faults that need an operator, for [`Status::warnings`](crate::Status::warnings).
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -21,6 +20,8 @@ pub(super) enum Subject {
     /// A member does not answer where it is said to have moved.
     Move(NodeId),
     Snapshots,
+    /// The command at which the state machine returned an error.
+    Command,
 }
 
 #[derive(Default)]

@@ -95,17 +95,14 @@ impl<S: StateMachine> Applier<S> {
         self.cell.write().await.take();
     }
 
-    /// Tells the operator which command the state machine had in hand when it failed.
+    /// Tells the operator which command the state machine had in hand when it panicked.
     fn name_command(&self, reason: StopReason) -> StopReason {
-        let Some(command) = self.shared.place.command() else { return reason };
-        let advice = format!("at {command}, which `raftctl show` prints");
-        match reason {
-            StopReason::Panicked(text) => StopReason::Panicked(format!("{text} ({advice})")),
-            // The error stays as it is, so that the application can downcast it.
-            reason => {
-                tracing::error!("the state machine failed {advice}");
-                reason
+        match (reason, self.shared.place.command()) {
+            (StopReason::Panicked(text), Some(command)) => {
+                StopReason::Panicked(format!("{text} (at {command}, which `raftctl show` prints)"))
             }
+            // An error stays as it is, so that the application can downcast it.
+            (reason, _) => reason,
         }
     }
 

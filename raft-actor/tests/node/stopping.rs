@@ -333,3 +333,33 @@ async fn a_panic_in_apply_names_its_command_at_every_start() {
     assert_says(stopped(&node).await, &place);
     assert_says(stopped(&start().await.unwrap()).await, &place);
 }
+
+struct Picky;
+
+impl StateMachine for Picky {
+    type Command = ();
+    type Output = ();
+
+    async fn apply(&mut self, mut batch: Batch<Self>) -> Result<Applied<Self>, BoxError> {
+        match batch.next_command() {
+            Some(_) => Err(std::fmt::Error.into()),
+            None => batch.finish(),
+        }
+    }
+
+    fn snapshot(&self) -> Result<Snapshot, BoxError> {
+        Ok(Snapshot::new(|_| Ok(())))
+    }
+
+    fn restore(&mut self, _: Restore<'_>) -> Result<(), BoxError> {
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_in_apply_keeps_its_type_and_the_last_status_names_its_command() {
+    let node = Node::builder(1).log_store(MemoryStore::new()).spawn(Picky).await.unwrap();
+    node.propose(()).await.unwrap_err();
+    assert_matches!(stopped(&node).await, StopReason::StateMachine(it) if it.is::<std::fmt::Error>());
+    assert_says(&node.status().warnings[0], "command 1 of entry 3");
+}

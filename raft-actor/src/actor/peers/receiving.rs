@@ -1,194 +1,20 @@
-//! Addresses outgoing packets, and checks incoming ones before anything acts on them.
+//! Checks incoming packets before anything acts on them, and passes each to its protocol.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use raft_net::{Body, Incoming, LinkEvent, Network, Packet};
-use raft_proto::{
-    Address, Envelope, GroupId, Incarnation, Index, Membership, Message, NodeId, Replica,
-    StepError, Term,
-};
+use raft_net::{Body, Incoming, LinkEvent, Packet};
+use raft_proto::{Address, Envelope, GroupId, Index, Membership, Message, NodeId, StepError, Term};
 
-use super::{Actor, Flow};
-use crate::control::{Control, Note, VERSION};
+use super::{Sender, insert_bounded};
+use crate::actor::{Actor, Flow};
+use crate::control::{Control, Note};
 use crate::{Event, StopReason};
 
 /// A refusal is logged and published at most this often for one peer.
 const REFUSAL_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(super) struct Peers {
-    pub(super) network: Option<Box<dyn Network>>,
-    /// What the network gave as this node's address.
-    pub(super) address: Address,
-    /// Others could connect to that address. They cannot if it is a wildcard.
-    pub(super) dialable: bool,
-    /// Where senders that this node's membership is too old for say that they are.
-    newer: BTreeMap<NodeId, (Replica, Address)>,
-    /// The protocol version that each sender last announced.
-    versions: BTreeMap<Replica, u8>,
-    /// When this node last heard its leader.
-    pub(super) leader_heard_at: Duration,
-    /// Since when it has heard a leader with no long silence.
-    pub(super) in_touch_since: Duration,
-    /// The highest commit index that a leader has named.
-    pub(super) leaders_commit: Index,
-    pub(super) refusals: BTreeMap<NodeId, (Duration, String)>,
-}
-
-/// The sender of a packet, and the way back to it.
-pub(super) struct Sender {
-    pub(super) replica: Replica,
-    pub(super) address: Address,
-    pub(super) epoch: Index,
-    pub(super) speaks: u8,
-    /// It has joined a cluster; if this node has too, the same one.
-    pub(super) cluster: Option<raft_proto::ClusterId>,
-}
-
-impl Peers {
-    pub(super) fn new(network: Option<Box<dyn Network>>, address: Address) -> Peers {
-        let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
-        Peers {
-            network,
-            address,
-            dialable,
-            newer: BTreeMap::new(),
-            versions: BTreeMap::new(),
-            leader_heard_at: Duration::ZERO,
-            in_touch_since: Duration::ZERO,
-            leaders_commit: Index(0),
-            refusals: BTreeMap::new(),
-        }
-    }
-
-    /// Every release speaks version 1.
-    pub(super) fn speaks(&self, replica: Replica) -> u8 {
-        self.versions.get(&replica).copied().unwrap_or(1)
-    }
-
-    pub(super) fn takes_notes(&self, replica: Replica) -> bool {
-        self.speaks(replica) >= Note::VERSION
-    }
-
-    pub(super) fn on_membership(&mut self, membership: &Membership) {
-        // The leader's address is kept: it may be all that lets this node ask for the next change.
-        self.newer.retain(|_, (replica, address)| {
-            !membership.contains(*replica)
-                || membership.member(replica.id).is_some_and(|member| member.address != *address)
-        });
-    }
-}
-
-/// Strangers choose the keys of these tables, so they are emptied when they outgrow any cluster.
-fn insert_bounded<K: Ord, V>(table: &mut BTreeMap<K, V>, key: K, value: V) {
-    if table.len() > 2 * Membership::MAX_MEMBERS {
-        table.clear();
-    }
-    table.insert(key, value);
-}
-
 impl Actor {
-    pub(super) fn send_raft(&mut self, Envelope { to, term, message, .. }: Envelope) {
-        self.send_body(to, Body::Raft(term, message));
-    }
-
-    pub(super) fn send_control(&mut self, to: Replica, control: &Control) {
-        self.send_body(to, Body::Control(control.encode()));
-    }
-
-    /// The replica that speaks for node `id`.
-    pub(super) fn speaker_for(&self, id: NodeId) -> Option<Replica> {
-        let newer = self.peers.newer.get(&id).map(|(replica, _)| *replica);
-        newer.or_else(|| self.core.membership().replica(id))
-    }
-
-    /// Where member `id` is sought.
-    pub(super) fn address_of(&self, id: NodeId) -> Option<&Address> {
-        let recorded = &self.core.membership().member(id)?.address;
-        Some(self.moves.address(id).unwrap_or(recorded))
-    }
-
-    /// The other members, and while it counts, those on the list of founders.
-    pub(super) fn others(&self) -> BTreeMap<NodeId, Address> {
-        let mut known = self.founding.founders().clone();
-        let members = self.core.membership().members();
-        known.extend(members.filter_map(|(id, _)| Some((id, self.address_of(id)?.clone()))));
-        known.remove(&self.me.id);
-        known
-    }
-
-    pub(super) fn announce_peers(&mut self) {
-        let addresses = Vec::from_iter(self.others().into_values());
-        self.peers.network.iter_mut().for_each(|network| network.set_peers(&addresses));
-    }
-
-    pub(super) fn send_to_node(&mut self, to: NodeId, control: &Control) {
-        if let Some(replica) = self.speaker_for(to) {
-            self.send_control(replica, control);
-        }
-    }
-
-    /// Sends nothing to a peer that could not read it.
-    pub(super) fn send_note(&mut self, to: Replica, note: &Note) {
-        if self.peers.takes_notes(to) {
-            self.send_control(to, &Control::Note(note.encode()));
-        }
-    }
-
-    pub(super) fn reply_note(&mut self, to: &Sender, note: &Note) {
-        if to.speaks >= Note::VERSION {
-            self.reply(to, &Control::Note(note.encode()));
-        }
-    }
-
-    pub(super) fn reply(&mut self, to: &Sender, control: &Control) {
-        let Replica { id, incarnation } = to.replica;
-        self.send_at(&to.address, id, Some(incarnation), control);
-    }
-
-    pub(super) fn send_at(
-        &mut self,
-        address: &Address,
-        to: NodeId,
-        incarnation: Option<Incarnation>,
-        control: &Control,
-    ) {
-        let packet = self.packet(to, incarnation, Body::Control(control.encode()));
-        if let Some(network) = &mut self.peers.network {
-            network.send(address, packet);
-        }
-    }
-
-    pub(super) fn send_body(&mut self, to: Replica, body: Body) {
-        let packet = self.packet(to.id, Some(to.incarnation), body);
-        let newer = self.peers.newer.get(&to.id).filter(|(replica, _)| *replica == to);
-        let recorded = || self.core.membership().member(to.id).map(|member| &member.address);
-        let learned = || newer.map(|(_, address)| address).or_else(recorded);
-        if let Some(address) = self.moves.address(to.id).or_else(learned)
-            && let Some(network) = &mut self.peers.network
-        {
-            network.send(address, packet);
-        }
-    }
-
-    fn packet(&self, to: NodeId, to_incarnation: Option<Incarnation>, body: Body) -> Packet {
-        let membership = self.core.membership();
-        let recorded = self.address_of(self.me.id).filter(|_| membership.contains(self.me));
-        // Others may reach this node at an address that it does not know as its own.
-        let reply_to = match (recorded, &body) {
-            (Some(address), Body::Raft(..)) => address,
-            (Some(address), _) if !self.peers.dialable => address,
-            // Answers to a founder go to its listed address, or a stray process could found a cluster.
-            _ => self.founding.founders().get(&self.me.id).unwrap_or(&self.peers.address),
-        };
-        let mut packet = Packet::new(self.me, reply_to.clone(), to, body);
-        (packet.cluster, packet.epoch) = (self.cluster(), membership.id().index);
-        packet.to_incarnation = to_incarnation;
-        packet.announce(VERSION);
-        packet
-    }
-
-    pub(super) fn receive_packets(&mut self) -> Flow {
+    pub(in crate::actor) fn receive_packets(&mut self) -> Flow {
         let mut incoming = std::mem::take(&mut self.incoming);
         for next in incoming.drain(..) {
             match next {
@@ -267,7 +93,7 @@ impl Actor {
         }
     }
 
-    pub(super) fn forget_learned_addresses(&mut self) {
+    pub(in crate::actor) fn forget_learned_addresses(&mut self) {
         self.peers.newer.clear();
     }
 
@@ -317,7 +143,7 @@ impl Actor {
         self.joining.greet_at = self.now + self.shared.config.greeting_interval();
     }
 
-    pub(super) fn step(&mut self, envelope: Envelope) -> Flow {
+    pub(in crate::actor) fn step(&mut self, envelope: Envelope) -> Flow {
         let from = envelope.from.id;
         match self.core.step(self.now, envelope) {
             Ok(()) => {}
@@ -400,7 +226,7 @@ impl Actor {
     }
 
     /// Why `peer` was refused, if that was recently.
-    pub(super) fn recent_refusal(&self, peer: NodeId) -> Option<&str> {
+    pub(in crate::actor) fn recent_refusal(&self, peer: NodeId) -> Option<&str> {
         let (at, reason) = self.peers.refusals.get(&peer)?;
         (self.now < *at + REFUSAL_INTERVAL * 2).then_some(reason)
     }
