@@ -277,6 +277,7 @@ impl Actor {
         self.apply(ready.committed, appending);
         if let Some(read) = ready.read {
             self.proposing.behind.get_or_insert(read.index);
+            self.on_leader_answered();
             self.reading.confirm(read);
             self.health.confirm(read);
         }

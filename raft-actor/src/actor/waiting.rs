@@ -13,6 +13,8 @@ pub(super) struct Waiting {
     applying: Lag,
     /// When a call last passed its deadline with no answer from the leader.
     timed_out_at: Option<Duration>,
+    /// When a call last passed its deadline under any leader or none, unless one has answered since.
+    unserved_at: Option<Duration>,
 }
 
 /// Times how long a position in the log takes to get to where it was wanted.
@@ -35,9 +37,16 @@ impl Actor {
     pub(super) fn note_timeouts(&mut self) {
         let calls = [self.proposing.oldest_uncommitted(), self.reading.oldest_unconfirmed()];
         let is_due = |since: Duration| self.now >= since + self.shared.config.request_timeout;
-        if is_due(self.steward.since()) && calls.into_iter().flatten().any(is_due) {
-            self.waiting.timed_out_at = Some(self.now);
+        if calls.into_iter().flatten().any(is_due) {
+            self.waiting.unserved_at = Some(self.now);
+            if is_due(self.steward.since()) {
+                self.waiting.timed_out_at = Some(self.now);
+            }
         }
+    }
+
+    pub(super) fn on_leader_answered(&mut self) {
+        self.waiting.unserved_at = None;
     }
 
     pub(super) fn tick_waiting(&mut self) {
@@ -50,7 +59,7 @@ impl Actor {
     /// Why this node cannot serve, if it cannot.
     pub(super) fn waiting_for(&self) -> Option<String> {
         let mut reason = match self.leader() {
-            Some(leader) => self.trouble_under(leader)?,
+            Some(leader) => self.trouble_under(leader).or_else(|| self.why_unserved())?,
             None => self.why_no_leader(),
         };
         for peer in self.peers.refusals.keys().take(3) {
@@ -116,6 +125,16 @@ impl Actor {
         } else {
             return None;
         })
+    }
+
+    /// Leaders may come and go so fast that none has the time to be blamed.
+    fn why_unserved(&self) -> Option<String> {
+        self.waiting.unserved_at.filter(|at| self.now < *at + self.election_timeout())?;
+        Some(
+            "a call has timed out, and the new leader has yet to show that it can commit; if that \
+             lasts, check the disks, and that large packets pass between the voters"
+                .into(),
+        )
     }
 
     fn needed(&self) -> String {

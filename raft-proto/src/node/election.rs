@@ -204,6 +204,12 @@ impl RawNode {
             if led && !self.is_leader() && ballot == Ballot::Transfer {
                 self.election_at = self.now;
             }
+            // A rival with a later log may be unknown to this node's membership, and so never hear
+            // of its terms. It would find each one taken, unless it is let go first.
+            if ballot == Ballot::Election && self.stands() && last > self.log.last() {
+                self.reset_election_timer();
+                self.election_at += self.backoff + self.config.election_timeout;
+            }
         } else if ballot == Ballot::PreVote {
             self.outbox.send_in(term, from, reply);
             self.give_way(from, last);

@@ -155,3 +155,18 @@ fn a_forward_waits_until_its_follower_has_the_snapshot_that_it_needs() {
     c.run(3 * HEARTBEAT);
     assert_eq!(c.applied(C).last(), Some(&"mine"));
 }
+
+#[test]
+fn a_candidate_lets_a_rival_with_a_later_log_go_first_next_time() {
+    let mut c = Cluster::with(3, |config| config.pre_vote = false);
+    c.cut(A, C);
+    c.propose(A, "x");
+    c[A].crash();
+    // C's requests do not reach B, as if its membership were too old to list B.
+    c.intercept(|envelope| envelope.from.id == C);
+    c.campaign(C);
+    c.try_campaign(B).unwrap();
+    assert_eq!((c.term(B), c.term(C)), (Term(3), Term(3)));
+    c.run_only(&[C], 2 * TIMEOUT - TICK);
+    assert_eq!(c.term(C), Term(3), "it would have taken B's next term too");
+}
