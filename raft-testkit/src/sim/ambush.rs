@@ -6,17 +6,19 @@ use futures::FutureExt;
 use tokio::sync::oneshot;
 
 use super::fleet::{Fleet, Workload};
+use super::halt;
 use super::host::Stop;
 use super::nemesis::{Fault, MAX_FAULT_TIME, choose_victim, inflict, rush};
 use super::net::{ALL, Cut, Effect};
 use super::tally::Seen;
 use super::world::{Moment, World, lock, sleep};
 
-const MOMENTS: [Moment; 9] = [
+const MOMENTS: [Moment; 10] = [
     Moment::Voted,
     Moment::Elected,
     Moment::Committed,
     Moment::Acknowledged,
+    Moment::Overwriting,
     Moment::HandingOver,
     Moment::ProposedChange,
     Moment::Joint,
@@ -48,7 +50,7 @@ async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
     Some(victim)
 }
 
-fn isolate(world: &World, victim: u64) {
+pub(super) fn isolate(world: &World, victim: u64) {
     if world.is_calm() {
         return;
     }
@@ -114,6 +116,15 @@ pub(super) async fn at_elections(world: Arc<World>) -> Option<()> {
         isolate(&world, successor);
         leader = successor;
     }
+    Some(())
+}
+
+/// Recovers the cluster from a node that crashes while it replaces the end of its log.
+pub(super) async fn at_overwrite<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let world = &fleet.world;
+    let survivor = wait_for(world, Moment::Overwriting).await?;
+    sleep(world.draw(..=world.plan.disk_delay / 4)).await;
+    halt::recover(fleet, survivor).await;
     Some(())
 }
 

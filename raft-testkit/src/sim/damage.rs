@@ -32,6 +32,7 @@ pub(super) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
     oracle.lost.insert(replica);
     oracle.losses += 1;
     let established = oracle.is_established();
+    let predates_cluster = oracle.recovery.is_some_and(|it| it.survivor == replica);
     drop(oracle);
     if world.one_in(4) {
         lock(&world.wires).recall(host.number);
@@ -43,6 +44,10 @@ pub(super) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
         host.drive.corrupt(world);
     } else {
         wipe(fleet, host, draw_state_loss(fleet));
+    }
+    // State that is kept on request would tie the node to the cluster from before the recovery.
+    if predates_cluster && world.plan.config.keep_state_without_log {
+        fleet.workload.lose_state(host.number, StateLoss::Everything);
     }
 }
 

@@ -48,6 +48,8 @@ pub(super) struct Outage(pub(super) Stop, pub(super) u64);
 pub(super) enum Stop {
     Shutdown,
     Kill,
+    /// A kill that waits for no write to be under way, and after which the start does not fail.
+    Bounce,
     PowerLoss,
     /// A kill, after which the directory is emptied if the cluster can survive that.
     Wipe,
@@ -95,6 +97,7 @@ pub(super) async fn run<W: Workload>(
     mut orders: mpsc::UnboundedReceiver<Outage>,
 ) {
     let world = &fleet.world;
+    let mut may_fail = false;
     sleep(world.draw(..100)).await;
     loop {
         while world.state().held_down >> host.number & 1 == 1 {
@@ -110,7 +113,7 @@ pub(super) async fn run<W: Workload>(
             return;
         }
         host.drive.repair();
-        if !world.is_calm() && lock(&host.expected).state().is_some() && world.one_in(8) {
+        if may_fail && !world.is_calm() && world.one_in(8) {
             host.drive.fail_soon(world);
         }
 
@@ -127,6 +130,7 @@ pub(super) async fn run<W: Workload>(
         match how {
             Stop::Shutdown => {}
             Stop::Kill => world.count(Seen::Kill),
+            Stop::Bounce => world.count(Seen::QuickRestart),
             Stop::PowerLoss => {
                 host.drive.lose_power(world);
                 fleet.workload.lose_state(host.number, StateLoss::Unsynced);
@@ -136,9 +140,7 @@ pub(super) async fn run<W: Workload>(
             Stop::Wipe | Stop::WipeOnTrust { .. } | Stop::Corrupt => damage(&fleet, &host, how),
             Stop::Retire => return host.retired.store(true, Ordering::Relaxed),
         }
-        if (1..=5).contains(&time) {
-            world.count(Seen::QuickRestart);
-        }
+        may_fail = how != Stop::Bounce;
         sleep(time.max(1)).await;
     }
 }

@@ -28,6 +28,8 @@ pub(super) enum Fault {
     /// A kill, and a restart within a few milliseconds.
     Bounce,
     CrashLoop,
+    /// The leader is isolated, while others restart at once and seek its office.
+    Unseat,
     Blackout,
     WipeSeveral,
     StallDisk,
@@ -46,7 +48,7 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub(super) const ALL: [Fault; 30] = [
+    pub(super) const ALL: [Fault; 33] = [
         Fault::Isolate,
         Fault::Split,
         Fault::CutOneLink,
@@ -62,6 +64,7 @@ impl Fault {
         Fault::Stop(Stop::Corrupt),
         Fault::Bounce,
         Fault::CrashLoop,
+        Fault::Unseat,
         Fault::Blackout,
         Fault::WipeSeveral,
         Fault::StallDisk,
@@ -75,6 +78,8 @@ impl Fault {
         Fault::Move,
         Fault::Recover,
         Fault::Ambush,
+        Fault::AmbushElections,
+        Fault::AmbushElections,
         Fault::AmbushElections,
         Fault::AmbushHandover,
     ];
@@ -160,7 +165,7 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
         Fault::Lag => {
             lag(world, victim, time, Effect::Delay(world.draw(..MAX_FAULT_TIME / 4)));
         }
-        Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim, time).map(drop)),
+        Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim).map(drop)),
         Fault::FalseAlarm => {
             world.count(Seen::FalseAlarm);
             for host in fleet.hosts().iter().filter(|host| host.number != victim) {
@@ -180,8 +185,9 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
             fleet.process(victim).iter().for_each(|process| process.slow_down(time))
         }
         Fault::Stop(how) => host.stop(how, time),
-        Fault::Bounce => host.stop(Stop::Kill, world.draw(1..=5)),
+        Fault::Bounce => host.stop(Stop::Bounce, world.draw(1..=5)),
         Fault::CrashLoop => world.spawn(crash_loop(fleet.clone(), victim)),
+        Fault::Unseat => world.spawn(unseat(fleet.clone()).map(drop)),
         Fault::WipeSeveral => {
             let founders = (2 << world.plan.founders) - 2;
             let victims = if world.one_in(3) { world.draw(..) } else { founders };
@@ -203,6 +209,9 @@ pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: 
         Fault::Compound => world.spawn(compound(fleet.clone(), victim).map(drop)),
         Fault::Lasting => world.spawn(lasting::run(fleet.clone(), victim)),
         Fault::Move => world.spawn(halt::relocate(fleet.clone())),
+        Fault::Recover if world.one_in(2) => {
+            world.spawn(ambush::at_overwrite(fleet.clone()).map(drop));
+        }
         Fault::Recover => world.spawn(halt::recover(fleet.clone(), victim)),
         Fault::Ambush => world.spawn(ambush::at_random(fleet.clone()).map(drop)),
         Fault::AmbushElections => world.spawn(ambush::at_elections(world.clone()).map(drop)),
@@ -214,20 +223,45 @@ fn lag(world: &World, victim: u64, time: u64, effect: Effect) {
     lock(&world.wires).cut(Cut { from: ALL, to: 1 << victim, until: world.now() + time, effect });
 }
 
-async fn fall_behind<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64, time: u64) -> Option<()> {
+/// The victim's connection from the leader hangs, and is replaced once the leader has moved on.
+async fn fall_behind<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) -> Option<()> {
     let world = &fleet.world;
     let leader = lock(&world.oracle).leader().filter(|_| !world.is_calm())?;
-    lag(world, victim, time, Effect::Strand);
-    for _ in 0..2 {
+    let victim = if victim == leader { world.pick(&fleet.hosts())?.number } else { victim };
+    lag(world, victim, MAX_FAULT_TIME, Effect::Strand);
+    // A log is dropped through the snapshot before the latest.
+    for last in [false, true] {
         rush(world, leader);
-        sleep(world.draw(..=time / 2)).await;
+        let wanted = lock(&world.oracle).commit.index + world.draw(1..4);
+        while lock(&world.oracle).commit.index < wanted && world.rush() == Some(leader) {
+            sleep(5).await;
+        }
+        if last {
+            lock(&world.wires).report(world.now(), leader, victim, LinkEvent::Unreachable);
+        }
         fleet.node(leader)?.snapshot().await.ok()?;
     }
-    Some(())
+    (!world.is_calm()).then(|| lock(&world.wires).mend(victim))
 }
 
+async fn unseat<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let world = &fleet.world;
+    let leader = lock(&world.oracle).leader()?;
+    ambush::isolate(world, leader);
+    let hosts = fleet.hosts().into_iter().map(|host| host.number);
+    let restarted: Vec<_> = hosts.filter(|host| *host != leader && !world.one_in(4)).collect();
+    restarted.iter().for_each(|host| inflict(&fleet, Fault::Bounce, *host));
+    sleep(world.draw(..world.plan.election_timeout() / 2)).await;
+    rush(world, leader);
+    fleet.node(world.pick(&restarted)?)?.campaign().await.ok()
+}
+
+/// What was sent to one run often reaches the next.
 async fn crash_loop<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     let world = &fleet.world;
+    if world.one_in(2) {
+        inflict(&fleet, Fault::Lag, victim);
+    }
     for _ in 0..world.draw(2..5) {
         inflict(&fleet, Fault::Bounce, victim);
         rush(world, victim);

@@ -60,7 +60,9 @@ impl Plan {
         let share = pick(rng, &[2, 4, 8]);
         let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.u8(..8) < share).collect();
         faults.extend([pick(rng, &Fault::ALL), Fault::Ambush, Fault::Lasting, Fault::Compound]);
-        faults.extend(config.raft.lease_reads.then_some(Fault::AmbushHandover));
+        if config.raft.lease_reads {
+            faults.extend([Fault::AmbushHandover, Fault::Unseat]);
+        }
         faults.extend((!config.raft.check_quorum).then_some(Fault::Lasting));
         let founders = pick(rng, &[1, 1, 2, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
         let grows = founders < 3 && rng.u8(..3) > 0;

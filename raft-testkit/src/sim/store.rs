@@ -10,7 +10,7 @@ use raft_actor::{Index, async_trait};
 use super::host::Host;
 use super::oracle::{Stored, ensure};
 use super::tally::Seen;
-use super::world::{Check, World, lock};
+use super::world::{Check, Moment, World, lock};
 
 /// What a host's directory should hold.
 #[derive(Default)]
@@ -126,6 +126,7 @@ impl WatchedStore {
         ensure!(oracle.holds(last, kept), "durability: node {id} overwrites the committed {kept}");
         if !oracle.holds(last, before) {
             self.world.count(Seen::OverwrittenTail);
+            self.world.reach(Moment::Overwriting, id.0);
         }
         Ok(())
     }
@@ -152,8 +153,13 @@ impl LogStore for WatchedStore {
         range: Range<Index>,
         max_bytes: usize,
     ) -> Result<Vec<Entry>, StorageError> {
+        self.world.trace(&[range.start.0]);
         let entries = self.wal.read(range, max_bytes).await?;
         self.world.check(self.check_read(&entries));
+        // A node that keeps reading from a disk with no latency would never let the run end.
+        if self.world.state().failure.is_some() {
+            return std::future::pending().await;
+        }
         Ok(entries)
     }
 

@@ -32,6 +32,7 @@ pub(super) enum Moment {
     Elected,
     Committed,
     Acknowledged,
+    Overwriting,
     HandingOver,
     ProposedChange,
     Joint,

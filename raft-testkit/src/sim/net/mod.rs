@@ -9,7 +9,8 @@ use std::task::{Poll, Waker};
 
 use fastrand::Rng;
 use raft_actor::net::{Body, Inbox, LinkEvent, Packet};
-use raft_actor::proto::Replica;
+use raft_actor::proto::{Replica, codec};
+use raft_actor::storage::SnapshotId;
 use raft_actor::{Address, NodeId};
 
 pub(super) use self::plug::Plug;
@@ -246,6 +247,8 @@ impl Wires {
         }
         if packet.is_bulk() {
             world.reach(Moment::ReceivingSnapshot, to);
+        }
+        if ends_snapshot(&packet) {
             self.release_stragglers(world, now, to);
         }
         self.inboxes[&to].try_deliver(packet);
@@ -263,7 +266,8 @@ impl Wires {
                 ends.extend((payload_size(packet) > 0).then_some(keys.len()));
             }
         }
-        let Some(end) = self.rng.choice(ends) else { return };
+        let from_back = self.rng.usize(..=ends.len()) >> self.rng.u8(..3);
+        let Some(&end) = ends.iter().rev().nth(from_back) else { return };
         for key in keys.split_off(end) {
             self.flying.remove(&key);
         }
@@ -273,6 +277,12 @@ impl Wires {
             self.arrive(world, now, flight);
         }
     }
+}
+
+fn ends_snapshot(packet: &Packet) -> bool {
+    let Body::Bulk(piece) = &packet.body else { return false };
+    codec::decode::<(SnapshotId, u64, u32, Vec<u8>)>(piece)
+        .is_ok_and(|(id, offset, _, data)| offset + data.len() as u64 == id.size)
 }
 
 fn payload_size(packet: &Packet) -> usize {

@@ -188,7 +188,7 @@ impl Registers {
             }
             Some(())
         };
-        join_all((first..first + 8).map(|sequence| repeat(sequence))).await;
+        join_all((first..first + 8).map(&repeat)).await;
     }
 
     fn on_forgotten(&self, session: SessionId, sequence: u64) {
