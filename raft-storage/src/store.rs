@@ -137,7 +137,7 @@ pub trait LogStore: Send + 'static {
     }
 
     /// Checks that what has been written would still be found after a restart. The node calls it
-    /// about once a second, and stops at an error. By default it checks nothing.
+    /// about once a second and for health checks, and stops at an error. By default it checks nothing.
     async fn check(&mut self) -> Result<(), StorageError> {
         Ok(())
     }

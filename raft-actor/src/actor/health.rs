@@ -250,7 +250,8 @@ impl Actor {
         if !self.writer.has_passed(check.store) {
             return Err(Unmet::NotYet("this node's disk is slow to answer".into()));
         }
-        self.waiting_for().map_or(Ok(()), |reason| Err(Unmet::NotYet(reason)))
+        // Voters whose disks are stalled still confirm a read.
+        self.why_cannot_commit().map_or(Ok(()), |reason| Err(Unmet::NotYet(reason)))
     }
 
     fn judge_can_stop(&self, check: &Check) -> Result<(), Unmet> {

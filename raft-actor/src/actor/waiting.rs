@@ -74,7 +74,6 @@ impl Actor {
     fn trouble_under(&self, leader: NodeId) -> Option<String> {
         let status = self.core.status();
         let lasts = |since: Duration| self.now >= since + self.election_timeout();
-        let is_live = |id| status.peers.get(&id).is_none_or(|peer| peer.live);
         // What waited for a leader is not that leader's fault.
         let began = self.steward.since().max(self.peers.in_touch_since);
         let uncommitted = lasts(self.waiting.committing.since.max(began));
@@ -90,15 +89,8 @@ impl Actor {
             let at = self.shared.place.command().map(|command| format!(", and is at {command}"));
             let at = at.unwrap_or_default();
             format!("the state machine is behind: it has applied {applied} of {commit}{at}")
-        } else if self.is_leader()
-            && lasts(self.steward.since())
-            && !status.membership.is_quorum(is_live)
-        {
-            let lacking = Vec::from_iter(status.peers.keys().filter(|id| !is_live(**id)));
-            format!(
-                "this node leads but cannot commit: nodes {lacking:?} do not answer, have a \
-                 stalled disk, or do not receive large packets"
-            )
+        } else if let Some(reason) = self.why_cannot_commit() {
+            reason
         } else if self.is_leader() {
             uncommitted
                 .then_some("this node leads, and its entries are slow to reach a quorum")?
@@ -127,11 +119,25 @@ impl Actor {
         })
     }
 
+    /// On a leader that has had the time to hear from its followers, and lacks a live quorum.
+    pub(super) fn why_cannot_commit(&self) -> Option<String> {
+        let status = self.core.status();
+        let is_live = |id| status.peers.get(&id).is_none_or(|peer| peer.live);
+        let had_time = self.now >= self.steward.since() + self.election_timeout();
+        (self.is_leader() && had_time && !status.membership.is_quorum(is_live)).then(|| {
+            let lacking = Vec::from_iter(status.peers.keys().filter(|id| !is_live(**id)));
+            format!(
+                "this node leads but cannot commit: nodes {lacking:?} do not answer, have a \
+                 stalled disk, or do not receive large packets"
+            )
+        })
+    }
+
     /// Leaders may come and go so fast that none has the time to be blamed.
     fn why_unserved(&self) -> Option<String> {
         self.waiting.unserved_at.filter(|at| self.now < *at + self.election_timeout())?;
         Some(
-            "a call has timed out, and the new leader has yet to show that it can commit; if that \
+            "a call has timed out, and no leader has confirmed a read since; if that \
              lasts, check the disks, and that large packets pass between the voters"
                 .into(),
         )

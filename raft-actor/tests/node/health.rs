@@ -226,3 +226,22 @@ async fn a_node_that_waits_for_its_first_snapshot_says_that_it_is_catching_up() 
     pass(4000).await;
     assert_says(world.node(3).status().waiting.unwrap(), "catching up");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_leader_can_stop_when_its_followers_are_behind_proxies() {
+    let world = World::new(3, |_| ());
+    (1..=3).for_each(|id| world.faults(id).is_behind_proxy = true);
+    let world = world.start().await;
+    pass(2000).await;
+    world.node(1).check_can_stop().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_follower_whose_own_proposals_are_slow_is_still_ready() {
+    let world = World::of(3).await;
+    world.faults(3).size_limit = Some(1400);
+    let _slow = submit(world.node(3), sized(0, 2000));
+    pass(2000).await;
+    assert_says(world.node(3).status().waiting.unwrap(), "slow to answer");
+    world.node(3).check_ready().await.unwrap();
+}

@@ -96,10 +96,12 @@ impl Actor {
     fn packet(&self, to: NodeId, to_incarnation: Option<Incarnation>, body: Body) -> Packet {
         let membership = self.core.membership();
         let recorded = self.address_of(self.me.id).filter(|_| membership.contains(self.me));
+        let is_following = self.leader().is_some_and(|leader| leader != self.me.id);
         // Others may reach this node at an address that it does not know as its own.
         let reply_to = match (recorded, &body) {
             (Some(address), Body::Raft(..)) => address,
-            (Some(address), _) if !self.peers.dialable => address,
+            // A node that its leader reaches is at its recorded address.
+            (Some(address), _) if !self.peers.dialable || is_following => address,
             // Answers to a founder go to its listed address, or a stray process could found a cluster.
             _ => self.founding.founders().get(&self.me.id).unwrap_or(&self.peers.address),
         };

@@ -62,6 +62,8 @@ pub(crate) struct Faults {
     pub(crate) speaks_1: bool,
     pub(crate) notes: usize,
     pub(crate) store_is_gone: bool,
+    /// The network names an address at which others do not reach it, as behind a proxy.
+    pub(crate) is_behind_proxy: bool,
 }
 
 #[derive(Clone, Default)]
@@ -143,7 +145,8 @@ pub(super) struct FaultyNetwork {
 #[async_trait]
 impl Network for FaultyNetwork {
     async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError> {
-        self.endpoint.start(inbox).await
+        let address = self.endpoint.start(inbox).await?;
+        Ok(if self.knobs.get().is_behind_proxy { "inner".into() } else { address })
     }
 
     fn send(&mut self, address: &Address, mut packet: Packet) {
