@@ -58,8 +58,13 @@ async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     tracing::info!("the faults stop");
     fleet.calm(Phase::Over);
     let bound = world.plan.recovery_time();
-    let deadline = world.now() + bound;
+    let (mut deadline, mut to_add) = (world.now() + bound, world.state().to_add.len());
     loop {
+        // The operator adds nodes one after another, and each may have the whole log to replay.
+        let left = world.state().to_add.len();
+        if left < to_add {
+            (deadline, to_add) = (world.now() + bound, left);
+        }
         let finding = recovered(fleet).await;
         W::inspect(fleet);
         let Err(reason) = finding else { return Ok(()) };
