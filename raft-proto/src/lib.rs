@@ -49,6 +49,7 @@ mod outbox;
 mod progress;
 mod ready;
 mod recovered;
+mod rewinds;
 mod status;
 mod tail;
 mod terms;
@@ -65,4 +66,6 @@ pub use message::{Ballot, Envelope, Message};
 pub use node::{Proposed, RawNode, StartError};
 pub use ready::{Confirm, Fetch, ReadId, ReadState, Ready, SnapshotOutcome, Write, WriteId};
 pub use recovered::{Recovered, RecoveryError};
+#[doc(hidden)]
+pub use rewinds::Rewinds;
 pub use status::{PeerState, PeerStatus, Role, SoftState, Status};

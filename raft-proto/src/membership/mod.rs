@@ -80,6 +80,12 @@ impl Membership {
         self.member(id).map(|member| Replica { id, incarnation: member.incarnation })
     }
 
+    /// The replica of every member, in order of id. Not a stable interface.
+    #[doc(hidden)]
+    pub fn replicas(&self) -> impl Iterator<Item = Replica> {
+        self.members().map(|(id, member)| Replica { id, incarnation: member.incarnation })
+    }
+
     /// Whether `replica` is a member in this very incarnation.
     pub fn contains(&self, replica: Replica) -> bool {
         self.replica(replica.id) == Some(replica)
@@ -131,6 +137,12 @@ impl Membership {
     /// Whether the voters for which `agrees` holds are a quorum.
     pub fn is_quorum(&self, agrees: impl Fn(NodeId) -> bool) -> bool {
         self.quorum_value(agrees)
+    }
+
+    /// Whether `id` is a quorum by itself. Not a stable interface.
+    #[doc(hidden)]
+    pub fn is_sole_voter(&self, id: NodeId) -> bool {
+        self.is_quorum(|voter| voter == id)
     }
 
     /// The highest value that a quorum has reached.

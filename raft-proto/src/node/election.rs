@@ -59,7 +59,7 @@ impl RawNode {
             self.hurry_until = self.now + self.config.election_timeout;
         }
         self.reset_election_timer();
-        if self.membership.is_quorum(|id| id == self.me.id) {
+        if self.membership.is_sole_voter(self.me.id) {
             self.on_election_timeout();
         }
     }
@@ -77,7 +77,7 @@ impl RawNode {
     /// With no leader, the timer waits for a write under way. Otherwise a disk that takes about a
     /// timeout to store a vote would let no election finish.
     pub(super) fn election_awaits_disk(&self) -> bool {
-        let alone = self.membership.is_quorum(|id| id == self.me.id);
+        let alone = self.membership.is_sole_voter(self.me.id);
         self.soft_state().leader.is_none()
             && self.writing.under_way
             && (alone || !self.writing.is_stalled(self.now, &self.config))

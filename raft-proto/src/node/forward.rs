@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{RawNode, State};
-use crate::{Entry, Index, Message, Payload, Refusal, Replica, Term};
+use crate::{Entry, Index, Message, Payload, Refusal, Replica, Rewinds, Term};
 
 /// Forgetting an origin could append its commands twice, so at this many the leader ends its term.
 const MAX_ORIGINS: usize = 4096;
@@ -42,8 +42,7 @@ pub(super) struct Forwards {
     sent: usize,
     /// When to ask what became of those.
     ask_at: Duration,
-    /// From which number and when they were last sent again.
-    rewound: Option<(u64, Duration)>,
+    rewinds: Rewinds,
 }
 
 impl Forwards {
@@ -96,7 +95,7 @@ impl RawNode {
         let forwards = &mut self.forwards;
         if let Some(queued) = forwards.commands.iter_mut().find(|queued| *queued == command) {
             forwards.bytes = forwards.bytes - weight(queued) + weight(&stand_in);
-            (*queued, forwards.rewound) = (stand_in, None);
+            (*queued, forwards.rewinds) = (stand_in, Rewinds::default());
         }
     }
 
@@ -120,7 +119,7 @@ impl RawNode {
             self.outbox.send(leader, Message::Forward { origin, first, commands: Vec::new() });
         }
         // What was lost goes again one to a packet, in case it was the size that hurt.
-        let resending = forwards.rewound.is_some_and(|(from, _)| from == forwards.first);
+        let resending = forwards.rewinds.began_at(forwards.first);
         let most = if resending { 1 } else { Message::MAX_ITEMS };
         while forwards.sent < forwards.commands.len() {
             if forwards.sent == 0 {
@@ -175,10 +174,9 @@ impl RawNode {
             return;
         }
         let forwards = &mut self.forwards;
-        // Every question that was under way when the first was answered gets the same answer.
-        let is_news = |(from, at)| from != next || self.now >= at + self.config.election_timeout;
-        if resend && next >= forwards.first && forwards.rewound.is_none_or(is_news) {
-            (forwards.sent, forwards.rewound) = (0, Some((next, self.now)));
+        let patience = self.config.election_timeout;
+        if resend && next >= forwards.first && forwards.rewinds.begin(self.now, next, patience) {
+            forwards.sent = 0;
         }
         while forwards.first < next
             && let Some(command) = forwards.commands.pop_front()

@@ -55,7 +55,7 @@ impl RawNode {
     /// make way for.
     fn is_unfit(&self) -> bool {
         let demoted = !self.is_voter() && self.is_settled();
-        let indispensable = self.membership.is_quorum(|id| id == self.me.id);
+        let indispensable = self.membership.is_sole_voter(self.me.id);
         demoted || (self.writing.is_stalled(self.now, &self.config) && !indispensable)
     }
 
