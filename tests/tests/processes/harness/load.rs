@@ -14,6 +14,7 @@ pub(crate) struct Load {
     writers: Vec<JoinHandle<()>>,
 }
 
+#[derive(Default)]
 struct Shared {
     targets: Mutex<Vec<Client>>,
     writes: Mutex<Vec<Write>>,
@@ -39,8 +40,7 @@ pub(crate) struct Writes(pub(crate) Vec<Write>);
 
 impl Load {
     pub(crate) fn start(targets: Vec<Client>) -> Load {
-        let (writes, stop) = Default::default();
-        let shared = Arc::new(Shared { targets: Mutex::new(targets), writes, stop });
+        let shared = Arc::new(Shared { targets: Mutex::new(targets), ..Shared::default() });
         let writers = (0..WRITERS).map(|writer| {
             let shared = shared.clone();
             thread::spawn(move || shared.write_until_stopped(writer))

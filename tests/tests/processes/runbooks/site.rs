@@ -63,19 +63,17 @@ pub(super) struct Site {
 impl Site {
     /// Brings up nodes 1 to 3, with some writes.
     pub(super) fn deploy(shell: PathBuf, program: Program) -> Site {
-        let (hosts, more_flags, variables, section, used, written) = Default::default();
-        let (ports, dir) = (Ports::reserve(), tempfile::tempdir().unwrap());
         let mut site = Site {
-            hosts,
-            ports,
+            hosts: BTreeMap::new(),
+            ports: Ports::reserve(),
             program,
-            more_flags,
+            more_flags: &[],
             shell,
-            variables,
-            section,
-            used,
-            written,
-            dir,
+            variables: BTreeMap::new(),
+            section: "",
+            used: BTreeSet::new(),
+            written: Vec::new(),
+            dir: tempfile::tempdir().unwrap(),
         };
         fs::write(site.path(".curlrc"), site.ports.curl_settings()).unwrap();
         (1..=3).for_each(|host| site.add_host(host, host.into()));
