@@ -70,6 +70,11 @@ impl Default for Config {
 pub struct ConfigError(String);
 
 impl Config {
+    /// For how long after a heartbeat a follower promises to elect no one else.
+    pub(crate) fn lease_promise(&self) -> Duration {
+        if self.lease_reads { self.election_timeout } else { Duration::ZERO }
+    }
+
     /// Checks the settings against each other.
     pub fn validate(&self) -> Result<(), ConfigError> {
         let fail = |reason: String| Err(ConfigError(reason));

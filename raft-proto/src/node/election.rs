@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{RawNode, State};
-use crate::{Ballot, Config, LogId, Message, NodeId, Refusal, Replica, Term};
+use crate::{Ballot, LogId, Message, NodeId, Refusal, Replica, Term};
 
 impl RawNode {
     /// Starts an election without waiting for the timeout.
@@ -18,7 +18,7 @@ impl RawNode {
         self.check_eligible()?;
         // With no other member, there is no one to hold a lease.
         let alone = self.membership.members().count() == 1;
-        if self.config.lease_reads && self.now < self.loyal_until && !alone {
+        if self.config.lease_reads && self.timer.is_sticky(self.now) && !alone {
             return Err(Refusal::Unavailable("a leader may still hold this node's lease".into()));
         }
         self.stand(if self.config.pre_vote { Ballot::PreVote } else { Ballot::Election });
@@ -34,31 +34,18 @@ impl RawNode {
         self.set_clock(now);
         self.report_unreachable(peer);
         let led = matches!(self.state, State::Follower { leader: Some(l) } if l.id == peer);
-        if !led || !self.may_hurry() {
-            return;
-        }
-        self.state = State::Follower { leader: None };
-        self.loyal_until = Duration::ZERO;
-        self.hurry_until = self.now + self.config.election_timeout;
-        // Every follower learns this at the same moment, so they take turns in order of id.
         let ahead = self.membership.voters().range(..self.me.id).filter(|id| **id != peer).count();
-        self.election_at = self.now + self.config.heartbeat_interval / 4 * ahead as u32;
-        if ahead == 0 {
-            self.on_election_timeout();
+        if led && self.timer.on_leader_down(self.now, ahead as u32) {
+            self.state = State::Follower { leader: None };
+            if ahead == 0 {
+                self.on_election_timeout();
+            }
         }
-    }
-
-    /// Only a pre-vote is harmless when a leader turns out to exist.
-    fn may_hurry(&self) -> bool {
-        self.config.pre_vote && !self.config.lease_reads
     }
 
     /// At start and at founding, there is no leader to wait for.
     pub(super) fn seek_first_leader(&mut self) {
-        if self.may_hurry() {
-            self.hurry_until = self.now + self.config.election_timeout;
-        }
-        self.reset_election_timer();
+        self.timer.on_start(self.now);
         if self.membership.is_sole_voter(self.me.id) {
             self.on_election_timeout();
         }
@@ -83,35 +70,14 @@ impl RawNode {
             && (alone || !self.writing.is_stalled(self.now, &self.config))
     }
 
-    /// Gives back the time that a write took. A candidate gets it again, for its voters' writes.
-    pub(super) fn extend_election(&mut self, took: Duration) {
-        let took = took.min(self.config.disk_stall_timeout);
-        self.election_at += if self.stands() { took * 2 } else { took };
-    }
-
     pub(super) fn on_election_timeout(&mut self) {
-        // The voters' disks may be slower than this one, so each election that fails gets longer.
-        if self.stands() && self.now >= self.hurry_until {
-            let Config { election_timeout, disk_stall_timeout, .. } = self.config;
-            let most = (disk_stall_timeout * 2).min(election_timeout * 8);
-            self.backoff = (self.backoff * 2 + election_timeout / 2).min(most);
+        if self.stands() {
+            self.timer.on_election_failed(self.now);
         }
         if self.campaign().is_err() {
             self.state = State::Follower { leader: None };
-            self.reset_election_timer();
+            self.timer.restart(self.now);
         }
-    }
-
-    pub(super) fn reset_election_timer(&mut self) {
-        let heartbeat = self.config.heartbeat_interval;
-        let shortest = match self.state {
-            _ if self.now >= self.hurry_until => self.config.election_timeout,
-            State::Candidate { ballot: Ballot::PreVote, .. } => heartbeat / 4,
-            // A real election has two syncs to wait for.
-            _ => heartbeat,
-        };
-        let spread = Duration::from_nanos(self.rng.u64(..shortest.as_nanos() as u64));
-        self.election_at = self.now + shortest + spread;
     }
 
     pub(super) fn stand(&mut self, ballot: Ballot) {
@@ -120,10 +86,7 @@ impl RawNode {
             self.vote = Some(self.me);
         }
         self.state = State::Candidate { ballot, granted: BTreeSet::new() };
-        self.reset_election_timer();
-        if self.stands() {
-            self.election_at += self.backoff;
-        }
+        self.timer.on_campaign(self.now, ballot);
 
         let (last, membership) = (self.log.last(), self.membership.id());
         let request = Message::VoteRequest { ballot, last, membership };
@@ -142,7 +105,7 @@ impl RawNode {
     }
 
     /// Whether this node is a candidate in a real election.
-    fn stands(&self) -> bool {
+    pub(super) fn stands(&self) -> bool {
         matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote)
     }
 
@@ -170,7 +133,7 @@ impl RawNode {
             Ballot::Election => self.config.check_quorum,
             Ballot::Transfer => false,
         };
-        binds && ((self.is_leader() && !self.is_quiet()) || self.now < self.loyal_until)
+        binds && ((self.is_leader() && !self.is_quiet()) || self.timer.is_sticky(self.now))
     }
 
     /// The local membership plays no part here: this node may not know yet that it has a vote.
@@ -200,15 +163,10 @@ impl RawNode {
         let reply = Message::VoteReply { ballot, granted, membership: self.membership.id() };
         if !granted {
             self.outbox.send(from, reply);
-            // A successor that came too late has deposed this node, and cannot win.
-            if led && !self.is_leader() && ballot == Ballot::Transfer {
-                self.election_at = self.now;
-            }
-            // A rival with a later log may be unknown to this node's membership, and so never hear
-            // of its terms. It would find each one taken, unless it is let go first.
-            if ballot == Ballot::Election && self.stands() && last > self.log.last() {
-                self.reset_election_timer();
-                self.election_at += self.backoff + self.config.election_timeout;
+            if ballot == Ballot::Transfer && led && !self.is_leader() {
+                self.timer.on_successor_too_late(self.now);
+            } else if ballot == Ballot::Election && self.stands() && last > self.log.last() {
+                self.timer.on_better_rival(self.now);
             }
         } else if ballot == Ballot::PreVote {
             self.outbox.send_in(term, from, reply);
@@ -219,7 +177,7 @@ impl RawNode {
             if !matches!(self.state, State::Follower { .. }) {
                 self.state = State::Follower { leader: None };
             }
-            self.reset_election_timer();
+            self.timer.restart(self.now);
             self.outbox.send_after(self.wait_for_disk(), from, reply);
         }
     }

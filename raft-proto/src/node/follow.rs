@@ -15,9 +15,7 @@ impl RawNode {
             }
             _ => self.state = State::Follower { leader: Some(leader) },
         }
-        self.loyal_until = self.now + self.config.election_timeout;
-        (self.hurry_until, self.backoff) = (Duration::ZERO, Duration::ZERO);
-        self.reset_election_timer();
+        self.timer.on_leader_heard(self.now);
         Ok(())
     }
 
@@ -88,8 +86,7 @@ impl RawNode {
             return Err(StepError::LogRolledBack { acknowledged: commit, last });
         }
         self.commit_through(commit);
-        let promise =
-            if self.config.lease_reads { self.config.election_timeout } else { Duration::ZERO };
+        let promise = self.config.lease_promise();
         let stalled = self.writing.is_stalled(self.now, &self.config);
         self.outbox.send(leader, Message::HeartbeatReply { round, sent, promise, stalled });
         Ok(())

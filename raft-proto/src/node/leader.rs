@@ -67,7 +67,7 @@ impl RawNode {
         let heartbeat_at = self.now;
         let leader = Leader { first, settles_at: first, heartbeat_at, ..Leader::default() };
         self.state = State::Leader(Box::new(leader));
-        (self.hurry_until, self.backoff) = (Duration::ZERO, Duration::ZERO);
+        self.timer.on_leader_elected();
         self.track_members();
         // Until an entry of this term commits, the leader cannot know how much is committed.
         self.append(Payload::Empty);

@@ -2,6 +2,7 @@
 //! file of its own beside this one.
 
 mod election;
+mod election_timer;
 mod follow;
 mod forward;
 mod inspect;
@@ -18,6 +19,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::election_timer::ElectionTimer;
 use self::forward::Forwards;
 pub use self::forward::Proposed;
 use self::leader::Leader;
@@ -41,7 +43,6 @@ pub struct RawNode {
     config: Config,
     me: Replica,
     now: Duration,
-    rng: fastrand::Rng,
     /// Tells this run's forwarded requests from those of an earlier run.
     origin: u64,
 
@@ -51,14 +52,7 @@ pub struct RawNode {
     /// The latest membership known to be committed.
     membership: Arc<Membership>,
     state: State,
-
-    election_at: Duration,
-    /// What a real election gets on top of its timeout, until a leader is known.
-    backoff: Duration,
-    /// Until then, this node supports no candidate but one chosen by its leader.
-    loyal_until: Duration,
-    /// Until then, there is reason to think that no leader exists, and timeouts are short.
-    hurry_until: Duration,
+    timer: ElectionTimer,
 
     forwards: Forwards,
     reads: Reads,
@@ -105,20 +99,14 @@ impl RawNode {
         let (hard_state, log, applied) = recovered.finish()?;
         let mut rng = fastrand::Rng::with_seed(seed);
         let membership = log.membership_at(log.commit()).clone();
-        // An earlier run may have promised loyalty just before it ended.
-        let promised = if config.lease_reads { config.election_timeout } else { Duration::ZERO };
         let mut node = RawNode {
             me,
             now,
             origin: rng.u64(..),
-            rng,
+            timer: ElectionTimer::new(config.clone(), rng, now),
             term: hard_state.term,
             vote: hard_state.vote,
             state: State::Follower { leader: None },
-            election_at: now,
-            backoff: Duration::ZERO,
-            loyal_until: now + promised,
-            hurry_until: now,
             forwards: Forwards::default(),
             reads: Reads::default(),
             writing: Writing::after(hard_state.commit),
@@ -140,7 +128,7 @@ impl RawNode {
         self.set_clock(now);
         if self.is_leader() {
             self.tick_leader();
-        } else if self.now >= self.election_at && !self.election_awaits_disk() {
+        } else if self.now >= self.timer.deadline() && !self.election_awaits_disk() {
             self.on_election_timeout();
         }
         self.reads.tick(self.now);
@@ -154,7 +142,7 @@ impl RawNode {
             return None;
         }
         match &self.state {
-            State::Follower { leader: Some(_) } => Some(self.election_at),
+            State::Follower { leader: Some(_) } => Some(self.timer.deadline()),
             State::Leader(leader) => self.leader_idle_until(leader),
             _ => None,
         }
@@ -248,22 +236,15 @@ impl RawNode {
         self.outbox.enter_term(term);
         self.forwards = Forwards::default();
         self.reads.ask_again();
-        // A lease rests on the promise, and its holder may not know that its term is over.
-        if !self.config.lease_reads {
-            self.loyal_until = Duration::ZERO;
-        }
+        self.timer.on_new_term();
     }
 
-    /// Becomes a follower with no leader.
-    ///
-    /// A follower's timer runs on. If it were reset, a candidate that cannot win could keep the
-    /// ones that can from ever timing out.
+    /// Becomes a follower with no leader. If it was a follower already, its timer runs on.
     fn step_down(&mut self) {
-        let was_follower = matches!(self.state, State::Follower { .. });
-        self.state = State::Follower { leader: None };
-        if !was_follower {
-            self.reset_election_timer();
+        if !matches!(self.state, State::Follower { .. }) {
+            self.timer.restart(self.now);
         }
+        self.state = State::Follower { leader: None };
     }
 
     /// Raises the commit index, and puts in force any membership that it passes.

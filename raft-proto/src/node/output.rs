@@ -93,7 +93,7 @@ impl RawNode {
             return;
         }
         if self.election_awaits_disk() {
-            self.extend_election(self.now - self.writing.began);
+            self.timer.on_write_finished(self.now - self.writing.began, self.stands());
         }
         self.writing.under_way = false;
         self.log.finish_write();

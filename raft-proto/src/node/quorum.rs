@@ -20,10 +20,6 @@ use super::{RawNode, State};
 use crate::progress::Progress;
 use crate::{Ballot, Message};
 
-/// A leader that could not commit has the longest log, and would win again. So it lets the others
-/// go first, for this many election timeouts on top of its own.
-const STAND_ASIDE: u32 = 3;
-
 impl RawNode {
     /// When it will be an election timeout since a quorum of the peers that `count` was heard.
     fn lapses_at(&self, leader: &Leader, counts: impl Fn(&Progress) -> bool) -> Duration {
@@ -51,7 +47,7 @@ impl RawNode {
             let starving = leader.peers.values().any(|p| p.is_starved(self.now, &self.config));
             self.step_down();
             if starving {
-                self.election_at += self.config.election_timeout * STAND_ASIDE;
+                self.timer.on_followers_starved();
             }
         } else if let State::Leader(leader) = &mut self.state {
             leader.quiet = unheard;
