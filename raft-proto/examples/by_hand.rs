@@ -65,8 +65,8 @@ impl Cluster {
         for me in replicas {
             let mut node = RawNode::new(Config::default(), me, Recovered::default(), now, me.id.0)?;
             node.found(replicas.map(|replica| (replica, Address::default())))?;
-            let (log, words, applied, read) = Default::default();
-            servers.insert(me.id, Server { node, log, words, applied, read });
+            let server = Server { node, log: vec![], words: vec![], applied: Index(0), read: None };
+            servers.insert(me.id, server);
         }
         Ok(Cluster { servers, now })
     }

@@ -8,9 +8,10 @@ use std::{fmt, io};
 
 use bincode::Options;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::Message;
+/// The most items in any list that is decoded with [`bounded`].
+pub(crate) const MAX_ITEMS: usize = 4096;
 
 /// A value could not be encoded, or bytes could not be decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -51,11 +52,13 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
     bincode::options().deserialize(bytes).map_err(|error| CodecError(error.to_string()))
 }
 
+/// Reads a list, a set or a map of at most [`MAX_ITEMS`] items.
+///
 /// An item can be far larger in memory than on the wire, so the frame limit alone is no bound.
-pub(crate) fn bounded_vec<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+pub(crate) fn bounded<'de, D, C>(deserializer: D) -> Result<C, D::Error>
 where
     D: Deserializer<'de>,
-    T: Deserialize<'de>,
+    C: IntoIterator<Item: Deserialize<'de>> + FromIterator<C::Item>,
 {
     struct Bounded<T>(PhantomData<T>);
 
@@ -63,13 +66,13 @@ where
         type Value = Vec<T>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            write!(f, "at most {} items", Message::MAX_ITEMS)
+            write!(f, "at most {MAX_ITEMS} items")
         }
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Vec<T>, A::Error> {
             let mut items = Vec::with_capacity(seq.size_hint().unwrap_or(0).min(256));
             while let Some(item) = seq.next_element()? {
-                if items.len() == Message::MAX_ITEMS {
+                if items.len() == MAX_ITEMS {
                     return Err(A::Error::invalid_length(items.len() + 1, &self));
                 }
                 items.push(item);
@@ -78,27 +81,13 @@ where
         }
     }
 
-    deserializer.deserialize_seq(Bounded(PhantomData))
-}
-
-/// Like [`bounded_vec`], for a map or a set, which bincode stores as a list.
-pub(crate) fn bounded<'de, D, C>(deserializer: D) -> Result<C, D::Error>
-where
-    D: Deserializer<'de>,
-    C: IntoIterator<Item: Deserialize<'de>> + FromIterator<C::Item>,
-{
-    Ok(bounded_vec(deserializer)?.into_iter().collect())
+    deserializer.deserialize_seq(Bounded(PhantomData)).map(C::from_iter)
 }
 
 /// Writes a map as the list of pairs that [`bounded`] reads, in every serde format.
-pub(crate) fn pairs<S, K, V>(
-    map: &std::collections::BTreeMap<K, V>,
+pub(crate) fn pairs<S: Serializer>(
+    map: impl IntoIterator<Item: Serialize>,
     serializer: S,
-) -> Result<S::Ok, S::Error>
-where
-    S: serde::Serializer,
-    K: Serialize,
-    V: Serialize,
-{
+) -> Result<S::Ok, S::Error> {
     serializer.collect_seq(map)
 }

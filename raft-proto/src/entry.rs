@@ -43,10 +43,14 @@ impl Entry {
             }
     }
 
+    /// The size of the entry that would hold `command`.
+    pub(crate) fn command_size(command: &Bytes) -> usize {
+        Entry::OVERHEAD + command.len()
+    }
+
     /// The entry that puts `membership` in force at `id`.
-    pub fn membership(id: LogId, mut membership: Membership) -> Entry {
-        membership.id = id;
-        Entry { id, payload: Payload::Membership(Arc::new(membership)) }
+    pub fn membership(id: LogId, membership: Membership) -> Entry {
+        Entry { id, payload: Payload::Membership(Arc::new(membership.recorded_at(id))) }
     }
 }
 

@@ -34,7 +34,6 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod change;
 #[doc(hidden)]
 pub mod codec;
 mod config;
@@ -56,12 +55,11 @@ mod terms;
 mod validate;
 
 pub use bytes::Bytes;
-pub use change::Change;
 pub use config::{Config, ConfigError};
 pub use entry::{Entry, HardState, Payload, SnapshotMeta};
 pub use error::{Refusal, StepError};
 pub use ids::{Address, ClusterId, GroupId, Incarnation, Index, LogId, NodeId, Replica, Term};
-pub use membership::{Member, Membership};
+pub use membership::{Change, Member, Membership};
 pub use message::{Ballot, Envelope, Message};
 pub use node::{Proposed, RawNode, StartError};
 pub use ready::{Confirm, Fetch, ReadId, ReadState, Ready, SnapshotOutcome, Write, WriteId};

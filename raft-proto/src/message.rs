@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::bounded_vec;
+use crate::codec::{self, bounded};
 use crate::{Entry, Index, LogId, Replica, SnapshotMeta, Term};
 
 /// A [`Message`] with its sender, recipient and term.
@@ -62,7 +62,7 @@ pub enum Message {
         /// The entry just before `entries`.
         prev: LogId,
         /// Consecutive entries.
-        #[serde(deserialize_with = "bounded_vec")]
+        #[serde(deserialize_with = "bounded")]
         entries: Vec<Entry>,
         /// The leader's commit index.
         commit: Index,
@@ -114,7 +114,7 @@ pub enum Message {
         /// The number of the first command, counted from 0 in each term.
         first: u64,
         /// Consecutive commands. With none, it asks whether those before `first` have arrived.
-        #[serde(deserialize_with = "bounded_vec")]
+        #[serde(deserialize_with = "bounded")]
         commands: Vec<Bytes>,
     },
     /// The leader has appended an origin's commands below a number.
@@ -156,8 +156,8 @@ pub enum Message {
 }
 
 impl Message {
-    /// The most entries or commands in one message. Longer lists fail to decode.
-    pub const MAX_ITEMS: usize = 4096;
+    /// The most entries or commands in one message, 4096. Longer lists fail to decode.
+    pub const MAX_ITEMS: usize = codec::MAX_ITEMS;
 
     /// Whether only the leader of the envelope's term sends this kind of message.
     pub(crate) fn is_from_leader(&self) -> bool {
@@ -177,9 +177,7 @@ impl Message {
     pub fn payload_size(&self) -> usize {
         match self {
             Message::Append { entries, .. } => entries.iter().map(Entry::size).sum(),
-            Message::Forward { commands, .. } => {
-                commands.iter().map(|command| Entry::OVERHEAD + command.len()).sum()
-            }
+            Message::Forward { commands, .. } => commands.iter().map(Entry::command_size).sum(),
             Message::Snapshot(meta) => meta.membership.size(),
             _ => 0,
         }

@@ -28,8 +28,7 @@ pub(crate) enum Wait {
 
 impl Outbox {
     pub(crate) fn new(me: Replica, term: Term) -> Outbox {
-        let (ready, after_this_write, after_next_write) = Default::default();
-        Outbox { me, term, ready, after_this_write, after_next_write }
+        Outbox { me, term, ready: vec![], after_this_write: vec![], after_next_write: vec![] }
     }
 
     /// Promises of an earlier term are dropped: what they vouch for may be overwritten.

@@ -33,6 +33,16 @@ pub struct Ready {
     pub fetches: Vec<Fetch>,
 }
 
+impl Ready {
+    pub(crate) fn is_empty(&self) -> bool {
+        let Ready { soft_state, membership, messages, write, restore, committed, read, fetches } =
+            self;
+        let no_news = soft_state.is_none() && membership.is_none() && read.is_none();
+        let no_disk_work = write.is_none() && restore.is_none() && fetches.is_empty();
+        no_news && no_disk_work && messages.is_empty() && committed.is_empty()
+    }
+}
+
 /// Numbers a [`Write`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct WriteId(pub(crate) u64);

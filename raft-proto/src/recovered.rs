@@ -35,7 +35,7 @@ impl Recovered {
     pub fn new(hard_state: HardState, base: LogId, snapshot: Option<SnapshotMeta>) -> Recovered {
         let (applied, membership) = match &snapshot {
             Some(meta) => (meta.last.index, meta.membership.clone()),
-            None => Default::default(),
+            None => (Index(0), Arc::default()),
         };
         let (terms, memberships) = (Terms::after(base), vec![membership]);
         Recovered { hard_state, terms, memberships, snapshot, applied }

@@ -19,18 +19,18 @@ const MAX_BYTES: usize = 1024;
 /// By owner and key. The owner `None` is the cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub(crate) struct Attributes(
+pub(super) struct Attributes(
     #[serde(serialize_with = "pairs", deserialize_with = "bounded")]
     BTreeMap<(Option<NodeId>, u16), Bytes>,
 );
 
 impl Attributes {
-    pub(crate) fn get(&self, owner: Option<NodeId>, key: u16) -> Option<&Bytes> {
+    pub(super) fn get(&self, owner: Option<NodeId>, key: u16) -> Option<&Bytes> {
         self.0.get(&(owner, key))
     }
 
     /// An empty value removes the attribute.
-    pub(crate) fn set(
+    pub(super) fn set(
         &mut self,
         owner: Option<NodeId>,
         key: u16,
@@ -49,16 +49,16 @@ impl Attributes {
         Ok(())
     }
 
-    pub(crate) fn forget(&mut self, member: NodeId) {
+    pub(super) fn forget(&mut self, member: NodeId) {
         self.0.retain(|(owner, _), _| *owner != Some(member));
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// No less than the encoded size, besides the length of the list.
-    pub(crate) fn size(&self) -> usize {
+    pub(super) fn size(&self) -> usize {
         self.0.values().map(|value| 16 + value.len()).sum()
     }
 }

@@ -21,7 +21,7 @@ const FIELDS: &[&str] =
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "u8", try_from = "u8")]
-pub(crate) enum Form {
+pub(super) enum Form {
     #[default]
     Plain = 1,
     WithAttributes = 2,

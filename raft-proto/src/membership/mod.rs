@@ -1,6 +1,7 @@
 //! Who belongs to the cluster, and what counts as a quorum.
 
 mod attributes;
+mod change;
 mod form;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,7 +10,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use self::attributes::Attributes;
-pub(crate) use self::form::Form;
+pub use self::change::Change;
+use self::form::Form;
 use crate::{Address, Incarnation, LogId, NodeId, Replica};
 
 /// What the cluster records about one node.
@@ -30,14 +32,15 @@ pub struct Member {
 /// membership is *joint*, and a quorum is a majority of each set.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Membership {
-    pub(crate) form: Form,
-    pub(crate) id: LogId,
-    pub(crate) members: BTreeMap<NodeId, Member>,
-    pub(crate) voters: BTreeSet<NodeId>,
-    pub(crate) outgoing: BTreeSet<NodeId>,
-    pub(crate) retired: BTreeSet<NodeId>,
+    form: Form,
+    id: LogId,
+    members: BTreeMap<NodeId, Member>,
+    voters: BTreeSet<NodeId>,
+    outgoing: BTreeSet<NodeId>,
+    retired: BTreeSet<NodeId>,
+    /// This joint membership lasts until [`Change::LeaveJoint`] is proposed.
     pub(crate) leave_by_hand: bool,
-    pub(crate) attributes: Attributes,
+    attributes: Attributes,
 }
 
 impl Membership {
@@ -58,6 +61,10 @@ impl Membership {
             membership.voters.insert(id);
         }
         membership
+    }
+
+    pub(crate) fn recorded_at(self, id: LogId) -> Membership {
+        Membership { id, ..self }
     }
 
     /// The entry that recorded this membership. A later membership has a higher index.

@@ -55,10 +55,6 @@ impl Forwards {
     }
 }
 
-fn weight(command: &Bytes) -> usize {
-    Entry::OVERHEAD + command.len()
-}
-
 impl RawNode {
     /// Appends a command to the log, or on a follower, forwards it to the leader.
     ///
@@ -77,7 +73,7 @@ impl RawNode {
                 if self.forwards.bytes >= self.config.max_inflight_bytes {
                     return Err(Refusal::Full);
                 }
-                self.forwards.bytes += weight(&command);
+                self.forwards.bytes += Entry::command_size(&command);
                 self.forwards.commands.push_back(command);
                 None
             }
@@ -94,7 +90,8 @@ impl RawNode {
     pub fn withdraw(&mut self, command: &Bytes, stand_in: Bytes) {
         let forwards = &mut self.forwards;
         if let Some(queued) = forwards.commands.iter_mut().find(|queued| *queued == command) {
-            forwards.bytes = forwards.bytes - weight(queued) + weight(&stand_in);
+            forwards.bytes =
+                forwards.bytes - Entry::command_size(queued) + Entry::command_size(&stand_in);
             (*queued, forwards.rewinds) = (stand_in, Rewinds::default());
         }
     }
@@ -118,17 +115,18 @@ impl RawNode {
             let (origin, first) = (self.origin, forwards.first + forwards.sent as u64);
             self.outbox.send(leader, Message::Forward { origin, first, commands: Vec::new() });
         }
-        // What was lost goes again one to a packet, in case it was the size that hurt.
+        // What was lost goes again one to a packet, in case it was the size that hurt. Appends have
+        // the same remedy, but only after a second loss: see `Progress::max_append_bytes`.
         let resending = forwards.rewinds.began_at(forwards.first);
-        let most = if resending { 1 } else { Message::MAX_ITEMS };
+        let max_bytes = if resending { 1 } else { self.config.max_append_bytes };
         while forwards.sent < forwards.commands.len() {
             if forwards.sent == 0 {
                 forwards.ask_at = self.now + self.config.heartbeat_interval;
             }
             let (mut commands, mut bytes) = (Vec::new(), 0);
-            for command in forwards.commands.range(forwards.sent..).take(most) {
-                bytes += weight(command);
-                if bytes > self.config.max_append_bytes && !commands.is_empty() {
+            for command in forwards.commands.range(forwards.sent..).take(Message::MAX_ITEMS) {
+                bytes += Entry::command_size(command);
+                if bytes > max_bytes && !commands.is_empty() {
                     break;
                 }
                 commands.push(command.clone());
@@ -182,7 +180,7 @@ impl RawNode {
             && let Some(command) = forwards.commands.pop_front()
         {
             forwards.first += 1;
-            forwards.bytes -= weight(&command);
+            forwards.bytes -= Entry::command_size(&command);
             forwards.sent = forwards.sent.saturating_sub(1);
             forwards.ask_at = self.now + self.config.heartbeat_interval;
         }

@@ -202,15 +202,3 @@ impl RawNode {
         leader.peers.values().map(|peer| peer.matched).fold(limit, Index::min)
     }
 }
-
-impl Ready {
-    fn is_empty(&self) -> bool {
-        let Ready { soft_state, membership, messages, write, restore, committed, read, fetches } =
-            self;
-        (soft_state.is_none() && membership.is_none() && restore.is_none() && read.is_none())
-            && (write.is_none()
-                && messages.is_empty()
-                && committed.is_empty()
-                && fetches.is_empty())
-    }
-}

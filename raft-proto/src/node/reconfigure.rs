@@ -102,9 +102,11 @@ impl RawNode {
         let State::Leader(leader) = &mut self.state else { return };
         leader.peers.retain(|_, peer| self.membership.contains(peer.replica));
         let next = self.log.last().index + 1;
-        for (id, member) in self.membership.members().filter(|(id, _)| *id != self.me.id) {
-            let replica = Replica { id, incarnation: member.incarnation };
-            leader.peers.entry(id).or_insert_with(|| Progress::new(replica, next, self.now));
+        for replica in self.membership.replicas().filter(|replica| replica.id != self.me.id) {
+            leader
+                .peers
+                .entry(replica.id)
+                .or_insert_with(|| Progress::new(replica, next, self.now));
         }
     }
 }

@@ -112,8 +112,17 @@ impl World {
             (host.slow_writes, host.slow_fetches) = (rng.bool(), rng.bool());
         }
         let actions = actions::draw(&mut rng);
-        let (delayed, answers, paused, hung, forwarded, counts) = Default::default();
-        World { cluster, rng, actions, delayed, answers, paused, hung, forwarded, counts }
+        World {
+            cluster,
+            rng,
+            actions,
+            delayed: Vec::new(),
+            answers: Vec::new(),
+            paused: None,
+            hung: None,
+            forwarded: Vec::new(),
+            counts: Counts::new(),
+        }
     }
 
     fn note(&mut self, event: &'static str, times: impl Into<usize>) {

@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 
-use crate::membership::Form;
-use crate::{Address, Member, Membership, Message, NodeId, Refusal, Replica};
+use super::{Form, Member, Membership};
+use crate::codec::MAX_ITEMS;
+use crate::{Address, NodeId, Refusal, Replica};
 
 /// One step of a membership change. The steps of a proposal take effect together.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,9 +65,9 @@ impl Membership {
     pub(crate) fn founding(
         voters: impl IntoIterator<Item = (Replica, Address)>,
     ) -> Result<Membership, String> {
-        let (before, mut membership) = (Membership::default(), Membership::default());
+        let mut membership = Membership::default();
         for (replica, address) in voters {
-            membership.make(&Change::AddLearner(replica, address), &before)?;
+            membership.make(&Change::AddLearner(replica, address), &Membership::default())?;
             membership.voters.insert(replica.id);
         }
         Ok(membership)
@@ -90,8 +91,8 @@ impl Membership {
             }
             Change::Remove(id) => {
                 self.learner_mut(*id, before)?;
-                if self.retired.len() == Message::MAX_ITEMS {
-                    return Err(format!("at most {} ids can be retired", Message::MAX_ITEMS));
+                if self.retired.len() == MAX_ITEMS {
+                    return Err(format!("at most {MAX_ITEMS} ids can be retired"));
                 }
                 self.members.remove(id);
                 self.attributes.forget(*id);
