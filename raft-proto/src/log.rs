@@ -69,7 +69,7 @@ impl Log {
     }
 
     /// Describes a snapshot that ends at `index`.
-    pub(crate) fn describe(&self, index: Index) -> SnapshotMeta {
+    pub(crate) fn snapshot_meta_at(&self, index: Index) -> SnapshotMeta {
         SnapshotMeta { last: self.id_at(index), membership: self.membership_at(index).clone() }
     }
 
@@ -78,24 +78,24 @@ impl Log {
     }
 
     /// The size of the entries that must stay in memory.
-    pub(crate) fn pinned_bytes(&self) -> usize {
+    pub(crate) fn uncommitted_bytes(&self) -> usize {
         self.tail.bytes_from(self.commit.min(self.durable) + 1)
     }
 
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
-        self.note(&entry);
+        self.track(&entry);
         self.tail.push(entry);
     }
 
     /// Like [`push`](Self::push) for each, but moves them all in one copy.
     pub(crate) fn extend(&mut self, entries: std::vec::IntoIter<Entry>) {
-        entries.as_slice().iter().for_each(|entry| self.note(entry));
+        entries.as_slice().iter().for_each(|entry| self.track(entry));
         self.tail.extend(entries);
     }
 
     #[inline]
-    fn note(&mut self, entry: &Entry) {
+    fn track(&mut self, entry: &Entry) {
         self.terms.push(entry.id);
         if let Payload::Membership(membership) = &entry.payload {
             self.memberships.push(membership.clone());

@@ -21,7 +21,7 @@ pub(crate) struct Progress {
     /// Entries for this follower are being read from the store.
     pub(crate) fetching: bool,
     /// The commit index that the follower was last sent.
-    pub(crate) told_commit: Index,
+    pub(crate) sent_commit: Index,
     /// A caller on the follower waits for this index to commit.
     pub(crate) awaits_commit: Index,
     /// When the follower last answered; at first, when its period of grace began.
@@ -35,7 +35,7 @@ pub(crate) struct Progress {
     /// The latest heartbeat round that it answered.
     pub(crate) round: u64,
     /// It elects no one else before this time on the leader's clock.
-    pub(crate) loyal_until: Duration,
+    pub(crate) lease_until: Duration,
 }
 
 /// The window lives inside the state that uses it, so a change of state cannot leak it.
@@ -93,14 +93,14 @@ impl Progress {
             flow: Flow::Replicate(Window::default()),
             retry_at: now,
             fetching: false,
-            told_commit: Index(0),
+            sent_commit: Index(0),
             awaits_commit: Index(0),
             heard_at: now,
             answering: false,
             stalled: false,
             losses: None,
             round: 0,
-            loyal_until: Duration::ZERO,
+            lease_until: Duration::ZERO,
         }
     }
 
@@ -161,9 +161,9 @@ impl Progress {
     }
 
     /// How much of `commit` a follower that is being streamed to could be told, if that is news.
-    pub(crate) fn untold_commit(&self, commit: Index) -> Option<Index> {
+    pub(crate) fn unsent_commit(&self, commit: Index) -> Option<Index> {
         let commit = commit.min(self.next - 1);
-        (matches!(self.flow, Flow::Replicate(_)) && commit > self.told_commit).then_some(commit)
+        (matches!(self.flow, Flow::Replicate(_)) && commit > self.sent_commit).then_some(commit)
     }
 
     /// Starts to probe at `prev`, at once or after the next heartbeat reply.

@@ -48,7 +48,7 @@ impl Membership {
             return Ok(next);
         }
         for change in changes {
-            next.make(change, self).map_err(Refusal::Invalid)?;
+            next.apply(change, self).map_err(Refusal::Invalid)?;
         }
         if next.voters.is_empty() {
             return Err(Refusal::Invalid("the cluster would be left with no voter".into()));
@@ -67,13 +67,13 @@ impl Membership {
     ) -> Result<Membership, String> {
         let mut membership = Membership::default();
         for (replica, address) in voters {
-            membership.make(&Change::AddLearner(replica, address), &Membership::default())?;
+            membership.apply(&Change::AddLearner(replica, address), &Membership::default())?;
             membership.voters.insert(replica.id);
         }
         Ok(membership)
     }
 
-    fn make(&mut self, change: &Change, before: &Membership) -> Result<(), String> {
+    fn apply(&mut self, change: &Change, before: &Membership) -> Result<(), String> {
         match change {
             Change::AddLearner(Replica { id, incarnation }, address) => {
                 self.check_newcomer(*id)?;

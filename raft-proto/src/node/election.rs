@@ -21,7 +21,7 @@ impl RawNode {
         if self.config.lease_reads && self.timer.is_sticky(self.now) && !alone {
             return Err(Refusal::Unavailable("a leader may still hold this node's lease".into()));
         }
-        self.stand(if self.config.pre_vote { Ballot::PreVote } else { Ballot::Election });
+        self.start_campaign(if self.config.pre_vote { Ballot::PreVote } else { Ballot::Election });
         Ok(())
     }
 
@@ -43,8 +43,8 @@ impl RawNode {
         }
     }
 
-    /// At start and at founding, there is no leader to wait for.
-    pub(super) fn seek_first_leader(&mut self) {
+    /// For a node that has started, or has founded a cluster. A sole voter campaigns at once.
+    pub(super) fn start_election_timer(&mut self) {
         self.timer.on_start(self.now);
         if self.membership.is_sole_voter(self.me.id) {
             self.on_election_timeout();
@@ -71,7 +71,7 @@ impl RawNode {
     }
 
     pub(super) fn on_election_timeout(&mut self) {
-        if self.stands() {
+        if self.is_candidate() {
             self.timer.on_election_failed(self.now);
         }
         if self.campaign().is_err() {
@@ -80,7 +80,8 @@ impl RawNode {
         }
     }
 
-    pub(super) fn stand(&mut self, ballot: Ballot) {
+    /// Asks every other voter for its vote.
+    pub(super) fn start_campaign(&mut self, ballot: Ballot) {
         if ballot != Ballot::PreVote {
             self.enter_term(self.term.next());
             self.vote = Some(self.me);
@@ -104,14 +105,14 @@ impl RawNode {
         }
     }
 
-    /// Whether this node is a candidate in a real election.
-    pub(super) fn stands(&self) -> bool {
+    /// Whether this node is a candidate in a real election, and not in a pre-vote.
+    pub(super) fn is_candidate(&self) -> bool {
         matches!(self.state, State::Candidate { ballot, .. } if ballot != Ballot::PreVote)
     }
 
     /// A candidate's own vote counts once it is durable, like any other.
     pub(super) fn count_own_vote(&mut self, durable_term: Term) {
-        if self.stands() && durable_term == self.term {
+        if self.is_candidate() && durable_term == self.term {
             self.count_vote(self.me.id);
         }
     }
@@ -121,19 +122,20 @@ impl RawNode {
         granted.insert(voter);
         if self.membership.is_quorum(|id| granted.contains(&id)) {
             match ballot {
-                Ballot::PreVote => self.stand(Ballot::Election),
+                Ballot::PreVote => self.start_campaign(Ballot::Election),
                 Ballot::Election | Ballot::Transfer => self.become_leader(),
             }
         }
     }
 
-    fn is_loyal(&self, ballot: Ballot) -> bool {
+    /// Whether to ignore a request for this kind of vote, because a leader seems to be at work.
+    fn sticks_to_leader(&self, ballot: Ballot) -> bool {
         let binds = match ballot {
             Ballot::PreVote => true,
             Ballot::Election => self.config.check_quorum,
             Ballot::Transfer => false,
         };
-        binds && ((self.is_leader() && !self.is_quiet()) || self.timer.is_sticky(self.now))
+        binds && ((self.is_leader() && !self.has_lost_quorum()) || self.timer.is_sticky(self.now))
     }
 
     /// The local membership plays no part here: this node may not know yet that it has a vote.
@@ -145,7 +147,7 @@ impl RawNode {
         last: LogId,
         membership: LogId,
     ) {
-        if term >= self.term && self.is_loyal(ballot) {
+        if term >= self.term && self.sticks_to_leader(ballot) {
             return;
         }
         let led = self.is_leader();
@@ -165,12 +167,12 @@ impl RawNode {
             self.outbox.send(from, reply);
             if ballot == Ballot::Transfer && led && !self.is_leader() {
                 self.timer.on_successor_too_late(self.now);
-            } else if ballot == Ballot::Election && self.stands() && last > self.log.last() {
+            } else if ballot == Ballot::Election && self.is_candidate() && last > self.log.last() {
                 self.timer.on_better_rival(self.now);
             }
         } else if ballot == Ballot::PreVote {
             self.outbox.send_in(term, from, reply);
-            self.give_way(from, last);
+            self.yield_to_rival(from, last);
         } else {
             self.writing.dirty |= self.vote.replace(from).is_none();
             // A repeated request must not make a follower forget the leader that it elected.
@@ -183,7 +185,7 @@ impl RawNode {
     }
 
     /// Two pre-candidates that back each other would both stand, and split the vote.
-    fn give_way(&mut self, rival: Replica, rivals_last: LogId) {
+    fn yield_to_rival(&mut self, rival: Replica, rivals_last: LogId) {
         let rival_first = rivals_last > self.log.last() || rival.id < self.me.id;
         if rival_first && matches!(self.state, State::Candidate { ballot: Ballot::PreVote, .. }) {
             self.step_down();
@@ -204,7 +206,7 @@ impl RawNode {
         }
         self.learn_commit(membership);
         if let State::Leader(leader) = &mut self.state
-            && leader.quiet
+            && leader.quorum_lost
         {
             leader.heard(from, self.now);
         }

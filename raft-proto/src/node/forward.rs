@@ -97,9 +97,9 @@ impl RawNode {
     }
 
     fn check_room(&self) -> Result<(), Refusal> {
-        if self.is_handing_over() {
+        if self.is_transferring() {
             Err(Refusal::Transferring)
-        } else if self.log.pinned_bytes() >= self.config.max_uncommitted_bytes {
+        } else if self.log.uncommitted_bytes() >= self.config.max_uncommitted_bytes {
             Err(Refusal::Full)
         } else {
             Ok(())
@@ -147,20 +147,20 @@ impl RawNode {
         let State::Leader(leader) = &mut self.state else { return };
         let Some(peer) = leader.peer(from) else { return };
         // Its snapshot could cover the commands, and it would never learn what became of them.
-        let welcome = !peer.needs_snapshot(self.log.base().index);
-        let mut next = *leader.origins.entry((from.id, origin)).or_default();
-        if leader.origins.len() > MAX_ORIGINS {
+        let accepting = !peer.needs_snapshot(self.log.base().index);
+        let mut next = *leader.next_forward.entry((from.id, origin)).or_default();
+        if leader.next_forward.len() > MAX_ORIGINS {
             return self.step_down();
         }
-        let resend = welcome && commands.is_empty() && next < first && self.check_room().is_ok();
+        let resend = accepting && commands.is_empty() && next < first && self.check_room().is_ok();
         for (number, command) in (first..).zip(commands) {
-            if welcome && number == next && self.check_room().is_ok() {
+            if accepting && number == next && self.check_room().is_ok() {
                 self.append(Payload::Command(command));
                 next += 1;
             }
         }
         let State::Leader(leader) = &mut self.state else { return };
-        leader.origins.insert((from.id, origin), next);
+        leader.next_forward.insert((from.id, origin), next);
         if let Some(peer) = leader.peer(from) {
             peer.awaits_commit = self.log.last().index;
         }

@@ -48,7 +48,7 @@ impl RawNode {
             transfer: leader.and_then(|leader| leader.transfer.as_ref()).map(|t| t.to),
             stalled: self.writing.is_stalled(self.now, &self.config),
             forwarded: self.forwards.len(),
-            uncommitted_bytes: self.log.pinned_bytes(),
+            uncommitted_bytes: self.log.uncommitted_bytes(),
             unapplied_bytes: self.applying.unapplied.bytes(),
             cached_bytes: self.log.tail.bytes_from(Index(0)),
             peers: peers.map(|(id, peer)| (*id, self.peer_status(peer))).collect(),

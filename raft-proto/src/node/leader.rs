@@ -14,7 +14,7 @@ use crate::{Entry, Index, LogId, Membership, Message, NodeId, Payload, Replica, 
 pub(super) struct Leader {
     pub(super) peers: BTreeMap<NodeId, Progress>,
     /// The first entry of this term.
-    pub(super) first: Index,
+    pub(super) term_start: Index,
     /// Once this commits, a quorum has stored that the membership is in force.
     pub(super) settles_at: Index,
     heartbeat_at: Duration,
@@ -24,12 +24,12 @@ pub(super) struct Leader {
     pub(super) announce_commit: bool,
     pub(super) reads: VecDeque<PendingRead>,
     /// For each run of each follower, the number of the next forwarded command to accept.
-    pub(super) origins: BTreeMap<(NodeId, u64), u64>,
+    pub(super) next_forward: BTreeMap<(NodeId, u64), u64>,
     pub(super) transfer: Option<Transfer>,
     /// A `TimeoutNow` has been sent. It can arrive at any time, and its election ignores promises.
     pub(super) lease_revoked: bool,
-    /// It hears no quorum, and sends nothing that would keep a follower loyal.
-    pub(super) quiet: bool,
+    /// It hears no quorum, and sends nothing that would keep a follower from voting.
+    pub(super) quorum_lost: bool,
 }
 
 impl Leader {
@@ -63,9 +63,9 @@ impl Leader {
 
 impl RawNode {
     pub(super) fn become_leader(&mut self) {
-        let first = self.log.last().index + 1;
-        let heartbeat_at = self.now;
-        let leader = Leader { first, settles_at: first, heartbeat_at, ..Leader::default() };
+        let (term_start, heartbeat_at) = (self.next_id().index, self.now);
+        let leader =
+            Leader { term_start, settles_at: term_start, heartbeat_at, ..Leader::default() };
         self.state = State::Leader(Box::new(leader));
         self.timer.on_leader_elected();
         self.track_members();
@@ -89,17 +89,17 @@ impl RawNode {
         let own = (self.me.id, self.log.durable());
         let stored = leader.quorum_value(&self.membership, own, |peer| peer.matched);
         // A later leader may overwrite an older term's entry even after a majority stored it
-        // (Figure 8 of the Raft paper).
-        if stored > self.log.commit() && stored >= leader.first {
+        // (thesis §3.6.2).
+        if stored > self.log.commit() && stored >= leader.term_start {
             self.commit_through(stored);
         }
     }
 
     pub(super) fn leader_idle_until(&self, leader: &Leader) -> Option<Duration> {
-        let told =
-            leader.peers.values().all(|peer| peer.untold_commit(self.log.commit()).is_none());
-        (told && leader.transfer.is_none() && !leader.quiet && self.is_voter())
-            .then(|| leader.heartbeat_at.min(self.quorum_lapses_at(leader)))
+        let all_sent =
+            leader.peers.values().all(|peer| peer.unsent_commit(self.log.commit()).is_none());
+        (all_sent && leader.transfer.is_none() && !leader.quorum_lost && self.is_voter())
+            .then(|| leader.heartbeat_at.min(self.next_quorum_check(leader)))
     }
 
     pub(super) fn tick_leader(&mut self) {
@@ -110,7 +110,7 @@ impl RawNode {
             // Counting from when it was due keeps a late tick from stretching every interval.
             let interval = self.config.heartbeat_interval;
             leader.heartbeat_at = (leader.heartbeat_at + interval).max(self.now + interval / 2);
-            match leader.quiet {
+            match leader.quorum_lost {
                 true => self.send_polls(),
                 false => self.send_heartbeats(|_, _| true),
             }
@@ -147,7 +147,7 @@ impl RawNode {
         if !promise.is_zero() {
             let promise = promise.min(self.config.election_timeout);
             let trusted = promise.mul_f64(1.0 - self.config.clock_drift);
-            peer.loyal_until = peer.loyal_until.max(sent + trusted);
+            peer.lease_until = peer.lease_until.max(sent + trusted);
         }
         self.resume_if_stuck(from);
         Ok(())

@@ -23,7 +23,7 @@ use self::election_timer::ElectionTimer;
 use self::forward::Forwards;
 pub use self::forward::Proposed;
 use self::leader::Leader;
-use self::output::{Applying, Writing};
+use self::output::{ApplyState, WriteState};
 use self::read::Reads;
 use crate::log::Log;
 use crate::outbox::Outbox;
@@ -56,8 +56,8 @@ pub struct RawNode {
 
     forwards: Forwards,
     reads: Reads,
-    writing: Writing,
-    applying: Applying,
+    writing: WriteState,
+    applying: ApplyState,
     outbox: Outbox,
     /// The next batch, as far as it has been gathered.
     ready: Ready,
@@ -109,8 +109,8 @@ impl RawNode {
             state: State::Follower { leader: None },
             forwards: Forwards::default(),
             reads: Reads::default(),
-            writing: Writing::after(hard_state.commit),
-            applying: Applying::after(applied, &log),
+            writing: WriteState::after(hard_state.commit),
+            applying: ApplyState::after(applied, &log),
             outbox: Outbox::new(me, hard_state.term),
             ready: Ready { membership: Some(membership.clone()), ..Ready::default() },
             reported: None,
@@ -118,7 +118,7 @@ impl RawNode {
             config,
             log,
         };
-        node.seek_first_leader();
+        node.start_election_timer();
         Ok(node)
     }
 
@@ -138,7 +138,7 @@ impl RawNode {
     /// If nothing is under way, the time before which a [`tick`](Self::tick) has nothing to do, so
     /// that a driver can sleep until then. Ask again after any other call.
     pub fn idle_until(&self) -> Option<Duration> {
-        if !self.is_saved() || !self.forwards.is_empty() || !self.reads.is_empty() {
+        if !self.is_commit_durable() || !self.forwards.is_empty() || !self.reads.is_empty() {
             return None;
         }
         match &self.state {

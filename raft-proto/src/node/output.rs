@@ -14,7 +14,7 @@ use crate::{
 
 /// The state of the one write that can be outstanding.
 #[derive(Debug, Default)]
-pub(super) struct Writing {
+pub(super) struct WriteState {
     /// Something besides entries has changed since the latest write began.
     pub(super) dirty: bool,
     pub(super) under_way: bool,
@@ -24,9 +24,9 @@ pub(super) struct Writing {
     commit: Index,
 }
 
-impl Writing {
-    pub(super) fn after(commit: Index) -> Writing {
-        Writing { commit, ..Writing::default() }
+impl WriteState {
+    pub(super) fn after(commit: Index) -> WriteState {
+        WriteState { commit, ..WriteState::default() }
     }
 
     pub(super) fn is_stalled(&self, now: Duration, config: &Config) -> bool {
@@ -41,19 +41,19 @@ impl Writing {
 
 /// How far committed entries have been handed out.
 #[derive(Debug)]
-pub(super) struct Applying {
+pub(super) struct ApplyState {
     /// The last entry put in a batch, which the driver may have yet to collect.
-    pub(super) handed: Index,
-    /// What the driver has collected. A snapshot labelled by `handed` could lack entries.
-    pub(super) collected: SnapshotMeta,
+    pub(super) queued: Index,
+    /// How far `ready` has returned them. A snapshot labelled by `queued` could lack entries.
+    pub(super) returned: SnapshotMeta,
     pub(super) unapplied: Window,
     fetching: bool,
 }
 
-impl Applying {
-    pub(super) fn after(handed: Index, log: &Log) -> Applying {
-        let collected = log.describe(handed);
-        Applying { handed, collected, unapplied: Window::default(), fetching: false }
+impl ApplyState {
+    pub(super) fn after(queued: Index, log: &Log) -> ApplyState {
+        let returned = log.snapshot_meta_at(queued);
+        ApplyState { queued, returned, unapplied: Window::default(), fetching: false }
     }
 }
 
@@ -65,20 +65,20 @@ impl RawNode {
         self.flush_reads();
         self.flush_forwards();
         self.flush_appends();
-        self.prompt_successor();
+        self.send_timeout_now();
         self.hand_out_committed();
         self.start_write();
-        self.log.evict(self.replicated(self.applying.handed), self.config.max_cached_bytes);
+        self.log.evict(self.matched_by_all(self.applying.queued), self.config.max_cached_bytes);
 
-        if self.applying.collected.last.index != self.applying.handed {
-            self.applying.collected = self.log.describe(self.applying.handed);
+        if self.applying.returned.last.index != self.applying.queued {
+            self.applying.returned = self.log.snapshot_meta_at(self.applying.queued);
         }
         let soft_state = Some(self.soft_state());
         if mem::replace(&mut self.reported, soft_state) != soft_state {
             self.ready.soft_state = soft_state;
         }
         self.ready.messages = mem::take(&mut self.outbox.ready);
-        if self.is_quiet() {
+        if self.has_lost_quorum() {
             // The driver answers for a snapshot, so the core must not lose one itself.
             self.ready.messages.retain(|Envelope { message, .. }| {
                 !message.is_from_leader() || matches!(message, Message::Snapshot(_))
@@ -93,7 +93,7 @@ impl RawNode {
             return;
         }
         if self.election_awaits_disk() {
-            self.timer.on_write_finished(self.now - self.writing.began, self.stands());
+            self.timer.on_write_finished(self.now - self.writing.began, self.is_candidate());
         }
         self.writing.under_way = false;
         self.log.finish_write();
@@ -121,7 +121,7 @@ impl RawNode {
             Some(peer) => self.send_fetched(peer, entries),
             None => {
                 self.applying.fetching = false;
-                if fetch.range.start == self.applying.handed + 1 {
+                if fetch.range.start == self.applying.queued + 1 {
                     let bytes = entries.iter().map(Entry::size).sum();
                     self.hand_out(entries, bytes);
                 }
@@ -130,7 +130,7 @@ impl RawNode {
     }
 
     /// Whether the whole log is known on disk to be committed.
-    pub(super) fn is_saved(&self) -> bool {
+    pub(super) fn is_commit_durable(&self) -> bool {
         matches!(self.wait_for_disk(), Wait::None) && self.writing.commit == self.log.last().index
     }
 
@@ -152,7 +152,7 @@ impl RawNode {
         let (term, commit) = (self.term, self.log.commit());
         let latest = WriteId(self.writing.latest.0 + 1);
         self.writing =
-            Writing { dirty: false, under_way: true, latest, began: self.now, term, commit };
+            WriteState { dirty: false, under_way: true, latest, began: self.now, term, commit };
         self.outbox.start_write();
         self.ready.write = Some(Write {
             id: latest,
@@ -165,14 +165,14 @@ impl RawNode {
     }
 
     fn hand_out_committed(&mut self) {
-        let (next, end) = (self.applying.handed + 1, self.log.commit() + 1);
+        let (next, end) = (self.applying.queued + 1, self.log.commit() + 1);
         let room = self.config.max_unapplied_bytes.saturating_sub(self.applying.unapplied.bytes());
         if next >= end || room == 0 {
             return;
         }
         let in_memory = self.log.tail.first();
         if next >= in_memory {
-            let unwanted = self.replicated(self.log.durable());
+            let unwanted = self.matched_by_all(self.log.durable());
             let (entries, bytes) = self.log.tail.take_page(next..end, room, unwanted);
             self.hand_out(entries, bytes);
         } else if !mem::replace(&mut self.applying.fetching, true) {
@@ -187,7 +187,7 @@ impl RawNode {
 
     fn hand_out(&mut self, mut entries: Vec<Entry>, bytes: usize) {
         let Some(last) = entries.last() else { return };
-        self.applying.handed = last.id.index;
+        self.applying.queued = last.id.index;
         self.applying.unapplied.add(last.id.index, bytes);
         if self.ready.committed.is_empty() {
             self.ready.committed = entries;
@@ -196,8 +196,8 @@ impl RawNode {
         }
     }
 
-    /// The last entry, up to `limit`, that no follower has yet to be sent.
-    fn replicated(&self, limit: Index) -> Index {
+    /// The last entry, up to `limit`, that every follower has acknowledged.
+    fn matched_by_all(&self, limit: Index) -> Index {
         let State::Leader(leader) = &self.state else { return limit };
         leader.peers.values().map(|peer| peer.matched).fold(limit, Index::min)
     }

@@ -21,8 +21,8 @@ use crate::progress::Progress;
 use crate::{Ballot, Message};
 
 impl RawNode {
-    /// When it will be an election timeout since a quorum of the peers that `count` was heard.
-    fn lapses_at(&self, leader: &Leader, counts: impl Fn(&Progress) -> bool) -> Duration {
+    /// When it will be an election timeout since a quorum of the peers that `counts` was heard.
+    fn quorum_expires_at(&self, leader: &Leader, counts: impl Fn(&Progress) -> bool) -> Duration {
         let heard_at = |peer: &Progress| counts(peer).then_some(peer.heard_at);
         leader
             .quorum_value(&self.membership, (self.me.id, Some(self.now)), heard_at)
@@ -30,32 +30,32 @@ impl RawNode {
     }
 
     /// When the leader next has to ask itself whether it can commit.
-    pub(super) fn quorum_lapses_at(&self, leader: &Leader) -> Duration {
+    pub(super) fn next_quorum_check(&self, leader: &Leader) -> Duration {
         let could_vote = |id| leader.peers.get(&id).is_some_and(|peer| !peer.stalled);
-        self.lapses_at(leader, |peer| {
+        self.quorum_expires_at(leader, |peer| {
             peer.is_storing(self.now, &self.config) || !self.membership.is_quorum(could_vote)
         })
     }
 
-    /// Steps down, falls quiet, or speaks up again.
+    /// Steps down, stops its heartbeats, or resumes them.
     pub(super) fn check_quorum(&mut self) {
         let State::Leader(leader) = &self.state else { return };
-        let unheard = self.now >= self.lapses_at(leader, |_| true);
+        let unheard = self.now >= self.quorum_expires_at(leader, |_| true);
         if unheard && self.config.check_quorum {
             self.step_down();
-        } else if !unheard && self.now >= self.quorum_lapses_at(leader) {
+        } else if !unheard && self.now >= self.next_quorum_check(leader) {
             let starving = leader.peers.values().any(|p| p.is_starved(self.now, &self.config));
             self.step_down();
             if starving {
                 self.timer.on_followers_starved();
             }
         } else if let State::Leader(leader) = &mut self.state {
-            leader.quiet = unheard;
+            leader.quorum_lost = unheard;
         }
     }
 
-    pub(super) fn is_quiet(&self) -> bool {
-        matches!(&self.state, State::Leader(leader) if leader.quiet)
+    pub(super) fn has_lost_quorum(&self) -> bool {
+        matches!(&self.state, State::Leader(leader) if leader.quorum_lost)
     }
 
     /// A poll asks for a pre-vote in the leader's own term. That is always refused, and the refusal

@@ -14,10 +14,13 @@ const MAX_PENDING_READS: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(super) struct Reads {
+    /// The number of the latest read requested on this node.
     latest: u64,
     /// The latest that may not be answered from a lease.
-    strict: u64,
+    needs_quorum: u64,
+    /// The latest that the leader has been asked about.
     asked: u64,
+    /// The latest that the leader has confirmed.
     confirmed: u64,
     retry_at: Duration,
 }
@@ -59,7 +62,7 @@ impl RawNode {
         self.set_clock(now);
         self.reads.latest += 1;
         if confirm == Confirm::Quorum {
-            self.reads.strict = self.reads.latest;
+            self.reads.needs_quorum = self.reads.latest;
         }
         ReadId(self.reads.latest)
     }
@@ -74,11 +77,11 @@ impl RawNode {
     }
 
     fn ask_leader(&mut self) {
-        let Reads { latest: read, strict, asked, confirmed, .. } = self.reads;
+        let Reads { latest: read, needs_quorum, asked, confirmed, .. } = self.reads;
         if read <= asked {
             return;
         }
-        let (origin, lease) = (self.origin, strict <= confirmed);
+        let (origin, lease) = (self.origin, needs_quorum <= confirmed);
         match self.state {
             State::Leader(_) => self.on_read_request(self.me, origin, read, lease),
             State::Follower { leader: Some(leader) } => {
@@ -107,14 +110,14 @@ impl RawNode {
         let own = (self.me.id, Duration::MAX);
         self.config.lease_reads
             && !leader.lease_revoked
-            && self.log.commit() >= leader.first
-            && self.now < leader.quorum_value(&self.membership, own, |peer| peer.loyal_until)
+            && self.log.commit() >= leader.term_start
+            && self.now < leader.quorum_value(&self.membership, own, |peer| peer.lease_until)
     }
 
     fn release_reads(&mut self) {
         let State::Leader(leader) = &self.state else { return };
         // Before its first commit, a leader's commit index may miss acknowledged writes.
-        if leader.reads.is_empty() || self.log.commit() < leader.first {
+        if leader.reads.is_empty() || self.log.commit() < leader.term_start {
             return;
         }
         let own = (self.me.id, leader.round);

@@ -31,7 +31,7 @@ impl RawNode {
         self.enter_term(id.term);
         self.log.push(Entry::membership(id, membership));
         self.commit_through(id.index);
-        self.seek_first_leader();
+        self.start_election_timer();
         Ok(())
     }
 
@@ -44,7 +44,7 @@ impl RawNode {
         if !self.is_leader() {
             return Err(self.not_leader());
         }
-        if self.is_handing_over() {
+        if self.is_transferring() {
             return Err(Refusal::Transferring);
         }
         if !self.is_settled() || !self.is_voter() {

@@ -8,8 +8,8 @@ use crate::outbox::Outbox;
 use crate::progress::{Flow, Progress};
 use crate::{Config, Entry, Fetch, Index, LogId, Message, NodeId, Replica, StepError};
 
-/// The parts of a leader that feeding one follower needs.
-struct Feed<'a> {
+/// The parts of a leader that replication to one follower needs.
+struct Replicator<'a> {
     peer: &'a mut Progress,
     log: &'a Log,
     outbox: &'a mut Outbox,
@@ -17,9 +17,9 @@ struct Feed<'a> {
     now: Duration,
 }
 
-impl Feed<'_> {
+impl Replicator<'_> {
     /// Sends what the follower's state allows, or asks for the entries from the store.
-    fn fill(&mut self) -> Option<Fetch> {
+    fn send_appends(&mut self) -> Option<Fetch> {
         let base = self.log.base().index;
         if self.peer.next <= base {
             // A rejection at the base is what starts a snapshot, so none goes to a dead node.
@@ -58,16 +58,16 @@ impl Feed<'_> {
         {
             window.add(last, bytes);
             self.peer.next = last + 1;
-            self.peer.told_commit = commit.min(last);
+            self.peer.sent_commit = commit.min(last);
         }
         self.outbox.send(self.peer.replica, Message::Append { prev, entries, commit });
     }
 
     fn announce_commit(&mut self, to_all: bool) {
-        if (to_all || self.peer.awaits_commit > self.peer.told_commit)
-            && let Some(commit) = self.peer.untold_commit(self.log.commit())
+        if (to_all || self.peer.awaits_commit > self.peer.sent_commit)
+            && let Some(commit) = self.peer.unsent_commit(self.log.commit())
         {
-            self.peer.told_commit = commit;
+            self.peer.sent_commit = commit;
             let through = self.log.id_at(commit);
             self.outbox.send(self.peer.replica, Message::Commit { through });
         }
@@ -78,7 +78,7 @@ impl RawNode {
     /// Reports that messages to `peer` were lost, so that the leader stops streaming to it until
     /// it answers a heartbeat.
     pub fn report_unreachable(&mut self, peer: NodeId) {
-        let Some(Feed { peer, now, .. }) = self.feed(peer) else { return };
+        let Some(Replicator { peer, now, .. }) = self.replicator(peer) else { return };
         peer.answering = false;
         peer.lose_appends(now);
         if let Flow::Replicate(_) = peer.flow {
@@ -86,11 +86,11 @@ impl RawNode {
         }
     }
 
-    fn feed(&mut self, peer: NodeId) -> Option<Feed<'_>> {
+    fn replicator(&mut self, peer: NodeId) -> Option<Replicator<'_>> {
         let RawNode { state: State::Leader(leader), log, outbox, config, now, .. } = self else {
             return None;
         };
-        Some(Feed { peer: leader.peers.get_mut(&peer)?, log, outbox, config, now: *now })
+        Some(Replicator { peer: leader.peers.get_mut(&peer)?, log, outbox, config, now: *now })
     }
 
     /// Appends are built when the driver collects them, so that they carry all that has gathered.
@@ -101,35 +101,37 @@ impl RawNode {
         };
         let to_all = std::mem::take(&mut leader.announce_commit) || config.eager_commit;
         for peer in leader.peers.values_mut() {
-            let mut feed = Feed { peer, log, outbox, config, now: *now };
-            ready.fetches.extend(feed.fill());
-            feed.announce_commit(to_all);
+            let mut replicator = Replicator { peer, log, outbox, config, now: *now };
+            ready.fetches.extend(replicator.send_appends());
+            replicator.announce_commit(to_all);
         }
     }
 
     pub(super) fn send_fetched(&mut self, peer: NodeId, mut entries: Vec<Entry>) {
-        let Some(mut feed) = self.feed(peer) else { return };
-        feed.peer.fetching = false;
-        let wanted = entries.first().is_some_and(|first| first.id.index == feed.peer.next);
-        if wanted && feed.peer.has_room(feed.config) {
+        let Some(mut replicator) = self.replicator(peer) else { return };
+        replicator.peer.fetching = false;
+        let wanted = entries.first().is_some_and(|first| first.id.index == replicator.peer.next);
+        if wanted && replicator.peer.has_room(replicator.config) {
             entries.truncate(Message::MAX_ITEMS);
             let bytes = entries.iter().map(Entry::size).sum();
-            feed.send(entries, bytes);
+            replicator.send(entries, bytes);
         }
     }
 
     /// The follower answers heartbeats but has acknowledged nothing for a while, so an append or
     /// its reply may be lost. An empty append finds out, and costs nothing if it is merely slow.
     pub(super) fn resume_if_stuck(&mut self, peer: Replica) {
-        let Some(mut feed) = self.feed(peer.id) else { return };
-        if feed.now < feed.peer.retry_at {
+        let Some(mut replicator) = self.replicator(peer.id) else { return };
+        if replicator.now < replicator.peer.retry_at {
             return;
         }
-        let prev = feed.peer.next - 1;
-        match feed.peer.flow {
-            Flow::Probe { .. } => feed.peer.probe(prev, true),
-            Flow::Replicate(_) if feed.peer.matched < prev && prev >= feed.log.base().index => {
-                feed.send(Vec::new(), 0);
+        let prev = replicator.peer.next - 1;
+        match replicator.peer.flow {
+            Flow::Probe { .. } => replicator.peer.probe(prev, true),
+            Flow::Replicate(_)
+                if replicator.peer.matched < prev && prev >= replicator.log.base().index =>
+            {
+                replicator.send(Vec::new(), 0);
             }
             Flow::Replicate(_) | Flow::Snapshot => {}
         }

@@ -8,7 +8,7 @@ impl RawNode {
     /// Describes the snapshot that the state machine would give after everything that
     /// [`ready`](Self::ready) has returned so far.
     pub fn snapshot_meta(&self) -> SnapshotMeta {
-        self.applying.collected.clone()
+        self.applying.returned.clone()
     }
 
     /// Adopts a snapshot whose data is durable, and drops the entries through `base`.
@@ -20,7 +20,7 @@ impl RawNode {
         let current = self.log.snapshot().map(|meta| meta.last.index).unwrap_or_default();
         let problem = if index <= current {
             format!("the snapshot at {index} is no newer than the one at {current}")
-        } else if index > self.applying.handed || !self.log.terms.holds(snapshot.last) {
+        } else if index > self.applying.queued || !self.log.terms.holds(snapshot.last) {
             format!("{} has not been handed out to be applied", snapshot.last)
         } else if snapshot.membership != *self.log.membership_at(index) {
             format!("the snapshot's membership is not the one at {index}")
@@ -69,10 +69,10 @@ impl RawNode {
         if last.index > self.log.commit() && !self.log.terms.holds(last) {
             self.log.reset(snapshot.clone());
             self.writing.dirty = true;
-            self.applying.handed = last.index;
+            self.applying.queued = last.index;
             self.ready.committed.clear();
             // The driver will never see those entries, so it cannot report them applied.
-            self.applying.unapplied.forget_after(self.applying.collected.last.index);
+            self.applying.unapplied.forget_after(self.applying.returned.last.index);
             self.ready.restore = Some(snapshot);
         }
         self.commit_through(last.index);

@@ -11,7 +11,7 @@ pub(super) struct Transfer {
     pub(super) to: NodeId,
     deadline: Duration,
     /// When to send `TimeoutNow`, or send it again.
-    prompt_at: Duration,
+    timeout_now_at: Duration,
 }
 
 impl RawNode {
@@ -42,18 +42,18 @@ impl RawNode {
         };
         if to != self.me.id {
             let deadline = self.now + self.config.election_timeout;
-            leader.transfer = Some(Transfer { to, deadline, prompt_at: self.now });
+            leader.transfer = Some(Transfer { to, deadline, timeout_now_at: self.now });
         }
         Ok(to)
     }
 
-    pub(super) fn is_handing_over(&self) -> bool {
+    pub(super) fn is_transferring(&self) -> bool {
         matches!(&self.state, State::Leader(leader) if leader.transfer.is_some())
     }
 
     /// A demoted leader stays until a quorum knows of the demotion, and a sole voter has no one to
     /// make way for.
-    fn is_unfit(&self) -> bool {
+    fn must_hand_over(&self) -> bool {
         let demoted = !self.is_voter() && self.is_settled();
         let indispensable = self.membership.is_sole_voter(self.me.id);
         demoted || (self.writing.is_stalled(self.now, &self.config) && !indispensable)
@@ -65,13 +65,13 @@ impl RawNode {
             if self.now >= transfer.deadline {
                 self.abandon_transfer();
             }
-        } else if self.is_unfit() && self.transfer_leadership(None).is_err() {
+        } else if self.must_hand_over() && self.transfer_leadership(None).is_err() {
             self.step_down();
         }
     }
 
     fn abandon_transfer(&mut self) {
-        if self.is_unfit() {
+        if self.must_hand_over() {
             self.step_down();
         } else if let State::Leader(leader) = &mut self.state {
             leader.transfer = None;
@@ -80,16 +80,16 @@ impl RawNode {
 
     /// Waiting for the commit too means that nothing more is appended, so the successor's log
     /// stays as long as any.
-    pub(super) fn prompt_successor(&mut self) {
+    pub(super) fn send_timeout_now(&mut self) {
         let last = self.log.last();
         if let State::Leader(leader) = &mut self.state
             && let Some(transfer) = &mut leader.transfer
             && let Some(peer) = leader.peers.get(&transfer.to)
             && peer.matched == last.index
             && self.log.commit() == last.index
-            && self.now >= transfer.prompt_at
+            && self.now >= transfer.timeout_now_at
         {
-            transfer.prompt_at = self.now + self.config.heartbeat_interval;
+            transfer.timeout_now_at = self.now + self.config.heartbeat_interval;
             leader.lease_revoked = true;
             self.outbox.send(peer.replica, Message::TimeoutNow { commit: last });
         }
@@ -98,7 +98,7 @@ impl RawNode {
     pub(super) fn on_timeout_now(&mut self, leader: Replica, commit: LogId) {
         self.learn_commit(commit);
         match self.check_eligible() {
-            Ok(()) => self.stand(Ballot::Transfer),
+            Ok(()) => self.start_campaign(Ballot::Transfer),
             Err(_) => self.outbox.send(leader, Message::TransferRefused),
         }
     }
