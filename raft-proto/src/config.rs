@@ -1,4 +1,7 @@
 //! The core's settings.
+//!
+//! Times affect only how soon the cluster makes progress, not whether it is safe (thesis §3.9).
+//! Lease reads are the exception: they trust the clocks to within `clock_drift` (§6.4.1).
 
 use std::time::Duration;
 

@@ -1,4 +1,7 @@
-//! What a node stores: log entries, its vote, and the description of a snapshot.
+//! What a node stores: log entries, its term and vote, and the description of a snapshot.
+//!
+//! This is the persistent state of thesis §3.8 and §5.1, with the commit index added. The order of
+//! the variants and of the fields is part of the disk and wire formats.
 
 use std::sync::Arc;
 

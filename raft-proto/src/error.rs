@@ -1,4 +1,6 @@
 //! Why the core refuses a request or a message.
+//!
+//! The variants are divided by what the caller should do next, and each one says what that is.
 
 use crate::{Index, NodeId, Replica};
 

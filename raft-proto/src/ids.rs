@@ -1,4 +1,8 @@
-//! The protocol's numbers and names, each with a type of its own.
+//! The protocol's numbers and names, each with a type of its own so that they cannot be mixed up.
+//!
+//! Terms and indexes are Raft's. Incarnations are our own. A node that has lost its disk must not
+//! return under the identity that it had (thesis §3.8). So the identity that votes is a `Replica`:
+//! the node's id together with a random number that is lost with the disk.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -112,7 +116,7 @@ impl Index {
 
 /// Names one entry across the whole cluster.
 ///
-/// The term comes first, so `>=` is the "at least as up to date" rule of Raft §5.4.1.
+/// The term comes first, so `>=` is the "at least as up to date" rule of Raft (thesis §3.6.1).
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

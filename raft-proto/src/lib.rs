@@ -4,6 +4,10 @@
 //! Most applications want the `raft-actor` crate, which drives this one. Use [`RawNode`] directly
 //! to bring your own runtime.
 //!
+//! The code around a [`RawNode`] is its *driver*. The driver gives it the time, messages and
+//! requests. The node answers with a [`Ready`]: what to send, what to store and what to apply. It
+//! holds back every vote and acknowledgement until the driver reports the write behind it durable.
+//!
 //! ```
 //! use std::time::Duration;
 //! use raft_proto::{Config, Payload, RawNode, Recovered, Replica};
@@ -33,6 +37,10 @@
 //! assert_eq!(applied, ["hello"]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! In this crate, "thesis" means Diego Ongaro's *Consensus: Bridging Theory and Practice* (Stanford
+//! University, 2014), the full description of Raft. Each source file says where it follows the
+//! thesis and where it departs from it. `node/mod.rs` is the place to start reading.
 
 #[doc(hidden)]
 pub mod codec;

@@ -1,8 +1,17 @@
 //! The core's view of the log: what it holds, and how much of that is committed and durable.
 //!
-//! The core never reads storage. It knows the term of every index, every membership since the
-//! snapshot, and the content of a tail of entries. An entry leaves the tail only once it is
-//! committed and durable, so the store can always supply it.
+//! The log starts after its *base*, the last entry that compaction has dropped (thesis §5.1). The
+//! snapshot ends at the base or later. An entry is *written* once it has been handed to the driver
+//! to store, and *durable* once the driver reports it synced.
+//!
+//! The core never reads storage. It knows the term of every index (`Terms`), every membership since
+//! the snapshot, and the content of the newest entries (`Tail`). That is enough for every decision.
+//!
+//! # Why it is safe
+//!
+//! - The commit index never falls, and cutting the log below it is a panic.
+//! - An entry is evicted from memory only when it is both committed and durable, or a snapshot
+//!   covers it. So the store can always supply what is not in memory.
 
 use std::sync::Arc;
 

@@ -1,4 +1,10 @@
 //! What nodes say to each other.
+//!
+//! The thesis has calls that return a result: RequestVote and AppendEntries (Figure 3.1), and
+//! InstallSnapshot (§5.1). Here every message is one-way, and a reply is a message of its own. A
+//! reply says what it answers, so it is safe to receive it late or twice.
+//!
+//! The order of the variants and of their fields is part of the wire format.
 
 use std::time::Duration;
 

@@ -1,4 +1,13 @@
 //! Outgoing messages, and the promises among them that wait for the disk.
+//!
+//! A vote or an acknowledgement is a *promise*: the sender must still know of it after a crash
+//! (thesis §3.8). So it waits here for the write that makes it true. That is the write under way,
+//! or else the next one. Most other messages leave at once.
+//!
+//! # Why it is safe
+//!
+//! The driver never sees a promise before its write is durable, so it cannot send one early.
+//! Dropping a promise is always safe, since the network might have lost it anyway.
 
 use std::mem;
 

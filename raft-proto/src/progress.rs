@@ -1,4 +1,19 @@
-//! What a leader knows of one follower's log.
+//! What a leader knows of one follower.
+//!
+//! `matched` and `next` are the thesis's `matchIndex` and `nextIndex` (§3.5). `Flow` says how the
+//! follower is being sent the log. While appends are streamed, a `Window` bounds how many are
+//! unacknowledged (the thesis describes such pipelining in §10.2.2).
+//!
+//! The rest records whether the follower is of use. It is *stalled* if it says that its disk does
+//! not finish a write. It is *starved* if it answers, but the entries sent to it keep being lost.
+//! It is *live* if it has answered lately and is neither.
+//!
+//! # Why it is safe
+//!
+//! Three fields decide something: `matched` a commit, and `round` and `lease_until` a read. Each
+//! only rises, and only on the follower's own answer, so late and repeated messages do no harm. A
+//! new leader, or a new incarnation of the follower, starts all three from zero. The other fields
+//! affect only what is sent, and when the leader makes way.
 
 use std::collections::VecDeque;
 use std::time::Duration;

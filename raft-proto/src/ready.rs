@@ -1,4 +1,8 @@
-//! What the core asks of its driver.
+//! What the core asks of its driver: the code that owns its clock, store, network and state
+//! machine.
+//!
+//! These types are plain data. `node/output.rs` fills them in, and says why the driver can do the
+//! work at its own pace.
 
 use std::ops::Range;
 use std::sync::Arc;

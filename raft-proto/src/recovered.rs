@@ -1,4 +1,16 @@
 //! What a node finds in its store when it starts.
+//!
+//! A node needs its term, its vote and its log to restart safely (thesis §3.8). The driver reads
+//! those and the snapshot's description, and shows them to `Recovered`. The node then starts as a
+//! follower.
+//!
+//! # Why it is safe
+//!
+//! Stored state that contradicts itself is refused, not repaired. A node that guessed could break a
+//! promise that it made before the restart.
+//!
+//! The stored commit index may lag. It is raised to what the snapshot and the memberships in the
+//! log prove to be committed. `node/reconfigure.rs` says why elections depend on that.
 
 use std::sync::Arc;
 

@@ -1,4 +1,7 @@
-//! A read-only picture of the core.
+//! A read-only picture of the core, for the driver and for monitoring.
+//!
+//! These types are plain data, which `node/inspect.rs` fills in. To the three roles of thesis §3.3
+//! they add the learner (§4.2.1) and the pre-candidate (§9.6).
 
 use std::collections::BTreeMap;
 use std::fmt;

@@ -1,4 +1,10 @@
 //! The newest entries, kept in memory.
+//!
+//! The tail is a run of consecutive entries that ends where the log does. Writes, appends and the
+//! state machine are served from it, so a node that keeps up never reads its store. It also counts
+//! bytes, for the limits in `Config`.
+//!
+//! It decides nothing. `Log` says which entries may be dropped.
 
 use std::collections::VecDeque;
 use std::ops::Range;

@@ -1,4 +1,9 @@
-//! The term of every index in the log, kept as runs.
+//! The term of every index in the log.
+//!
+//! Raft compares logs by index and term alone (thesis §3.5). Terms never fall along a log, and
+//! seldom change. So it is enough to keep the first entry of each *run* of equal terms. The core
+//! can then check any append without reading the store, in memory that grows only with the number
+//! of terms.
 
 use crate::{Index, LogId, Term};
 

@@ -1,4 +1,9 @@
 //! Refuses what no correct peer would send, before it can break an invariant.
+//!
+//! Raft assumes that nodes may fail but do not lie. The core relies on that, and panics if its own
+//! state is contradictory. These checks keep a damaged message from causing such a panic: they run
+//! before the message changes anything. They look at the message alone, so they cannot catch a lie
+//! that is well formed.
 
 use crate::{Entry, Envelope, LogId, Message, Payload, Term};
 

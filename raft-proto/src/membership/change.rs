@@ -1,4 +1,16 @@
 //! How one membership follows from another.
+//!
+//! A proposal is a list of steps. The leader applies them to the membership in force, and logs the
+//! whole result. Followers never see the steps, so a change cannot turn out invalid after it
+//! commits.
+//!
+//! # Why it is safe
+//!
+//! The thesis allows one voter to be added or removed directly (§4.1). Here every change of voters
+//! goes through a joint membership (§4.3), and the only way on from there is to leave it. So the
+//! quorums of one membership always overlap those of the next.
+//!
+//! Only a learner can be removed or given a new incarnation. Neither step can then alter a quorum.
 
 use bytes::Bytes;
 

@@ -1,4 +1,15 @@
 //! Who belongs to the cluster, and what counts as a quorum.
+//!
+//! A member is a *voter* or a *learner*. A learner receives the log but has no say, which lets a
+//! new node catch up before it matters (thesis §4.2.1). A *quorum* is a majority of the voters.
+//! While the voters change, the membership is *joint*, and a quorum is a majority of the old voters
+//! together with a majority of the new ones (§4.3).
+//!
+//! Raft's safety rests on any two quorums sharing a voter. Elections, commits and reads all count
+//! by `quorum_value`, so that rule is written once.
+//!
+//! `change` derives one membership from another, `form` encodes it, and `attributes` holds its
+//! optional fields.
 
 mod attributes;
 mod change;

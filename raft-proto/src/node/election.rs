@@ -1,4 +1,29 @@
-//! Elections: timeouts, PreVote, voting and counting.
+//! Elections: campaigning, voting and counting votes. `election_timer` decides when.
+//!
+//! A candidate starts a new term, votes for itself and asks the other voters. It leads once a
+//! quorum has voted for it (thesis §3.4).
+//!
+//! With `pre_vote`, it first asks whether it *would* win, without starting a term (§9.6). A node
+//! that is cut off then cannot raise its term and depose a working leader when it returns. For the
+//! same reason, a node that still hears its leader ignores a request for its vote, and does not
+//! adopt the term in it (§4.2.3).
+//!
+//! # Why it is safe
+//!
+//! - A node votes at most once in a term, and stores the vote before it sends it (§3.8). A
+//!   candidate's own vote also counts only once it is stored. Any two quorums share a voter, so a
+//!   term has at most one leader.
+//! - A node votes only for a candidate whose log is at least as up to date as its own (§3.6.1). A
+//!   committed entry is on a quorum, so the winner holds it.
+//! - A vote counts only if it comes from the incarnation that the membership records. A node that
+//!   lost its disk, and with it the memory of its vote, cannot vote a second time.
+//! - A pre-vote is not stored and binds no one. It only leads to a real election.
+//!
+//! # Beyond the thesis
+//!
+//! Vote messages name the latest membership that their sender knows to be committed. Here a
+//! membership takes effect only on commit (see `reconfigure`), and with no leader, nothing else
+//! would spread that news.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

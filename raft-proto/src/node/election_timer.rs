@@ -21,7 +21,7 @@
 //! Raft is safe whenever a node campaigns (thesis §3.9), so the deadline affects only how soon
 //! there is a leader. Stickiness matters to safety only with `lease_reads`. It is then a promise on
 //! which the leader's lease rests (§6.4.1), and nothing here ends it early: not a new term, a
-//! report that the leader is dead, or a restart.
+//! report that the leader is dead, or a restart. Only the leader can waive it: see `transfer`.
 
 use std::time::Duration;
 

@@ -1,4 +1,22 @@
-//! Replication, on the follower's side.
+//! Replication, on the follower's side (thesis §3.5).
+//!
+//! An append names the entry before its first one, `prev`. A follower that holds `prev` takes the
+//! entries, and drops any of its own that conflict with them. Otherwise it rejects the append, with
+//! a hint of where the two logs may agree.
+//!
+//! # Why it is safe
+//!
+//! - Two logs that hold an entry with the same index and term are equal up to that entry. The check
+//!   of `prev` keeps this true. The thesis calls it the Log Matching Property.
+//! - The log is cut only at a real conflict, and never below the commit index. A late or repeated
+//!   append therefore removes nothing.
+//! - The follower commits only as far as it knows its log to match the leader's.
+//! - An acknowledgement leaves only when the entries are durable (§3.8).
+//!
+//! # Beyond the thesis
+//!
+//! A heartbeat's commit index is one that this follower has acknowledged. If the log ends before
+//! it, the disk has lost synced data. The node then reports `LogRolledBack`, and must stop.
 
 use std::time::Duration;
 

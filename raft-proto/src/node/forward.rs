@@ -1,8 +1,21 @@
 //! Proposals, and how a follower passes them to the leader.
 //!
-//! Within a term, a follower numbers what it forwards, and repeats what the leader finds missing.
-//! The leader accepts each number once, in order. Its memory is record enough: a node that
-//! restarts never leads the same term again.
+//! The leader appends a proposal to its log. A follower *forwards* it, which the thesis mentions as
+//! an option (§6.2). A forward can be lost or repeated, and the thesis leaves duplicates to client
+//! sessions (§6.3). The protocol here is our own, and appends a forward at most once without them.
+//!
+//! Each run of a node's process draws a random number, its *origin*. In each term, a follower
+//! numbers its commands from 0, and keeps them until the leader acknowledges them. If that takes
+//! long, it asks what has arrived. It sends commands again only when the leader says that they are
+//! missing.
+//!
+//! # Why it is safe
+//!
+//! - For each origin, the leader remembers the next number, and accepts only that one. A copy is
+//!   therefore ignored, and commands keep their order.
+//! - A forward is good for one term. The follower drops what it holds when the term changes.
+//! - The leader need not store its numbers. A node that restarts never leads the same term again.
+//! - A follower that restarts counts from 0 again, but under a new origin.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -1,4 +1,7 @@
 //! Read-only views of a node.
+//!
+//! They show what this node believes, which may be out of date. A node can call itself the leader
+//! after another has been elected. For a linearizable read, use `read_index`.
 
 use std::sync::Arc;
 

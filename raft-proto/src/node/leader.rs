@@ -1,4 +1,20 @@
 //! The leader's state, its heartbeats, and the rule by which it commits.
+//!
+//! An entry is *committed* when no later leader can lack it. The leader commits an entry of its own
+//! term once a quorum has stored it, and that commits all earlier entries too (thesis §3.5). A new
+//! leader appends an empty entry, so that it has one of its own term to commit (§6.4).
+//!
+//! In the thesis, a heartbeat is an append with no entries. Here it is a message of its own, which
+//! is answered without waiting for the disk. Heartbeats go out in numbered *rounds*, and a reply
+//! repeats the number. That is how `read` knows that a reply is recent.
+//!
+//! # Why it is safe
+//!
+//! - The leader never commits an entry of an earlier term by counting its copies (§3.6.2).
+//! - It writes its log while it sends it, and counts its own copy only once that is durable
+//!   (§10.2.1).
+//! - A heartbeat does not check that the two logs agree. So the commit index that it carries stops
+//!   at what that follower has acknowledged.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

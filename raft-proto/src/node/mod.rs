@@ -1,5 +1,33 @@
-//! [`RawNode`]: its state, its clock and the dispatch of messages. Each protocol concern has a
-//! file of its own beside this one.
+//! [`RawNode`]: its state, its clock and the dispatch of messages.
+//!
+//! A node is a follower, a candidate or the leader. Time is divided into numbered *terms*, each
+//! with at most one leader (thesis §3.3). Every message carries its sender's term. A node that sees
+//! a later term adopts it and becomes a follower. It refuses a message from an earlier term. Vote
+//! messages have exceptions, which `election` gives.
+//!
+//! An input, such as `step`, `tick` or `propose`, only changes state in memory. `ready` then
+//! collects the work that has gathered, so many inputs can share one write and one append.
+//!
+//! | File | Subject |
+//! |---|---|
+//! | `election`, `election_timer` | How a leader is elected, and when |
+//! | `leader` | The leader's state, its heartbeats and the commit rule |
+//! | `replicate`, `follow` | Copying the log: the leader's side and the follower's |
+//! | `quorum` | What a leader does when it cannot commit |
+//! | `transfer` | Handing leadership over |
+//! | `forward` | Proposals, on the leader and on a follower |
+//! | `read` | Linearizable reads |
+//! | `reconfigure` | Founding and membership changes |
+//! | `snapshot` | Compacting the log, and installing a snapshot |
+//! | `output` | The work handed to the driver, and its answers |
+//! | `inspect` | Read-only views |
+//!
+//! # Why it is safe
+//!
+//! The term is checked here, before a message reaches its handler. Only vote messages check it
+//! themselves. What belongs to a role lives inside `State`, so a change of role discards it. What
+//! belongs to a term is discarded in `enter_term`. Nothing from an earlier role or term can then be
+//! counted in a later one.
 
 mod election;
 mod election_timer;

@@ -1,4 +1,23 @@
 //! Gathers work for the driver, and takes its answers.
+//!
+//! `ready` builds one batch from everything that has happened since the last. The driver answers
+//! each part when it is done: `advance` for a write, `fetched` for entries read from the store, and
+//! `report_applied` for committed entries. The node goes on meanwhile.
+//!
+//! At most one write is under way. What changes during it goes into the next, so a busy node syncs
+//! many entries at once (thesis §10.2.2).
+//!
+//! # Why it is safe
+//!
+//! - A node must store its term, its vote and its entries before others rely on them (§3.8). A
+//!   message that vouches for them waits in the `Outbox`, and only `advance` lets it go.
+//! - With one write at a time, writes cannot finish out of order.
+//! - A committed entry may be handed out before this node has stored it. A quorum already has.
+//! - The log can change while the driver reads its store. Fetched entries are checked against the
+//!   log as it is when they arrive.
+//!
+//! The thesis does not store the commit index. Here it goes with every write, so that a node that
+//! restarts knows which membership is in force. The stored value may lag.
 
 use std::mem;
 use std::time::Duration;

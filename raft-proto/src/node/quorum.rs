@@ -1,17 +1,24 @@
 //! What a leader does when it cannot commit.
 //!
-//! Followers support no candidate while they hear from a leader. A leader that is heard but cannot
-//! commit would therefore keep a working majority from ever electing another. It happens in two ways.
+//! Followers ignore candidates while they hear from a leader (thesis §4.2.3). A leader that is
+//! heard but cannot commit would therefore keep a working majority from ever electing another. That
+//! can happen in two ways.
 //!
-//! - It hears from no quorum. With CheckQuorum it steps down (Raft thesis §6.2). Without, it keeps
-//!   its role but falls *quiet*: in place of heartbeats it sends polls, which bind no one, until a
-//!   quorum answers or it learns of a later term.
-//! - It hears from a quorum, but too few of them store anything, because their disks are stalled
-//!   or its appends do not reach them. It steps down if the others might elect without it. A voter
-//!   that it does not hear counts among those, since only the link may be broken. With too few
-//!   others it stays, and reads at least go on.
+//! **It hears from no quorum** for an election timeout. With `check_quorum` it steps down, as in
+//! §6.2. Without, it keeps its role but stops its heartbeats. In their place it sends *polls*,
+//! which get an answer but keep no one from voting. That lasts until a quorum answers, or until it
+//! learns of a later term.
 //!
-//! Safety rests on none of this: a leader may stop sending or step down at any time.
+//! **It hears from a quorum, but too few store anything.** Their disks are stalled, or its appends
+//! do not reach them. It steps down if the others might elect a leader without it. A voter that it
+//! does not hear counts among those, since only the link may be broken. With too few others it
+//! stays, so that reads at least go on.
+//!
+//! The polls and the second case are our own.
+//!
+//! # Why it is safe
+//!
+//! A leader may stop sending, or step down, at any time. To the others, that looks like a crash.
 
 use std::time::Duration;
 

@@ -1,7 +1,28 @@
-//! Linearizable reads, by ReadIndex (Raft thesis §6.4) or by lease (§6.4.1).
+//! Linearizable reads: reads that see every write that finished before they began.
 //!
-//! An index that is good for a read is good for every earlier read on the same node, so a node
-//! only counts its reads and asks about the latest.
+//! A read needs no log entry. It needs a *read index*: a commit index that was the cluster's latest
+//! at some moment after the read began. Any node may serve the read once it has applied that far. A
+//! follower asks the leader for the index (thesis §6.4).
+//!
+//! The leader must first rule out that it has been replaced. There are two ways.
+//!
+//! - **By quorum** (§6.4). It sends a round of heartbeats, and waits until a quorum has answered.
+//! - **By lease** (§6.4.1). With `lease_reads`, each heartbeat reply promises to elect no one else
+//!   for a time. While the promises of a quorum last, the leader answers at once.
+//!
+//! An index that is good for a read is good for every earlier read on the same node. So a node only
+//! counts its reads, and asks about the latest. It asks again until it has an answer.
+//!
+//! # Why it is safe
+//!
+//! - A leader answers nothing until it has committed an entry of its own term. Before that, its
+//!   commit index may be behind its predecessor's.
+//! - Only a round sent after the request arrived can confirm it. A quorum was then still in this
+//!   term, so no later leader had been elected when the read began.
+//! - A promise is counted from when the heartbeat was sent, and is shortened by `clock_drift`. A
+//!   lease is safe only while the rates of the clocks differ by no more than that.
+//! - A reply names the run of the process that asked. A node that has restarted cannot take an old
+//!   reply for a new one.
 
 use std::time::Duration;
 

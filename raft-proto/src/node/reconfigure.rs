@@ -1,9 +1,32 @@
 //! Founding and membership changes.
 //!
-//! A membership takes effect when a node learns that it is committed. That is safe because the
-//! quorums of neighbouring memberships overlap, and no node can act on one that is two behind its
-//! log: a leader appends a change only after the one before is committed, and whoever holds the
-//! later entry therefore knows the earlier one to be in force.
+//! A membership is an entry in the log. A change of voters takes two such entries. The first is
+//! *joint*: it needs a majority of the old voters and a majority of the new ones (thesis §4.3). The
+//! second has only the new voters.
+//!
+//! The thesis puts a membership in force as soon as it is in a node's log (§4.1). Here it takes
+//! effect when the node learns that it is committed. A membership in force is therefore never
+//! undone.
+//!
+//! The price is that a commit does not finish a change, since the followers may not know of it yet.
+//! So the leader then appends an empty entry. Whoever stores that entry also stores a commit index
+//! that covers the change. When it commits, the change is *settled*.
+//!
+//! # Why it is safe
+//!
+//! - Any quorum of one membership shares a voter with any quorum of the next. Two nodes that are
+//!   one membership apart therefore cannot decide separately.
+//! - No node acts on a membership that is two behind the last one in its log. A leader appends a
+//!   change only when the one before is settled. Whoever holds the later entry therefore knows that
+//!   the earlier one is committed. `Recovered` draws the same conclusion after a restart.
+//! - A new leader proposes no change until it has committed an entry of its own term. That decides
+//!   the fate of any change that an earlier leader left unfinished.
+//!
+//! # Founding
+//!
+//! The thesis starts a cluster with one server, and adds the rest (§4.4). Here any number of
+//! *founders* each create the same first entry, and count it as committed. That is safe only if
+//! they all give the same list. The core cannot check this; the driver must.
 
 use std::sync::Arc;
 

@@ -1,4 +1,26 @@
-//! Replication, on the leader's side.
+//! Replication, on the leader's side (thesis §3.5).
+//!
+//! The leader streams appends to each follower, many entries in each, without waiting for replies
+//! (§10.2.2). When one is rejected, it *probes*: it sends empty appends until it finds an entry
+//! that both logs hold. If it has compacted that entry away, it sends a snapshot (§5.1). `Progress`
+//! records which of these is going on.
+//!
+//! Entries that are no longer in memory are *fetched*: the driver reads them from its store.
+//!
+//! # Why it is safe
+//!
+//! Everything here is a guess at what a follower needs, and the follower checks each append itself.
+//! A wrong guess costs a round trip. Only an acknowledgement counts towards a commit, and only one
+//! of this term from the recorded incarnation.
+//!
+//! # Beyond the thesis
+//!
+//! The thesis repeats a request until it is answered (§3.7). Here no entry is sent again on a
+//! timeout, because copies of data that is merely slow would swamp the link. An empty append asks
+//! first.
+//!
+//! A `Commit` message announces a new commit index, so that followers need not wait for the next
+//! append or heartbeat.
 
 use std::time::Duration;
 

@@ -1,4 +1,20 @@
-//! Snapshots and compaction. The core deals in their descriptions; the driver moves the data.
+//! Snapshots and compaction (thesis §5.1).
+//!
+//! A *snapshot* is a copy of the state machine as of one entry. Once a node has one, it can
+//! *compact* its log, which drops the entries up to there. A follower that needs entries which the
+//! leader has dropped is sent the leader's snapshot.
+//!
+//! In the thesis, the snapshot's data travels in Raft's own messages. Here the core sees only its
+//! description: the last entry and the membership. The driver stores and moves the data.
+//!
+//! # Why it is safe
+//!
+//! - A snapshot covers only committed entries, so it can never conflict with a later leader's log.
+//! - The driver makes the data durable before it tells the core. The log is then never dropped in
+//!   favour of a snapshot that a crash could lose.
+//! - A follower replaces its log only if the snapshot ends beyond its commit index, at an entry
+//!   that it does not hold. Nothing that it drops can then be a committed entry that the snapshot
+//!   lacks.
 
 use super::{RawNode, State};
 use crate::progress::Flow;

@@ -1,4 +1,22 @@
-//! Leadership transfer (Raft thesis §3.10): on request, and when a leader is no longer fit.
+//! Leadership transfer (thesis §3.10).
+//!
+//! The leader stops taking proposals and brings its successor's log up to date. It then sends
+//! `TimeoutNow`, on which the successor campaigns at once. Voters do not ignore that election,
+//! though they still hear a leader (§4.2.3). After an election timeout, the leader gives the
+//! transfer up.
+//!
+//! A transfer starts on request. It also starts by itself when the leader has been demoted, or when
+//! its disk is stalled. If such a leader finds no successor, it steps down.
+//!
+//! # Why it is safe
+//!
+//! The successor has to win an election by the usual rules of votes and logs. But that election
+//! overrides the promises on which a lease rests (§6.4.1), and `TimeoutNow` can be delayed for any
+//! time. So a leader that has sent one uses no lease for the rest of its term.
+//!
+//! # Beyond the thesis
+//!
+//! A successor that cannot campaign says so, which ends the transfer early.
 
 use std::cmp::Reverse;
 use std::time::Duration;
