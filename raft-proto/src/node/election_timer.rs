@@ -194,7 +194,7 @@ mod tests {
         Config { pre_vote: false, ..Config::default() }
     }
 
-    /// Checks that `event` draws deadlines from all over `earliest..earliest + spread`, and no others.
+    /// Checks that `event` draws from all of `earliest..earliest + spread`, and only from there.
     #[track_caller]
     fn assert_draws(
         timer: &mut ElectionTimer,

@@ -48,8 +48,8 @@ impl RawNode {
         Err(Refusal::Invalid(problem))
     }
 
-    /// Reports how the transfer asked for by a [`Message::Snapshot`](crate::Message::Snapshot)
-    /// ended. Until this call or an acknowledgement, the follower is sent no entries.
+    /// Reports how the transfer asked for by a [`Message::Snapshot`] ended. Until this call
+    /// or an acknowledgement, the follower is sent no entries.
     pub fn report_snapshot(&mut self, peer: NodeId, outcome: SnapshotOutcome) {
         if let State::Leader(leader) = &mut self.state
             && let Some(peer) = leader.peers.get_mut(&peer)
