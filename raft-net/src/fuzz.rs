@@ -7,7 +7,7 @@ use std::fmt::Debug;
 
 use crate::Packet;
 use crate::tcp::frame::{self, FrameBuffer, Parsed};
-use crate::tcp::handshake::{Greeting, Hello, MAGIC, Reply};
+use crate::tcp::handshake::{HandshakeMessage, Hello, MAGIC, Reply};
 
 const LIMIT: usize = 1 << 20;
 
@@ -50,7 +50,7 @@ fn packets(stream: &[u8], piece: usize) -> Vec<Packet> {
     packets
 }
 
-fn greeting<G: Greeting + Debug + PartialEq>(stream: &[u8]) {
+fn greeting<G: HandshakeMessage + Debug + PartialEq>(stream: &[u8]) {
     if let Ok(Parsed::Whole(greeting)) = G::parse(stream) {
         assert_eq!(G::parse(&greeting.encode()), Ok(Parsed::Whole(greeting)));
     }

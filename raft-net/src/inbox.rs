@@ -49,6 +49,7 @@ pub struct Inbox(Arc<Shared>);
 #[derive(Debug)]
 pub struct InboxReceiver(Inbox);
 
+#[derive(Default)]
 struct Shared {
     id: NodeId,
     cluster: OnceLock<ClusterId>,
@@ -74,8 +75,7 @@ impl Inbox {
     /// It is full once it holds four times `max_packet_bytes` or 16 MiB, whichever is more, by
     /// [`Packet::size`]. The packet that fills it may go over, so small ones cannot starve it.
     pub fn channel(id: NodeId, max_packet_bytes: usize) -> (Inbox, InboxReceiver) {
-        let (cluster, state, room) = Default::default();
-        let inbox = Inbox(Arc::new(Shared { id, cluster, max_packet_bytes, state, room }));
+        let inbox = Inbox(Arc::new(Shared { id, max_packet_bytes, ..Shared::default() }));
         (inbox.clone(), InboxReceiver(inbox))
     }
 

@@ -55,17 +55,16 @@ impl Packet {
 
     /// A packet of group 0, from a sender that has joined no cluster.
     pub fn new(from: Replica, reply_to: Address, to: NodeId, body: Body) -> Packet {
-        let (version, group, cluster, epoch, to_incarnation) = Default::default();
         Packet {
-            version,
+            version: Version1,
             speaks: 1,
-            group,
-            cluster,
+            group: GroupId(0),
+            cluster: None,
             from,
             reply_to,
-            epoch,
+            epoch: Index(0),
             to,
-            to_incarnation,
+            to_incarnation: None,
             body,
         }
     }

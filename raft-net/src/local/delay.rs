@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::Router;
+use super::router::Router;
 use crate::{Inbox, LinkEvent, Packet};
 
 #[derive(Debug)]

@@ -7,8 +7,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use raft_proto::Address;
 
-use super::Router;
 use super::delay::DelayLine;
+use super::router::Router;
 use crate::address::check_printable;
 use crate::{Inbox, LinkEvent, NetError, Network, Packet};
 
@@ -37,8 +37,7 @@ struct Route {
 
 impl LocalEndpoint {
     pub(super) fn new(router: Arc<Router>, address: Address) -> LocalEndpoint {
-        let (routes, lines) = Default::default();
-        LocalEndpoint { router, address, inbox: None, version: 0, routes, lines }
+        LocalEndpoint { router, address, inbox: None, version: 0, routes: vec![], lines: vec![] }
     }
 
     /// Returns whether the sender has no cause to think the packet lost.

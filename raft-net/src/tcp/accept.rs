@@ -79,7 +79,7 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                 let reader = receive::run(accepted, shared.clone()).in_current_span();
                 established.push((from, readers.spawn(reader)));
                 shared.senders.send_modify(|senders| senders.push(from));
-                shared.table.hurry(from);
+                shared.table.retry_now(from);
             }
             accepted = listener.accept() => match accepted {
                 Ok((tcp, remote)) => {
@@ -87,8 +87,8 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                     if unfinished.len() >= MAX_HANDSHAKES {
                         unfinished.pop_front().inspect(AbortHandle::abort);
                     }
-                    let greeting = timeout(HANDSHAKE_TIMEOUT, greet(tcp, remote, shared.clone()));
-                    unfinished.push_back(handshakes.spawn(greeting.in_current_span()));
+                    let answer = timeout(HANDSHAKE_TIMEOUT, answer_hello(tcp, remote, shared.clone()));
+                    unfinished.push_back(handshakes.spawn(answer.in_current_span()));
                     // A peer's hello may already be here: answer it before a crowd pushes it out.
                     tokio::task::yield_now().await;
                 }
@@ -117,27 +117,27 @@ fn make_room(established: &mut Vec<(NodeId, AbortHandle)>, from: NodeId) {
     established.remove(oldest).1.abort();
 }
 
-async fn greet(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
+async fn answer_hello(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
     socket::tune(&tcp).ok()?;
-    let (mut stream, proof) = match shared.security.accept(tcp).await {
+    let (mut stream, shown) = match shared.security.accept(tcp).await {
         Ok(secured) => secured,
         Err((Failure::Io(_), _)) => return None,
         Err((Failure::Refused(reason), tcp)) => {
-            shared.refused(Topic::Stranger, remote, reason);
+            shared.refused(Topic::Unidentified, remote, reason);
             socket::linger(tcp).await;
             return None;
         }
     };
     let (topic, at, reason) = match handshake::read::<Hello>(&mut stream).await {
         Err(Failure::Io(_)) => return None,
-        Err(Failure::Refused(reason)) => (Topic::Stranger, remote.to_string(), reason),
+        Err(Failure::Refused(reason)) => (Topic::Unidentified, remote.to_string(), reason),
         Ok(hello) => {
             let Hello { from, address, .. } = &hello;
             let at = format!("{remote} (node {from} at {address}, it says)");
             let (me, cluster) = (shared.inbox.id(), shared.inbox.cluster());
-            match (shared.security.verify(&proof, *from), hello.judge(me, cluster)) {
+            match (shared.security.verify(&shown, *from), hello.negotiate(me, cluster)) {
                 // Not put down to `from`, or one member could have another marked unreachable.
-                (Err(reason), _) => (Topic::Stranger, at, reason),
+                (Err(reason), _) => (Topic::Unidentified, at, reason),
                 (Ok(()), Err(reason)) => {
                     if let Some(theirs) = hello.other_cluster(cluster).filter(|_| hello.to == me) {
                         shared.other_cluster(*from, theirs);

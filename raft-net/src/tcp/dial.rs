@@ -1,4 +1,12 @@
 //! Establishes an outgoing connection.
+//!
+//! An IP address is simply dialled. A host name may have several addresses, and they may change. Its
+//! known addresses are tried in turn while the name is looked up again. Each gets a head start of
+//! `STAGGER`, and the first to complete the handshake wins. Once connected, the link follows the
+//! name: it keeps the old connection until the peer answers at a new address.
+//!
+//! A stale or wrong address is safe to try. The handshake names the node and the cluster that are
+//! wanted, so another node refuses it before any packet is sent.
 
 use std::future::pending;
 use std::io;
@@ -74,7 +82,7 @@ impl Target {
         let Target::Name(name) = self else { return pending().await };
         let mut record = name.watch();
         loop {
-            drop(record.wait_for(|record| record.has_left(remote)).await);
+            drop(record.wait_for(|record| record.has_moved_from(remote)).await);
             match by_name(shared, peer, name).await {
                 Ok(connection) if connection.remote != remote => return connection,
                 _ => sleep(FOLLOW_INTERVAL).await,
@@ -96,10 +104,11 @@ async fn by_name(shared: &Arc<Shared>, peer: NodeId, name: &Name) -> Outcome {
             let (candidates, late) = (record.candidates(), Instant::now() >= deadline);
             let next = candidates.iter().copied().find(|remote| !tried.contains(remote));
             // An attempt at an address that the name has left is not waited for.
-            let hopeful = candidates.iter().any(|remote| !failed.contains(remote));
+            let any_left = candidates.iter().any(|remote| !failed.contains(remote));
             // Waiting for a bad name server would keep the known addresses from their next try.
-            let news = record.is_pending() && !late && (tried.is_empty() || !record.is_in_doubt());
-            if !hopeful && !news {
+            let awaits_lookup =
+                record.is_pending() && !late && (tried.is_empty() || !record.is_in_doubt());
+            if !any_left && !awaits_lookup {
                 return Err(worst.unwrap_or_else(|| Failure::Io(record.error())));
             }
             next

@@ -1,7 +1,15 @@
 //! The two messages that open a connection.
 //!
-//! Their layout is the same in every protocol version, since they are how a version is chosen. A
-//! later version may add fields at the end, which this one ignores.
+//! The side that dials sends a `Hello`: who it is, whom it wants, and which versions it speaks. The
+//! other side answers with a `Reply`: a version, or the reason for refusing. No packet is sent
+//! before that, so a wrong address shows as an error with its cause, in the logs of both nodes.
+//!
+//! A hello is only a claim. With TLS, `security` checks it against the caller's certificate. Raft's
+//! safety does not rest on the checks here, since a node may join a cluster or be replaced while a
+//! connection lasts. The node checks cluster, recipient and incarnation again on every packet.
+//!
+//! The layout of both messages is the same in every protocol version, since they are how a version
+//! is chosen. A later version may add fields at the end, which this one ignores.
 
 use std::io;
 use std::ops::RangeInclusive;
@@ -60,7 +68,8 @@ pub(crate) enum Reply {
     Refused(String),
 }
 
-pub(crate) trait Greeting: Sized {
+/// A `Hello` or a `Reply`.
+pub(crate) trait HandshakeMessage: Sized {
     fn put(&self, out: &mut Vec<u8>);
 
     fn get(payload: &[u8]) -> Option<Self>;
@@ -92,12 +101,14 @@ pub(crate) trait Greeting: Sized {
     }
 }
 
-/// Reads one greeting and not a byte more, since frames may follow it.
-pub(super) async fn read<G: Greeting>(stream: &mut (impl AsyncRead + Unpin)) -> Result<G, Failure> {
+/// Reads one message and not a byte more, since frames may follow it.
+pub(super) async fn read<M: HandshakeMessage>(
+    stream: &mut (impl AsyncRead + Unpin),
+) -> Result<M, Failure> {
     let mut bytes = Vec::with_capacity(MAGIC.len() + frame::HEADER + MAX_PAYLOAD);
     loop {
-        let missing = match G::parse(&bytes).map_err(Failure::Refused)? {
-            Parsed::Whole(greeting) => return Ok(greeting),
+        let missing = match M::parse(&bytes).map_err(Failure::Refused)? {
+            Parsed::Whole(message) => return Ok(message),
             Parsed::Missing(missing) => missing as u64,
         };
         if stream.take(missing).read_buf(&mut bytes).await? == 0 {
@@ -108,9 +119,9 @@ pub(super) async fn read<G: Greeting>(stream: &mut (impl AsyncRead + Unpin)) -> 
 
 pub(super) async fn write(
     stream: &mut (impl AsyncWrite + Unpin),
-    greeting: &impl Greeting,
+    message: &impl HandshakeMessage,
 ) -> io::Result<()> {
-    stream.write_all(&greeting.encode()).await?;
+    stream.write_all(&message.encode()).await?;
     stream.flush().await
 }
 
@@ -122,7 +133,7 @@ impl Hello {
 
     /// The version to speak with the sender, or the reason not to. Both sides log that reason, so
     /// it names each of them.
-    pub(super) fn judge(&self, me: NodeId, cluster: Option<ClusterId>) -> Result<u16, String> {
+    pub(super) fn negotiate(&self, me: NodeId, cluster: Option<ClusterId>) -> Result<u16, String> {
         let Hello { versions, group, from, to, .. } = self;
         let version = *versions.end().min(VERSIONS.end());
         if !versions.contains(&version) || !VERSIONS.contains(&version) {
@@ -151,7 +162,7 @@ impl Hello {
     }
 }
 
-impl Greeting for Hello {
+impl HandshakeMessage for Hello {
     fn put(&self, out: &mut Vec<u8>) {
         out.put_u16_le(*self.versions.start());
         out.put_u16_le(*self.versions.end());
@@ -179,7 +190,7 @@ impl Greeting for Hello {
     }
 }
 
-impl Greeting for Reply {
+impl HandshakeMessage for Reply {
     fn put(&self, out: &mut Vec<u8>) {
         match self {
             Reply::Accepted { version } => {

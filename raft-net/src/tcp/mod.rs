@@ -1,21 +1,26 @@
-//! The TCP transport.
+//! The TCP transport. Its bytes are described in `docs/wire-format.md`.
 //!
-//! Connections carry packets one way. `send` puts a frame in the `queue` of a `link`, whose task
-//! `dial`s the peer and writes. On the other side, `accept` answers the `handshake` and starts a
-//! task to `receive`. Host `names` are looked up in the background, by the `resolver`. The bytes are
-//! described in `docs/wire-format.md`.
+//! A connection carries packets one way, from the side that dials. A *link* is the sending end. It
+//! outlasts its connections, and dials again when one fails.
+//!
+//! | Subject | Files |
+//! |---|---|
+//! | sending | `table` finds the link, `queue` holds its frames, `send` is its task, `dial` connects |
+//! | receiving | `accept` takes connections, `receive` reads one into the inbox |
+//! | both ends | `handshake`, `frame`, `socket`, `security`, and the state in `shared` |
+//! | host names | `resolver` looks one up, `name` keeps its addresses, `names` refreshes them all |
 
 mod accept;
 mod dial;
 pub(crate) mod frame;
 pub(crate) mod handshake;
-mod link;
 mod name;
 mod names;
 mod queue;
 mod receive;
 mod resolver;
 mod security;
+mod send;
 mod shared;
 mod socket;
 mod table;
@@ -76,7 +81,7 @@ struct Running {
     listener: Arc<Listener>,
     links: JoinSet<()>,
     acceptor: JoinSet<()>,
-    upkeep: JoinSet<()>,
+    background: JoinSet<()>,
     runtime: Handle,
     span: Span,
 }
@@ -93,8 +98,13 @@ impl TcpNetwork {
     }
 
     fn listening(listen: Listen) -> TcpNetwork {
-        let (security, resolver) = Default::default();
-        TcpNetwork { listen: Some(listen), advertise: None, security, resolver, running: None }
+        TcpNetwork {
+            listen: Some(listen),
+            advertise: None,
+            security: Security::default(),
+            resolver: Resolver::default(),
+            running: None,
+        }
     }
 
     /// Sets the address at which peers reach this node, if that is not the one it listens on.
@@ -136,8 +146,8 @@ impl TcpNetwork {
 impl Network for TcpNetwork {
     async fn start(&mut self, inbox: Inbox) -> Result<Address, NetError> {
         let listen = self.listen.take().ok_or_else(NetError::started_twice)?;
-        let mut upkeep = JoinSet::new();
-        upkeep.spawn(self.security.start(inbox.id()).await?.in_current_span());
+        let mut background = JoinSet::new();
+        background.spawn(self.security.start(inbox.id()).await?.in_current_span());
         if let Some(address) = &self.advertise {
             self.check_address(address)?;
         }
@@ -155,22 +165,23 @@ impl Network for TcpNetwork {
         let mut acceptor = JoinSet::new();
         acceptor.spawn(accept::run(listener.clone(), shared.clone()).in_current_span());
         let refreshing = shared.clone();
-        upkeep.spawn(async move { refreshing.keep_names_fresh().await }.in_current_span());
+        background.spawn(async move { refreshing.keep_names_fresh().await }.in_current_span());
         let (links, runtime, span) = (JoinSet::new(), Handle::current(), Span::current());
-        self.running = Some(Running { shared, listener, links, acceptor, upkeep, runtime, span });
+        self.running =
+            Some(Running { shared, listener, links, acceptor, background, runtime, span });
         Ok(address)
     }
 
     fn send(&mut self, address: &Address, packet: Packet) {
         let Some(Running { shared, links, runtime, span, .. }) = &mut self.running else { return };
-        if shared.table.with(address, &packet, |link| link.send(&packet, shared)) {
+        if shared.table.with(address, &packet, |link| send::enqueue(link, &packet, shared)) {
             return;
         }
         while links.try_join_next().is_some() {}
         match shared.table.add(address, &packet) {
             Some(link) => {
-                link.send(&packet, shared);
-                links.spawn_on(link.run(shared.clone()).instrument(span.clone()), runtime);
+                send::enqueue(&link, &packet, shared);
+                links.spawn_on(send::run(link, shared.clone()).instrument(span.clone()), runtime);
             }
             None => shared.inbox.report(packet.to, LinkEvent::Unreachable),
         }
@@ -190,7 +201,7 @@ impl Network for TcpNetwork {
         running.links.shutdown().await;
         running.listener.close();
         running.acceptor.join_next().await;
-        running.upkeep.shutdown().await;
+        running.background.shutdown().await;
     }
 
     fn check_address(&self, address: &Address) -> Result<(), NetError> {

@@ -73,7 +73,7 @@ impl Name {
     }
 
     /// What to tell the operator, if the name has an address only from an earlier lookup.
-    pub(super) fn trouble(&self) -> Option<String> {
+    pub(super) fn stale_warning(&self) -> Option<String> {
         let record = self.record.borrow();
         let known = record.addresses.first().filter(|_| record.is_in_doubt())?;
         let (host, error) = (&self.host, record.error());
@@ -110,7 +110,7 @@ impl Record {
     }
 
     /// Whether the name has addresses, and `remote` is no longer one to try.
-    pub(super) fn has_left(&self, remote: SocketAddr) -> bool {
+    pub(super) fn has_moved_from(&self, remote: SocketAddr) -> bool {
         !self.addresses.is_empty() && !self.candidates().contains(&remote)
     }
 

@@ -61,7 +61,7 @@ impl Names {
             let members = lock(&self.members).clone();
             if all {
                 refreshed = Instant::now();
-                members.iter().filter_map(Name::trouble).for_each(&warn);
+                members.iter().filter_map(Name::stale_warning).for_each(&warn);
             }
             members.iter().filter(|name| all || !name.is_resolved()).for_each(Name::refresh);
         }

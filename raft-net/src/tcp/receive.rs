@@ -9,8 +9,8 @@ use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, sleep_until};
 
 use super::frame::{FrameBuffer, FrameError};
-use super::link::IDLE_PERIOD;
 use super::security::Stream;
+use super::send::IDLE_PERIOD;
 use super::shared::{Shared, Topic};
 use crate::{Inbox, Packet, lock};
 

@@ -9,8 +9,7 @@ use std::time::Duration;
 use std::{fmt, io, thread};
 
 use tokio::sync::{Semaphore, oneshot};
-
-use super::socket::within;
+use tokio::time::timeout;
 
 /// How long anything waits for a lookup. The lookup itself goes on.
 pub(super) const RESOLVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,7 +50,7 @@ impl Resolver {
     pub(super) async fn resolve(&self, host: &str, port: u16) -> Answer {
         let (reply, answer) = oneshot::channel();
         self.start(host, port, |found| drop(reply.send(found)))?;
-        within(RESOLVE_TIMEOUT, async { answer.await.map_err(io::Error::other)? }).await
+        timeout(RESOLVE_TIMEOUT, answer).await?.map_err(io::Error::other)?
     }
 }
 

@@ -24,7 +24,7 @@ pub(super) struct Security {
 
 /// What the side that dialled has shown of who it is.
 #[derive(Default)]
-pub(super) struct Proof {
+pub(super) struct PeerCertificate {
     #[cfg(feature = "tls")]
     certificate: Option<rustls::pki_types::CertificateDer<'static>>,
 }
@@ -82,26 +82,26 @@ impl Security {
     pub(super) async fn accept(
         &self,
         tcp: TcpStream,
-    ) -> Result<(Stream, Proof), (Failure, Stream)> {
+    ) -> Result<(Stream, PeerCertificate), (Failure, Stream)> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
             return match tls.acceptor().accept(tcp).into_fallible().await {
                 Ok(stream) => {
                     let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-                    let proof = Proof { certificate: chain.first().cloned() };
-                    Ok((Box::new(stream), proof))
+                    let shown = PeerCertificate { certificate: chain.first().cloned() };
+                    Ok((Box::new(stream), shown))
                 }
                 Err((error, tcp)) => Err((error.into(), Box::new(tcp))),
             };
         }
-        Ok((Box::new(tcp), Proof::default()))
+        Ok((Box::new(tcp), PeerCertificate::default()))
     }
 
     /// Checks that the side that dialled may speak as node `claimed`.
-    pub(super) fn verify(&self, proof: &Proof, claimed: NodeId) -> Result<(), String> {
+    pub(super) fn verify(&self, shown: &PeerCertificate, claimed: NodeId) -> Result<(), String> {
         #[cfg(feature = "tls")]
         if self.tls.is_some() {
-            return crate::tls::check_name(proof.certificate.as_ref(), claimed);
+            return crate::tls::check_name(shown.certificate.as_ref(), claimed);
         }
         Ok(())
     }

@@ -36,7 +36,8 @@ pub(super) enum Topic {
     Accepting(NodeId),
     Oversized(NodeId),
     OtherCluster(NodeId),
-    Stranger,
+    /// A caller that has not shown which node it is.
+    Unidentified,
     Listener,
     NameServer,
 }
@@ -48,8 +49,8 @@ impl Shared {
         security: Security,
         resolver: Resolver,
     ) -> Shared {
-        let (table, senders) = Default::default();
-        let names = Names::new(resolver);
+        let (names, table) = (Names::new(resolver), Table::default());
+        let senders = watch::Sender::default();
         let logs = Throttle::new(Duration::from_secs(10));
         let reports = Throttle::new(Duration::from_secs(1));
         Shared { inbox, address, security, names, table, senders, logs, reports }
@@ -62,7 +63,7 @@ impl Shared {
     }
 
     pub(super) async fn keep_names_fresh(&self) {
-        self.names.keep_fresh(|trouble| self.warn(Topic::NameServer, trouble)).await;
+        self.names.keep_fresh(|warning| self.warn(Topic::NameServer, warning)).await;
     }
 
     /// Logs a refusal, and tells the node if it is known who the peer is. Returns whether it did.
@@ -93,7 +94,7 @@ struct Throttle {
 }
 
 impl Throttle {
-    /// Strangers choose the ids in topics.
+    /// Unknown callers choose the ids in topics.
     const MAX_TOPICS: usize = 256;
 
     fn new(interval: Duration) -> Throttle {
@@ -122,7 +123,7 @@ mod tests {
         assert_eq!([pass(), pass()], [Throttle::MAX_TOPICS, 0]);
         tokio::time::advance(Duration::from_secs(1)).await;
         assert_eq!(
-            [throttle.allows(Topic::Stranger), throttle.allows(Topic::Stranger)],
+            [throttle.allows(Topic::Unidentified), throttle.allows(Topic::Unidentified)],
             [true, false]
         );
     }

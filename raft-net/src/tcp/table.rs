@@ -5,12 +5,25 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 use raft_proto::{Address, Membership, NodeId};
+use tokio::sync::Notify;
 
-use super::link::Link;
+use super::queue::Queue;
 use crate::Packet;
 
 /// Two links for each member, and as many again for old addresses and nodes that are joining.
 const MAX_LINKS: usize = 4 * Membership::MAX_MEMBERS;
+
+/// The way to one peer at one address. The node's task fills its queue, and a task of its own drains it.
+#[derive(Debug)]
+pub(super) struct Link {
+    pub(super) peer: NodeId,
+    pub(super) address: Address,
+    /// It carries snapshot pieces, which would delay heartbeats on a shared connection.
+    pub(super) bulk: bool,
+    pub(super) queue: Queue,
+    /// Ends the task's backoff, so that it dials at once.
+    pub(super) retry: Notify,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Table {
@@ -33,8 +46,10 @@ impl Table {
             return None;
         }
         self.count.fetch_add(1, Ordering::Relaxed);
-        let link = Arc::new(Link::new(packet.to, address.clone(), packet.is_bulk()));
-        self.links.entry(packet.to).or_default().push(link.clone());
+        let (peer, address, bulk) = (packet.to, address.clone(), packet.is_bulk());
+        let link =
+            Arc::new(Link { peer, address, bulk, queue: Queue::default(), retry: Notify::new() });
+        self.links.entry(peer).or_default().push(link.clone());
         Some(link)
     }
 
@@ -53,8 +68,8 @@ impl Table {
     }
 
     /// Ends the backoff of the links to `peer`, which has just shown that it is up.
-    pub(super) fn hurry(&self, peer: NodeId) {
-        self.links.view(&peer, |_, links| links.iter().for_each(|link| link.hurry()));
+    pub(super) fn retry_now(&self, peer: NodeId) {
+        self.links.view(&peer, |_, links| links.iter().for_each(|link| link.retry.notify_one()));
     }
 
     /// Tells each link to write what it holds and end.
@@ -62,7 +77,7 @@ impl Table {
         for links in &self.links {
             for link in links.iter() {
                 link.queue.stop();
-                link.hurry();
+                link.retry.notify_one();
             }
         }
     }

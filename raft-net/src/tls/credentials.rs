@@ -19,8 +19,9 @@ use rustls::{CertificateError as Flaw, ClientConfig, Error, RootCertStore, Serve
 use super::algorithm::KeyKind;
 use super::expiry::Expiry;
 use super::explain::{flaw, is_authority_as_peer, unsupported_issuer};
+use super::node_name::name;
 use super::x509::{self, Certificate};
-use super::{key, name, pem};
+use super::{key, pem};
 use crate::NetError;
 
 const MAX_FILE_BYTES: usize = 4 << 20;
@@ -29,7 +30,7 @@ const MAX_FILE_BYTES: usize = 4 << 20;
 pub(super) struct Files {
     pub(super) cert: PathBuf,
     key: PathBuf,
-    pub(super) ca: PathBuf,
+    ca: PathBuf,
 }
 
 /// Compared whole, since a file can be replaced with its size and time unchanged.
@@ -92,7 +93,7 @@ impl Credentials {
         let (roots, authorities) = roots(files, authorities, &provider)?;
         let (chain, authorities) =
             (Certificate::parse_all(&own.cert), Certificate::parse_all(&authorities));
-        let expiry = Expiry::new(files, &chain, &authorities);
+        let expiry = Expiry::new(&files.cert, &chain, &files.ca, &authorities);
         let bad_issuer = bad_issuer(&chain, &authorities);
 
         let roots = Arc::new(roots);

@@ -3,6 +3,7 @@
 //! An established connection outlives its certificate. Without a warning, the first sign would be
 //! a cluster that cannot reconnect.
 
+use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -10,7 +11,6 @@ use der::DateTime;
 use metrics::{Gauge, describe_gauge, gauge};
 use raft_proto::NodeId;
 
-use super::credentials::Files;
 use super::x509::{self, Certificate};
 use crate::lock;
 use crate::text::printable;
@@ -36,8 +36,9 @@ struct Deadline {
 
 impl Expiry {
     pub(super) fn new(
-        files: &Files,
+        chain_file: &Path,
         chain: &[Certificate<'_>],
+        ca_file: &Path,
         authorities: &[Certificate<'_>],
     ) -> Expiry {
         let path = x509::path(chain, authorities);
@@ -49,12 +50,12 @@ impl Expiry {
         Expiry {
             node: Deadline::new(
                 own,
-                format!("{what} in {}", files.cert.display()),
+                format!("{what} in {}", chain_file.display()),
                 "renew it, or new connections will be refused",
             ),
             authority: Deadline::new(
                 authorities.iter().map(|authority| authority.not_after).min(),
-                format!("an authority's certificate in {}", files.ca.display()),
+                format!("an authority's certificate in {}", ca_file.display()),
                 "replace it, or remove it if it is no longer used",
             ),
         }

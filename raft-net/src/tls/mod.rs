@@ -5,6 +5,7 @@ mod credentials;
 mod expiry;
 mod explain;
 mod key;
+mod node_name;
 mod pem;
 mod x509;
 
@@ -15,8 +16,6 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use raft_proto::NodeId;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::server::ParsedCertificate;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -24,6 +23,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use self::credentials::{Contents, Credentials, Files};
 use self::expiry::Gauges;
 pub(crate) use self::explain::refusal;
+pub(crate) use self::node_name::{check_name, name};
 use crate::text::printable;
 use crate::{NetError, lock};
 
@@ -194,17 +194,4 @@ impl fmt::Debug for Tls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Tls").field(&self.0.files).finish()
     }
-}
-
-/// The name in the certificate of node `id`.
-pub(crate) fn name(id: NodeId) -> ServerName<'static> {
-    ServerName::try_from(format!("node-{id}.raft")).expect("it is a valid DNS name")
-}
-
-/// Checks that a certificate, whose chain has been verified, is node `id`'s.
-pub(crate) fn check_name(certificate: Option<&CertificateDer>, id: NodeId) -> Result<(), String> {
-    let certificate = certificate.ok_or(format!("node {id} showed no certificate"))?;
-    ParsedCertificate::try_from(certificate)
-        .and_then(|parsed| rustls::client::verify_server_name(&parsed, &name(id)))
-        .map_err(|error| format!("the certificate shown by node {id} {}", explain::flaw(&error)))
 }

@@ -1,20 +1,27 @@
-//! The task behind one outgoing connection: it dials, writes, and works out why a connection ended.
+//! The task behind one outgoing link: it dials, writes, and works out why a connection ended.
+//!
+//! The task dials when a packet is queued, and backs off after each failure. A failure also drops
+//! what is queued. That is safe, because Raft sends again whatever still matters.
+//!
+//! The node is told one of two things. `Unreachable` says only that packets may be lost. `Down` says
+//! that the peer's process is dead, which lets a follower call an election early. So it takes more
+//! evidence: the peer closed the connection, and the same socket address then refused a new one. A
+//! timeout never counts, since a partition looks the same.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use raft_proto::{Address, NodeId};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::Notify;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 
 use super::dial::{self, Connection, Target};
 use super::handshake::Failure;
-use super::queue::{Dropped, Queue, Work};
+use super::queue::{Dropped, Work};
 use super::shared::{Shared, Topic};
 use super::socket::{STALL_TIMEOUT, within};
+use super::table::Link;
 use crate::{LinkEvent, Packet};
 
 /// A link that nothing was sent on for one whole period is closed and forgotten.
@@ -29,51 +36,33 @@ const PROBES: u32 = 6;
 /// The longest that `Down` waits behind the dead peer's last packets.
 const LAST_PACKETS_TIMEOUT: Duration = Duration::from_millis(100);
 
-#[derive(Debug)]
-pub(super) struct Link {
-    pub(super) peer: NodeId,
-    pub(super) address: Address,
-    pub(super) bulk: bool,
-    pub(super) queue: Queue,
-    retry: Notify,
+/// Queues `packet` on `link`. If it is dropped, the node is told that the peer is unreachable.
+pub(super) fn enqueue(link: &Link, packet: &Packet, shared: &Shared) {
+    let (inbox, peer) = (&shared.inbox, link.peer);
+    match link.queue.push(packet, inbox.max_packet_bytes(), inbox.capacity()) {
+        Ok(()) | Err(Dropped::Full { report: false }) => return,
+        Err(Dropped::Full { report: true }) => {}
+        Err(Dropped::Oversized(error)) => {
+            let message = format_args!("dropped a packet for node {peer}: {error}");
+            shared.warn(Topic::Oversized(peer), message);
+        }
+    }
+    inbox.report(peer, LinkEvent::Unreachable);
 }
 
-impl Link {
-    pub(super) fn new(peer: NodeId, address: Address, bulk: bool) -> Link {
-        Link { peer, address, bulk, queue: Queue::default(), retry: Notify::new() }
-    }
-
-    pub(super) fn send(&self, packet: &Packet, shared: &Shared) {
-        let (inbox, peer) = (&shared.inbox, self.peer);
-        match self.queue.push(packet, inbox.max_packet_bytes(), inbox.capacity()) {
-            Ok(()) | Err(Dropped::Full { report: false }) => return,
-            Err(Dropped::Full { report: true }) => {}
-            Err(Dropped::Oversized(error)) => {
-                let message = format_args!("dropped a packet for node {peer}: {error}");
-                shared.warn(Topic::Oversized(peer), message);
-            }
-        }
-        inbox.report(peer, LinkEvent::Unreachable);
-    }
-
-    pub(super) fn hurry(&self) {
-        self.retry.notify_one();
-    }
-
-    pub(super) async fn run(self: Arc<Link>, shared: Arc<Shared>) {
-        let period = if self.bulk { BULK_IDLE_PERIOD } else { IDLE_PERIOD };
-        let mut sweeps = interval_at(Instant::now() + period, period);
-        sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let target = &Target::new(&shared, &self.address);
-        let mut task =
-            Task { link: &self, shared: &shared, target, sweeps, backoff: Duration::ZERO };
-        while task.await_packets().await {
-            match target.dial(&shared, self.peer).await {
-                Ok(connection) => task.keep_connected(connection).await,
-                Err(failure) => {
-                    task.give_up(failure);
-                    task.back_off().await;
-                }
+/// The task of one link. It ends when the link has been idle, or the network stops.
+pub(super) async fn run(link: Arc<Link>, shared: Arc<Shared>) {
+    let period = if link.bulk { BULK_IDLE_PERIOD } else { IDLE_PERIOD };
+    let mut idle_checks = interval_at(Instant::now() + period, period);
+    idle_checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (link, shared, target) = (&*link, &shared, &Target::new(&shared, &link.address));
+    let mut task = Task { link, shared, target, idle_checks, backoff: Duration::ZERO };
+    while task.await_packets().await {
+        match target.dial(shared, link.peer).await {
+            Ok(connection) => task.keep_connected(connection).await,
+            Err(failure) => {
+                task.give_up(failure);
+                task.back_off().await;
             }
         }
     }
@@ -83,7 +72,7 @@ struct Task<'a> {
     link: &'a Link,
     shared: &'a Arc<Shared>,
     target: &'a Target,
-    sweeps: Interval,
+    idle_checks: Interval,
     backoff: Duration,
 }
 
@@ -99,7 +88,7 @@ impl Task<'_> {
             }
             tokio::select! {
                 () = queue.changed() => {}
-                _ = self.sweeps.tick() => if !queue.sweep() && self.shared.table.retire(self.link) {
+                _ = self.idle_checks.tick() => if !queue.take_used() && self.shared.table.retire(self.link) {
                     return false;
                 }
             }
@@ -193,8 +182,8 @@ impl Task<'_> {
                 Work::Wait => tokio::select! {
                     biased;
                     () = queue.changed() => {}
-                    _ = self.sweeps.tick() => {
-                        if !queue.sweep() {
+                    _ = self.idle_checks.tick() => {
+                        if !queue.take_used() {
                             return Ok(());
                         }
                         batch = Vec::new();
