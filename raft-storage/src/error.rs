@@ -110,6 +110,14 @@ impl From<io::Error> for StorageError {
     }
 }
 
+/// A file that the running node needs is gone or changed.
+pub(crate) fn lost(path: &Path, how: &str) -> StorageError {
+    StorageError::other(format!(
+        "{} was {how} while the node was running, so its data would not survive a restart",
+        path.display()
+    ))
+}
+
 /// Bytes that pass their checksum are as they were written, so they are no reason to set a store
 /// aside: every node may hold the same.
 pub(crate) fn undecodable(path: &Path, error: impl std::fmt::Display) -> StorageError {

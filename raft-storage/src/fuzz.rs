@@ -10,7 +10,7 @@ use std::sync::Arc;
 use raft_proto::{ClusterId, Entry, Index, LogId, Payload, Replica, SnapshotMeta};
 
 use crate::disk::{MemoryDisk, Mode};
-use crate::wal::{Settings, log::Log};
+use crate::wal::{log::Log, settings::Settings};
 use crate::{FORMAT_VERSION, Identity, LogState, SnapshotHeader, Snapshots, header};
 
 const DIR: &str = "dir";

@@ -52,8 +52,14 @@ pub struct LogState {
 impl LogState {
     /// The state of a store that holds nothing yet.
     pub fn new(identity: Identity) -> LogState {
-        let (hard_state, base, last) = Default::default();
-        LogState { version: Version1, identity, hard_state, snapshot: None, base, last }
+        LogState {
+            version: Version1,
+            identity,
+            hard_state: HardState::default(),
+            snapshot: None,
+            base: LogId::default(),
+            last: Index(0),
+        }
     }
 
     /// The indexes of the entries in the log. To loop over them, use `start.0..end.0`.

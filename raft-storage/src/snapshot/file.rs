@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use raft_proto::{ClusterId, LogId, SnapshotMeta};
+use serde::{Deserialize, Serialize};
 
-use super::{SYNC_BYTES, SnapshotHeader, SnapshotId};
 use crate::StorageError;
 use crate::disk::{Disk, File, Mode, OsDisk, descriptors, parent};
 use crate::error::{Context, Result};
@@ -16,6 +17,28 @@ pub(super) const MAGIC: &Magic = b"RAFTSNAP";
 pub(super) const BLOCK_BYTES: usize = 128 << 10;
 pub(super) const PREFIX_BYTES: usize = 8;
 const TRAILER_BYTES: u64 = 16;
+/// A large file is synced this often as it grows, so that its last sync cannot stall the log's.
+pub(super) const SYNC_BYTES: u64 = 4 << 20;
+
+/// What a snapshot file says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotHeader {
+    /// The cluster that took it.
+    pub cluster: ClusterId,
+    /// What it covers.
+    pub meta: SnapshotMeta,
+}
+
+/// Names the exact bytes of a snapshot file. Two nodes' snapshots of one index may differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotId {
+    /// The last entry that it covers.
+    pub last: LogId,
+    /// The file's length.
+    pub size: u64,
+    /// A checksum of the whole.
+    pub checksum: u32,
+}
 
 /// Each block's checksum covers the one before, so the last stands for the whole file.
 pub(super) fn chain(previous: u32, data: &[u8]) -> u32 {

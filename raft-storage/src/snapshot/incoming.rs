@@ -1,37 +1,22 @@
 //! A snapshot that is arriving from another node.
 
-use std::io::ErrorKind;
-use std::path::PathBuf;
-
-use super::writer::Growing;
-use super::{SnapshotFile, SnapshotId, Snapshots};
+use super::file::{SnapshotFile, SnapshotId};
+use super::partial::PartialFile;
 use crate::StorageError;
-use crate::disk::Mode;
-use crate::error::{Context, Result};
+use crate::error::Result;
 
 /// The first part of a snapshot file. Dropping it keeps that part for a later try.
 ///
 /// After any error the part is deleted: it may be damaged, or be what filled the disk.
 #[derive(Debug)]
 pub struct IncomingSnapshot {
-    home: Snapshots,
     id: SnapshotId,
-    part: Growing,
+    part: PartialFile,
 }
 
 impl IncomingSnapshot {
-    pub(super) fn new(home: Snapshots, id: SnapshotId, path: PathBuf) -> Result<IncomingSnapshot> {
-        let open = || {
-            let file = match home.open_file(&path, Mode::Write) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    home.open_file(&path, Mode::Create)?
-                }
-                file => file?,
-            };
-            file.size().map(|size| (file, size))
-        };
-        let (file, size) = open().doing("open", &path)?;
-        Ok(IncomingSnapshot { home, id, part: Growing::new(file, path, size) })
+    pub(super) fn new(part: PartialFile, id: SnapshotId) -> IncomingSnapshot {
+        IncomingSnapshot { id, part }
     }
 
     /// How many bytes have arrived.
@@ -56,12 +41,12 @@ impl IncomingSnapshot {
                 return Err(StorageError::corrupt(&self.part.path, "it is not the one announced"));
             }
             file.verify()?;
-            self.part.publish(&self.home, self.id.last)
+            self.part.publish()
         };
         self.discard_on_error(finish())
     }
 
     fn discard_on_error<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.inspect_err(|_| drop(self.home.disk.remove(&self.part.path)))
+        outcome.inspect_err(|_| self.part.remove())
     }
 }

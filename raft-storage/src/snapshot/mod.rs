@@ -1,49 +1,37 @@
-//! Snapshot files: one directory's worth, their format, and partly received ones.
+//! The snapshot files of one node. `docs/disk-format.md` describes their bytes.
+//!
+//! A snapshot is made by the node's own `writer`, or is `incoming` from another node. Either way it
+//! grows as a `partial` file under a temporary name. It is then synced and renamed, and never
+//! changes again. So a crash leaves a whole `file` under the final name, or none.
+//!
+//! The log's state says which snapshot is current. The node names a new one there only once its file
+//! is durable, and deletes the older ones after that. So the snapshot that a restart needs exists.
+//!
+//! A partly received file outlives a restart, though it may then have a torn end. That is safe: its
+//! name holds the size and checksum of the whole, and every block is verified before the rename.
 
 mod file;
 mod incoming;
+mod partial;
 mod writer;
 
-use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::io::ErrorKind;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use raft_proto::{ClusterId, Index, LogId, SnapshotMeta};
-use serde::{Deserialize, Serialize};
+use raft_proto::{Index, LogId};
 
-pub use self::file::SnapshotFile;
+pub use self::file::{SnapshotFile, SnapshotHeader, SnapshotId};
 pub use self::incoming::IncomingSnapshot;
+use self::partial::PartialFile;
 pub use self::writer::SnapshotWriter;
 use crate::StorageError;
-use crate::disk::{Disk, File, Mode, OsDisk, PlainDisk, descriptors};
+use crate::disk::{Disk, OsDisk, PlainDisk, descriptors};
 use crate::error::{Context, Result};
-
-/// A large file is synced this often as it grows, so that its last sync cannot stall the log's.
-const SYNC_BYTES: u64 = 4 << 20;
 
 const WHOLE: &str = "snap";
 const BUILDING: &str = "tmp";
 const RECEIVING: &str = "part";
-
-/// What a snapshot file says of itself.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SnapshotHeader {
-    /// The cluster that took it.
-    pub cluster: ClusterId,
-    /// What it covers.
-    pub meta: SnapshotMeta,
-}
-
-/// Names the exact bytes of a snapshot file. Two nodes' snapshots of one index may differ.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SnapshotId {
-    /// The last entry that it covers.
-    pub last: LogId,
-    /// The file's length.
-    pub size: u64,
-    /// A checksum of the whole.
-    pub checksum: u32,
-}
 
 /// The place where one node keeps its snapshots.
 ///
@@ -135,14 +123,12 @@ impl Snapshots {
         created.doing("create", &self.dir).map(drop)
     }
 
-    fn open_file(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
-        descriptors::wait_for(|| self.disk.open(path, mode))
-    }
-
     /// Starts a new snapshot.
     pub fn create(&self, header: &SnapshotHeader) -> Result<SnapshotWriter> {
         self.ensure_dir()?;
-        SnapshotWriter::new(self.clone(), header)
+        let (disk, last) = (self.disk.clone(), header.meta.last);
+        let out = PartialFile::create(disk, self.path(last, BUILDING), self.finished_path(last))?;
+        SnapshotWriter::new(out, header)
     }
 
     /// Opens the snapshot through `last`. If it is missing, that is corruption.
@@ -160,7 +146,8 @@ impl Snapshots {
         self.ensure_dir()?;
         let path = self.path(id.last, &partial_suffix(id.size, id.checksum));
         self.delete(|other, _, kind| kind == RECEIVING && *other != path)?;
-        IncomingSnapshot::new(self.clone(), id, path)
+        let part = PartialFile::resume(self.disk.clone(), path, self.finished_path(id.last))?;
+        Ok(IncomingSnapshot::new(part, id))
     }
 
     /// Deletes the snapshots that the one through `keep` has superseded.

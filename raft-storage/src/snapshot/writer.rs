@@ -1,72 +1,26 @@
 //! Writes a new snapshot file.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
-use std::sync::Arc;
 
-use raft_proto::LogId;
-
-use super::file::{BLOCK_BYTES, MAGIC, PREFIX_BYTES, chain, trailer};
-use super::{BUILDING, SYNC_BYTES, SnapshotFile, SnapshotHeader, Snapshots};
-use crate::StorageError;
-use crate::disk::{File, Mode, publish};
-use crate::error::{Context, Result};
+use super::file::{BLOCK_BYTES, MAGIC, PREFIX_BYTES, SnapshotFile, SnapshotHeader, chain, trailer};
+use super::partial::PartialFile;
+use crate::error::Result;
 use crate::header;
-
-/// A file that only grows, and is synced as it does.
-#[derive(Debug)]
-pub(super) struct Growing {
-    pub(super) file: Arc<dyn File>,
-    pub(super) path: PathBuf,
-    pub(super) size: u64,
-    /// A caller that ignores an error must not end up with a file that lacks a part.
-    failed: bool,
-}
-
-impl Growing {
-    pub(super) fn new(file: Arc<dyn File>, path: PathBuf, size: u64) -> Growing {
-        Growing { file, path, size, failed: false }
-    }
-
-    pub(super) fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        if std::mem::replace(&mut self.failed, true) {
-            return Err(StorageError::other("an earlier write to the snapshot failed"));
-        }
-        self.file.write_at(self.size, bytes).doing("write", &self.path)?;
-        let end = self.size + bytes.len() as u64;
-        if end / SYNC_BYTES > self.size / SYNC_BYTES {
-            self.file.sync().doing("sync", &self.path)?;
-        }
-        (self.size, self.failed) = (end, false);
-        Ok(())
-    }
-
-    pub(super) fn publish(&self, home: &Snapshots, last: LogId) -> Result<SnapshotFile> {
-        let path = home.finished_path(last);
-        publish(&*home.disk, &*self.file, &self.path, &path).doing("finish", &path)?;
-        SnapshotFile::parse(self.file.clone(), &path)
-    }
-}
 
 /// Takes the body of a new snapshot. Dropped unfinished, it leaves no file.
 #[derive(Debug)]
 pub struct SnapshotWriter {
-    home: Snapshots,
-    last: LogId,
-    out: Growing,
+    out: PartialFile,
     sum: u32,
     /// Room for a block's prefix, then its data so far.
     block: Vec<u8>,
 }
 
 impl SnapshotWriter {
-    pub(super) fn new(home: Snapshots, header: &SnapshotHeader) -> Result<SnapshotWriter> {
-        let (last, head) = (header.meta.last, header::encode(MAGIC, header));
-        let path = home.path(last, BUILDING);
-        let out =
-            Growing::new(home.open_file(&path, Mode::Create).doing("create", &path)?, path, 0);
+    pub(super) fn new(out: PartialFile, header: &SnapshotHeader) -> Result<SnapshotWriter> {
+        let head = header::encode(MAGIC, header);
         let (sum, block) = (header::word(&head, 16), vec![0; PREFIX_BYTES]);
-        let mut writer = SnapshotWriter { home, last, out, sum, block };
+        let mut writer = SnapshotWriter { out, sum, block };
         writer.out.append(&head).map(|()| writer)
     }
 
@@ -86,7 +40,7 @@ impl SnapshotWriter {
     pub fn finish(mut self) -> Result<SnapshotFile> {
         self.write_block()?;
         self.out.append(&trailer(self.out.size, self.sum))?;
-        self.out.publish(&self.home, self.last)
+        self.out.publish()
     }
 }
 
@@ -107,6 +61,6 @@ impl Write for SnapshotWriter {
 
 impl Drop for SnapshotWriter {
     fn drop(&mut self) {
-        let _ = self.home.disk.remove(&self.out.path);
+        self.out.remove();
     }
 }

@@ -6,9 +6,9 @@
 use std::path::PathBuf;
 
 use super::log::Log;
-use super::manifest::Manifest;
+use super::manifest::{self, Manifest};
 use super::segment::{self, Segment};
-use super::{Settings, manifest};
+use super::settings::Settings;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
 use crate::header::{self, Magic};

@@ -12,9 +12,9 @@ use raft_proto::LogId;
 
 use super::manifest;
 use super::segment::Segment;
+use crate::Snapshots;
 use crate::disk::{Disk, File, Stat};
-use crate::error::{Context, Result};
-use crate::{Snapshots, StorageError};
+use crate::error::{Context, Result, lost};
 
 const SAMPLE_BYTES: u64 = 4 << 10;
 
@@ -42,13 +42,6 @@ struct Sample {
     path: PathBuf,
     offset: u64,
     bytes: Vec<u8>,
-}
-
-pub(super) fn lost(path: &Path, how: &str) -> StorageError {
-    StorageError::other(format!(
-        "{} was {how} while the node was running, so its data would not survive a restart",
-        path.display()
-    ))
 }
 
 fn stat(disk: &dyn Disk, path: &Path) -> Result<Stat> {

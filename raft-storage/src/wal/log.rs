@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use raft_proto::{Entry, Index};
 
-use super::Settings;
-use super::handles::Handles;
+use super::deleter::Deleter;
 use super::inventory::Inventory;
 use super::manifest::{self, Manifest};
-use super::marks::{Marks, is_consistent};
+use super::open_segments::OpenSegments;
 use super::recovery::{Scan, scan};
-use super::segment::{self, Head, Segment};
-use super::sweeper::Sweeper;
+use super::segment::{self, Segment, SegmentHeader};
+use super::settings::Settings;
+use super::sparse_index::{SparseIndex, is_consistent};
 use crate::disk::Mode;
 use crate::error::{Context, Result};
 use crate::store::page;
@@ -29,9 +29,9 @@ pub(crate) struct Log {
     settings: Settings,
     manifest: Manifest,
     pub(crate) state: Option<LogState>,
-    marks: Marks,
+    marks: SparseIndex,
     /// The segments before the last.
-    full: Handles,
+    full: OpenSegments,
     /// The last segment, and where its records end.
     tail: Option<(Segment, u64)>,
     /// The length of the last segment's file.
@@ -39,7 +39,7 @@ pub(crate) struct Log {
     buffer: Vec<u8>,
     /// The rest of a record that a read stopped inside, so that paging decodes it once.
     unread: Vec<Entry>,
-    sweeper: Sweeper,
+    deleter: Deleter,
     inventory: Option<Inventory>,
 }
 
@@ -60,30 +60,28 @@ impl Log {
             Manifest::create(disk, dir)?;
         }
         let Scan { manifest, state, marks, full, tail } = scan(disk, dir, &names, mode)?;
-        let (settings, allocated) = (settings.clone(), tail.as_ref().map_or(0, |(_, end)| *end));
-        let (buffer, unread, sweeper, inventory) = Default::default();
         let mut log = Log {
-            settings,
+            settings: settings.clone(),
             manifest,
             state,
             marks,
             full,
+            allocated: tail.as_ref().map_or(0, |(_, end)| *end),
             tail,
-            allocated,
-            buffer,
-            unread,
-            sweeper,
-            inventory,
+            buffer: Vec::new(),
+            unread: Vec::new(),
+            deleter: Deleter::default(),
+            inventory: None,
         };
         if mode != Mode::Read {
-            log.settle(&names)?;
+            log.repair(&names)?;
             log.take_inventory()?;
         }
         Ok(log)
     }
 
     /// Makes durable what recovery read, and removes what it did not accept.
-    fn settle(&mut self, names: &[String]) -> Result<()> {
+    fn repair(&mut self, names: &[String]) -> Result<()> {
         let (disk, dir, extent) =
             (&*self.settings.disk, &*self.settings.dir, &mut self.manifest.extent);
         if let Some((segment, end)) = &self.tail {
@@ -187,7 +185,7 @@ impl Log {
     fn start_segment(&mut self, incarnation: u64) -> Result<()> {
         let number = self.manifest.extent.end;
         let previous_end = self.tail.as_ref().map_or(0, |(_, end)| *end);
-        let head = Head { number, salt: incarnation.wrapping_add(number), previous_end };
+        let head = SegmentHeader { number, salt: incarnation.wrapping_add(number), previous_end };
         // If the directory was replaced, a file with the new segment's name is someone else's.
         self.inventory.as_ref().map_or(Ok(()), Inventory::check_log)?;
         let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, head) {
@@ -219,7 +217,7 @@ impl Log {
         if let Some(inventory) = &mut self.inventory {
             inventory.forget_segments_before(oldest.segment);
         }
-        self.sweeper.delete(&self.settings, first..oldest.segment)
+        self.deleter.delete(&self.settings, first..oldest.segment)
     }
 
     pub(crate) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
@@ -265,6 +263,6 @@ impl Log {
 
     pub(crate) fn close(mut self) -> Result<()> {
         self.manifest.sync()?;
-        self.sweeper.wait()
+        self.deleter.wait()
     }
 }

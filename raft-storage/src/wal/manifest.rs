@@ -9,10 +9,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::inventory::lost;
 use crate::Identity;
 use crate::disk::{Disk, File, Mode, parent, publish};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, lost};
 use crate::header::{self, Magic};
 
 pub(super) const NAME: &str = "raft.manifest";

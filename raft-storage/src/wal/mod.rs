@@ -1,14 +1,30 @@
 //! The write-ahead log. `docs/disk-format.md` describes its files.
+//!
+//! The log is a run of files called *segments*. Each write appends one checksummed *record* to the
+//! last segment, with the new entries and the whole `LogState`. A later record overrides an earlier
+//! one, so cutting off entries is an append too. A small *manifest* names the segments.
+//!
+//! Three rules make it safe to crash at any point:
+//!
+//! - A record is whole or it is ignored, so a write takes effect entirely or not at all.
+//! - Each record is synced before its write returns, and before the next begins. So a crash can tear
+//!   only the last record, on which no one has relied.
+//! - A segment is synced before the manifest names it, and dropped from the manifest before it is
+//!   deleted. So a named segment that is missing is always damage.
+//!
+//! This file passes calls to the writing thread, on which `log` does the work. `recovery` reads the
+//! log at start, `aside` replaces a damaged one, and `inventory` notices files that vanish.
 
 mod aside;
-mod handles;
+mod deleter;
 mod inventory;
 pub(crate) mod log;
 mod manifest;
-mod marks;
+mod open_segments;
 mod recovery;
 mod segment;
-mod sweeper;
+pub(crate) mod settings;
+mod sparse_index;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -21,6 +37,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use self::log::Log;
+use self::settings::Settings;
 use crate::disk::{Disk, Lock, Mode, OsDisk, descriptors};
 use crate::error::{Context, Result};
 use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
@@ -47,27 +64,17 @@ pub struct Wal {
     worker: Option<Worker>,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub(crate) dir: PathBuf,
-    pub(crate) disk: Arc<dyn Disk>,
-    pub(crate) segment_bytes: u64,
-    pub(crate) read_only: bool,
-    /// The disk is simulated, so no thread may touch it.
-    pub(crate) inline: bool,
-}
-
-type Job = Box<dyn FnOnce(&mut Owner) + Send>;
+type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 
 #[derive(Debug)]
 enum Worker {
     Thread(mpsc::SyncSender<Job>),
-    Inline(Box<Owner>),
+    Inline(Box<Writer>),
 }
 
 /// What the writing thread holds.
 #[derive(Debug)]
-struct Owner {
+struct Writer {
     settings: Settings,
     log: Option<Log>,
     /// A sync that succeeds after a failed one proves nothing, so there is no second try.
@@ -116,21 +123,21 @@ impl Wal {
 
     fn start_worker(&self, inline: bool) -> Result<Worker> {
         let settings = Settings { inline, ..self.settings.clone() };
-        let mut owner = Owner { settings, log: None, failed: false, lock: None };
+        let mut writer = Writer { settings, log: None, failed: false, lock: None };
         if inline {
-            return Ok(Worker::Inline(Box::new(owner)));
+            return Ok(Worker::Inline(Box::new(writer)));
         }
         // One call is made at a time. The spare room is for calls whose futures were dropped.
         let (jobs, queue) = mpsc::sync_channel::<Job>(4);
         let thread = std::thread::Builder::new().name("raft-wal".into());
-        let work = move || queue.iter().for_each(|job| job(&mut owner));
+        let work = move || queue.iter().for_each(|job| job(&mut writer));
         thread.spawn(work).doing("start a thread for", &self.settings.dir)?;
         Ok(Worker::Thread(jobs))
     }
 
     async fn call<T: Send + 'static>(
         &mut self,
-        job: impl FnOnce(&mut Owner) -> Result<T> + Send + 'static,
+        job: impl FnOnce(&mut Writer) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let pause = self.settings.disk.pause();
         let worker = match self.worker.take() {
@@ -138,15 +145,15 @@ impl Wal {
             None => self.start_worker(pause.is_some())?,
         };
         match self.worker.insert(worker) {
-            Worker::Inline(owner) => {
+            Worker::Inline(writer) => {
                 if let Some(pause) = pause {
                     pause.await;
                 }
-                job(owner)
+                job(writer)
             }
             Worker::Thread(jobs) => {
                 let (reply, answer) = oneshot::channel();
-                let sent = jobs.try_send(Box::new(|owner| drop(reply.send(job(owner)))));
+                let sent = jobs.try_send(Box::new(|writer| drop(reply.send(job(writer)))));
                 sent.map_err(|_| {
                     StorageError::other("the log's thread is stuck or has ended; restart the node")
                 })?;
@@ -158,7 +165,7 @@ impl Wal {
     }
 }
 
-impl Owner {
+impl Writer {
     fn lock(&mut self) -> Result<()> {
         let Settings { dir, disk, read_only, .. } = &self.settings;
         if self.lock.is_none() {
@@ -217,13 +224,13 @@ impl Owner {
 #[async_trait]
 impl LogStore for Wal {
     async fn load(&mut self) -> Result<Option<LogState>> {
-        self.call(|owner| Ok(owner.log(false)?.state)).await
+        self.call(|writer| Ok(writer.log(false)?.state)).await
     }
 
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
-        self.call(move |owner| {
-            let written = owner.log(true)?.write(state, &entries);
-            owner.failed = written.is_err();
+        self.call(move |writer| {
+            let written = writer.log(true)?.write(state, &entries);
+            writer.failed = written.is_err();
             written
         })
         .await
@@ -233,7 +240,7 @@ impl LogStore for Wal {
         let deadline = Instant::now() + DESCRIPTOR_TIMEOUT;
         loop {
             let range = range.clone();
-            match self.call(move |owner| owner.log(false)?.read(range, max_bytes)).await {
+            match self.call(move |writer| writer.log(false)?.read(range, max_bytes)).await {
                 Err(error) if error.lacks_descriptors() && Instant::now() < deadline => {
                     sleep(descriptors::RETRY_INTERVAL).await;
                 }
@@ -247,24 +254,24 @@ impl LogStore for Wal {
     }
 
     async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>> {
-        self.call(move |owner| {
-            owner.check_usable(true)?;
-            owner.lock()?;
-            owner.log = None;
-            aside::begin(&owner.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
+        self.call(move |writer| {
+            writer.check_usable(true)?;
+            writer.lock()?;
+            writer.log = None;
+            aside::begin(&writer.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
         })
         .await
     }
 
     async fn check(&mut self) -> Result<()> {
-        self.call(|owner| owner.log(false)?.check()).await
+        self.call(|writer| writer.log(false)?.check()).await
     }
 
     async fn close(&mut self) -> Result<()> {
-        let closed = self.call(|owner| {
-            let log = owner.log.take().filter(|_| owner.check_usable(true).is_ok());
+        let closed = self.call(|writer| {
+            let log = writer.log.take().filter(|_| writer.check_usable(true).is_ok());
             let closed = log.map_or(Ok(()), Log::close);
-            owner.lock = None;
+            writer.lock = None;
             closed
         });
         let closed = closed.await;

@@ -1,11 +1,20 @@
 //! Reads the whole log, and decides where it ends. It changes nothing.
+//!
+//! The records stop at the first that fails its checksum. That may be a *torn tail*: a write that a
+//! crash interrupted, which was never acknowledged and can be cut. Or it may be damage to a synced
+//! record. To cut that would take back a vote or an acknowledgement, so it is an error.
+//!
+//! A record is known to have been synced if the manifest's offset is past it, or if a whole record
+//! or another segment follows it. With none of these, it is taken for torn. The manifest's offset is
+//! not synced with each write, which leaves one gap: if a power loss takes the offset back, and the
+//! last record is damaged as well, the damage looks like a tear.
 
 use std::path::Path;
 
-use super::handles::Handles;
 use super::manifest::{self, Manifest};
-use super::marks::{Marks, is_consistent};
+use super::open_segments::OpenSegments;
 use super::segment::{self, Segment};
+use super::sparse_index::{SparseIndex, is_consistent};
 use crate::disk::{Disk, Mode};
 use crate::error::Result;
 use crate::{LogState, StorageError};
@@ -13,8 +22,8 @@ use crate::{LogState, StorageError};
 pub(super) struct Scan {
     pub(super) manifest: Manifest,
     pub(super) state: Option<LogState>,
-    pub(super) marks: Marks,
-    pub(super) full: Handles,
+    pub(super) marks: SparseIndex,
+    pub(super) full: OpenSegments,
     /// The last segment, and where its whole records end.
     pub(super) tail: Option<(Segment, u64)>,
 }
@@ -22,8 +31,13 @@ pub(super) struct Scan {
 pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) -> Result<Scan> {
     let manifest = Manifest::open(disk, dir, mode)?;
     let extent = manifest.extent;
-    let (marks, full) = Default::default();
-    let mut scan = Scan { manifest, state: None, marks, full, tail: None };
+    let mut scan = Scan {
+        manifest,
+        state: None,
+        marks: SparseIndex::default(),
+        full: OpenSegments::default(),
+        tail: None,
+    };
     for number in extent.first..extent.end {
         let segment = Segment::open(disk, dir, number, mode)?;
         if let Some((previous, end)) = &scan.tail

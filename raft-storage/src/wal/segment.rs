@@ -19,7 +19,7 @@ const MAX_BODY_BYTES: usize = 256 << 20;
 const READ_AHEAD: u64 = 128 << 10;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Head {
+pub(super) struct SegmentHeader {
     pub(super) number: u64,
     /// Mixed into each record's checksum, so that no payload or stale block passes for a record.
     pub(super) salt: u64,
@@ -38,7 +38,7 @@ pub(super) struct Record {
 pub(super) struct Segment {
     pub(super) file: Arc<dyn File>,
     pub(super) path: PathBuf,
-    pub(super) head: Head,
+    pub(super) head: SegmentHeader,
     /// The offset of the first record.
     pub(super) start: u64,
 }
@@ -62,7 +62,7 @@ pub(super) fn remove(
 }
 
 impl Segment {
-    pub(super) fn create(disk: &dyn Disk, dir: &Path, head: Head) -> Result<Segment> {
+    pub(super) fn create(disk: &dyn Disk, dir: &Path, head: SegmentHeader) -> Result<Segment> {
         let (path, bytes) = (path(dir, head.number), header::encode(MAGIC, &head));
         let create = || {
             let file = disk.open(&path, Mode::Create)?;
@@ -77,7 +77,7 @@ impl Segment {
     pub(super) fn open(disk: &dyn Disk, dir: &Path, number: u64, mode: Mode) -> Result<Segment> {
         let path = path(dir, number);
         let file = disk.open(&path, mode).expecting(&path)?;
-        let (head, end): (Head, _) = header::read(&*file, &path, MAGIC)?;
+        let (head, end): (SegmentHeader, _) = header::read(&*file, &path, MAGIC)?;
         if head.number != number {
             return Err(StorageError::corrupt(path, format!("it holds segment {}", head.number)));
         }

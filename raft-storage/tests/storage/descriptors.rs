@@ -31,8 +31,8 @@ const ALWAYS: u32 = u32::MAX;
 
 impl Scarce {
     fn wal(disk: &MemoryDisk, segment_bytes: u64) -> (Wal, Arc<Scarce>) {
-        let (refusals, odd_sync) = Default::default();
-        let scarce = Arc::new(Scarce { disk: disk.process(), refusals, odd_sync });
+        let scarce =
+            Arc::new(Scarce { disk: disk.process(), refusals: 0.into(), odd_sync: false.into() });
         (Wal::new("data").segment_bytes(segment_bytes).on_disk(scarce.clone()), scarce)
     }
 

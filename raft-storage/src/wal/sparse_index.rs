@@ -18,7 +18,7 @@ pub(super) struct Mark {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Marks {
+pub(super) struct SparseIndex {
     marks: VecDeque<Mark>,
     /// The index after the last entry written.
     next: Index,
@@ -33,7 +33,7 @@ pub(super) fn is_consistent(state: &LogState, entries: &[Entry]) -> bool {
         && entries.iter().rev().zip(0..).all(in_order)
 }
 
-impl Marks {
+impl SparseIndex {
     /// Takes note of a consistent record, and says whether it replaced any entry.
     pub(super) fn note(
         &mut self,

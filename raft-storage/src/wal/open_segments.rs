@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::Settings;
 use super::segment::Segment;
+use super::settings::Settings;
 use crate::disk::Mode;
 use crate::error::Result;
 
@@ -12,9 +12,9 @@ const MAX_OPEN: usize = 16;
 
 /// The one used longest ago comes first.
 #[derive(Debug, Default)]
-pub(super) struct Handles(VecDeque<Segment>);
+pub(super) struct OpenSegments(VecDeque<Segment>);
 
-impl Handles {
+impl OpenSegments {
     pub(super) fn keep(&mut self, segment: Segment) {
         self.make_room();
         self.0.push_back(segment);

@@ -6,15 +6,16 @@
 use std::ops::Range;
 use std::thread::{self, JoinHandle};
 
-use super::{Settings, segment};
+use super::segment;
+use super::settings::Settings;
 use crate::StorageError;
 use crate::error::Result;
 
 /// At most one deletion under way. Dropping it waits, so that none outlives the directory's lock.
 #[derive(Debug, Default)]
-pub(super) struct Sweeper(Option<JoinHandle<Result<()>>>);
+pub(super) struct Deleter(Option<JoinHandle<Result<()>>>);
 
-impl Sweeper {
+impl Deleter {
     /// Starts to delete these segments, once the ones before are gone.
     pub(super) fn delete(&mut self, settings: &Settings, numbers: Range<u64>) -> Result<()> {
         self.wait()?;
@@ -33,7 +34,7 @@ impl Sweeper {
     }
 }
 
-impl Drop for Sweeper {
+impl Drop for Deleter {
     fn drop(&mut self) {
         // The next recovery deletes whatever is left.
         let _ = self.wait();
