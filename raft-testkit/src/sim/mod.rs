@@ -30,45 +30,46 @@
 //! keys from a small range, and run hundreds of seeds in a release build. A later release may check
 //! more, and give a seed another run.
 
+// A map for those who work on the simulator. Each part uses only the parts below it.
+//
+//   run       One seed from start to verdict. Read this first.
+//   clients   Who calls the nodes: the workloads, and an operator who changes the membership.
+//   nemesis   Chooses faults and inflicts them.
+//   fleet     All the hosts of a run, and the task that keeps a node running on each.
+//   host      One machine: its disk, its end of the network, and the node's process.
+//   world     What a run shares: the clock, the network, and the oracle that checks Raft's safety.
+//   plan      What the seed decides at the start: the cluster, its settings and its kinds of fault.
+//   report, tally, util   What a run returns, what it counts, and small helpers.
+//
+// A new fault is named in `plan/faults.rs`, carried out in `nemesis/inflict.rs`, and counted in
+// `tally.rs`. Every time is in virtual milliseconds. A run must depend on its seed alone, so
+// chance comes only from the world's generators, and maps are ordered.
+
 // Some settings and counts serve only the library's own workload.
 #![cfg_attr(not(feature = "_library"), expect(dead_code))]
 
-mod ambush;
-mod custom;
-mod damage;
-mod doubles;
-mod drive;
-mod exceptions;
+mod clients;
 mod fleet;
-mod halt;
 mod host;
-mod lasting;
 mod nemesis;
-mod net;
-mod operator;
-mod oracle;
 mod plan;
-mod process;
-#[cfg(feature = "_library")]
-mod registers;
+mod report;
 mod run;
-mod store;
 mod tally;
+mod util;
 mod world;
 
 use std::fmt::{self, Debug};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 /// The seeded generator from which commands are drawn.
 pub use fastrand::Rng;
 use raft_actor::StateMachine;
 
-use self::custom::{Custom, Recipe};
-
-use self::tally::Seen;
+use self::clients::custom::{Custom, Recipe};
+pub use self::report::{Failure, Report};
 pub use self::tally::Tally;
-use self::world::lock;
+use self::util::lock;
 
 type RunSeed = dyn Fn(u64) -> Result<Report, Failure> + Send + Sync;
 
@@ -77,30 +78,6 @@ type RunSeed = dyn Fn(u64) -> Result<Report, Failure> + Send + Sync;
 pub struct Simulator {
     run_seed: Box<RunSeed>,
     jobs: usize,
-}
-
-/// What passing runs have covered.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Report {
-    /// How many seeds ran.
-    pub seeds: u64,
-    /// Their simulated time together.
-    pub simulated: Duration,
-    /// What they reached.
-    pub tally: Tally,
-    /// A hash of every step of every run. It depends on the seeds and the code alone.
-    pub hash: u64,
-}
-
-/// A check failed. Running the same seed fails the same way, if the state machine is deterministic.
-#[derive(Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Failure {
-    /// The seed.
-    pub seed: u64,
-    /// When which check failed, and what it found.
-    pub reason: String,
 }
 
 impl Simulator {
@@ -143,7 +120,8 @@ impl Simulator {
     #[doc(hidden)]
     #[cfg(feature = "_library")]
     pub fn library() -> Simulator {
-        Simulator { run_seed: Box::new(|seed| run::run(seed, registers::Registers::new)), jobs: 1 }
+        let run_seed = |seed| run::run(seed, clients::registers::Registers::new);
+        Simulator { run_seed: Box::new(run_seed), jobs: 1 }
     }
 
     /// Runs this many seeds at once, each on one thread. The result is the same. Default 1.
@@ -185,40 +163,6 @@ impl Simulator {
         lowest.map_or_else(|| Ok(lock(&totals).clone()), Err)
     }
 }
-
-impl Report {
-    /// Sums do not depend on the order in which seeds end.
-    fn add(&mut self, other: &Report) -> &Report {
-        self.seeds += other.seeds;
-        self.simulated += other.simulated;
-        self.tally.add(&other.tally);
-        self.hash = self.hash.wrapping_add(other.hash);
-        self
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Report { seeds, simulated, hash, .. } = self;
-        let (seconds, writes) = (simulated.as_secs(), self.tally.of(Seen::Write));
-        write!(f, "{seeds} seeds passed, {seconds} s simulated, {writes} writes, hash {hash:016x}")
-    }
-}
-
-impl fmt::Display for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "seed {} fails {}", self.seed, self.reason)
-    }
-}
-
-/// `unwrap` and `?` in a test print this, so it reads like `Display`.
-impl Debug for Failure {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl std::error::Error for Failure {}
 
 impl Debug for Simulator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -2,16 +2,18 @@
 //! must recover.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use raft_actor::{Node, Status};
 
-use super::fleet::{Fleet, Workload};
-use super::oracle::ensure;
+use super::clients::operator;
+use super::fleet::{Fleet, Workload, supervisor};
+use super::host::Kind;
+use super::nemesis;
 use super::plan::LOAD_TIME;
+use super::report::{Failure, Report};
 use super::tally::Seen;
-use super::world::{Check, Phase, World, describe_panic, lock, sleep};
-use super::{Failure, Report, nemesis, net, operator};
+use super::util::{Check, describe_panic, ensure, lock, sleep};
+use super::world::{Phase, World, network};
 
 pub(super) fn run<W: Workload>(
     seed: u64,
@@ -23,24 +25,21 @@ pub(super) fn run<W: Workload>(
     let run = async {
         let world = World::new(seed);
         tracing::info!("{:#?}", world.plan);
-        let fleet = Fleet::start(world.clone(), workload(&world));
+        let fleet = Fleet::new(world.clone(), workload(&world));
+        for id in 1..=world.plan.grows_to {
+            supervisor::add_host(&fleet, id, id, Kind::Member);
+        }
         tokio::select! {
             biased;
-            () = world.ended.notified() => {}
+            () = world.journal.ended() => {}
             finding = story(&fleet) => world.check(finding),
         }
-        if world.state().failure.is_none() && !world.state().cut_short {
+        if !world.journal.has_ended() {
             world.check(fleet.workload.finish());
         }
         // Each node refers to the fleet through its state machine.
         lock(&fleet.running).clear();
-        let (simulated, state) = (Duration::from_millis(world.now()), world.state());
-        match state.failure.clone() {
-            Some(reason) => Err(reason),
-            None => {
-                Ok(Report { seeds: 1, simulated, tally: state.tally.clone(), hash: state.trace })
-            }
-        }
+        world.journal.verdict()
     };
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
     outcome
@@ -50,7 +49,8 @@ pub(super) fn run<W: Workload>(
 
 async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     let world = &fleet.world;
-    world.spawn(net::deliver(world.clone()));
+    let shared = world.clone();
+    world.spawn(async move { network::deliver(&shared.wires, &shared.journal).await });
     world.spawn(nemesis::run(fleet.clone()));
     world.spawn(operator::run(fleet.clone()));
     load(fleet).await;

@@ -1,0 +1,189 @@
+//! An operator who changes the membership, moves the leadership and takes snapshots, at any time
+//! and through any node.
+
+use std::sync::Arc;
+
+use raft_actor::proto::Membership;
+use raft_actor::{Error, Node, NodeId};
+
+use crate::sim::fleet::supervisor::add_host;
+use crate::sim::fleet::{FIRST_DOUBLE, Fleet, Workload};
+use crate::sim::host::Kind;
+use crate::sim::plan::faults::Stop;
+use crate::sim::tally::Seen;
+use crate::sim::util::{lock, sleep};
+use crate::sim::world::{Phase, World};
+
+const MAX_MEMBERS: usize = 6;
+
+#[derive(Debug)]
+enum Change {
+    Add { id: u64, voter: bool },
+    Promote(u64),
+    Demote(u64),
+    Remove(u64),
+    SetVoters(Vec<u64>),
+    SetAddress { id: u64, alias: bool },
+}
+
+pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
+    let world = &fleet.world;
+    loop {
+        let hurried = !world.state().to_add.is_empty();
+        sleep(world.draw(1..if hurried { 200 } else { world.plan.operator_gap * 2 })).await;
+        let awaited = world.state().to_add.first().copied();
+        match (world.phase(), awaited) {
+            (Phase::Faults | Phase::Over, Some(id)) => operate(&fleet, enlist(&fleet, id)).await,
+            (Phase::Faults, None) => operate(&fleet, act(&fleet)).await,
+            (Phase::Over, None) => return,
+            _ => {}
+        }
+    }
+}
+
+async fn operate<W: Workload>(
+    fleet: &Fleet<W>,
+    call: impl Future<Output = Option<Result<(), Error>>>,
+) {
+    let (world, config) = (&fleet.world, &fleet.world.plan.config);
+    world.state().operating = true;
+    let outcome = world.resolved(config.request_timeout * 2 + config.operation_timeout, call).await;
+    world.state().operating = false;
+    if let Some(outcome) = outcome {
+        tracing::info!("the operator's call ends: {outcome:?}");
+        world.journal.trace(&[outcome.is_ok().into()]);
+    }
+}
+
+/// One try at making a voter of a node that must become one.
+async fn enlist<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let world = &fleet.world;
+    let leader = lock(&world.oracle).leader()?;
+    let outcome = change(fleet, &fleet.node(leader)?, Change::Add { id, voter: true }).await;
+    world.state().to_add.retain(|awaited| *awaited != id || outcome.is_err());
+    Some(outcome)
+}
+
+async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Option<Result<(), Error>> {
+    let world = &fleet.world;
+    let (node, membership) = (fleet.any_node()?, lock(&world.oracle).membership()?);
+    let members: Vec<_> = membership.members().map(|(id, _)| id.0).collect();
+    let member = world.pick(&members)?;
+    Some(match world.draw(..if world.plan.changes_members { 16 } else { 8 }) {
+        0 | 1 => node.transfer_leadership(member).await,
+        2 => node.replace_leader().await.map(drop),
+        3 => node.campaign().await,
+        4 => node.snapshot().await.map(drop),
+        5 => node.compare_digests().await.map(|digests| {
+            // A mismatch comes as an event, like one from a periodic comparison.
+            if digests.digests.len() > 1 {
+                world.count(Seen::DigestComparison);
+            }
+        }),
+        6 => check_ready(fleet, member).await?,
+        7 => wipe_on_trust(fleet, member).await?,
+        _ => change(fleet, &node, choose(fleet, &members, member)).await,
+    })
+}
+
+/// A node is ready only once this very incarnation has had its place.
+async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let (world, node) = (&fleet.world, fleet.node(id)?);
+    let (me, before) =
+        (lock(&fleet.host(id).expected).replica()?, lock(&world.oracle).commit.index);
+    let outcome = node.check_ready().await;
+    let has_place = |membership: &Membership| {
+        membership.contains(me)
+            && (membership.is_voter(me.id)
+                || membership.member(me.id).is_some_and(|it| !it.aspiring))
+    };
+    if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, has_place) {
+        world.fail(format!("true signals: node {id} says that it is ready, and has no place"));
+    }
+    Some(outcome)
+}
+
+/// Wipes a node on its word that it can stop. If that was wrong, the cluster will not recover.
+async fn wipe_on_trust<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+    let (world, node) = (&fleet.world, fleet.node(id)?);
+    let losses = lock(&world.oracle).losses;
+    let outcome = node.check_can_stop().await;
+    if outcome.is_ok() {
+        world.count(Seen::TrustedWipe);
+        fleet.host(id).stop(Stop::WipeOnTrust { losses }, world.draw(..500));
+    }
+    Some(outcome)
+}
+
+fn choose<W: Workload>(fleet: &Arc<Fleet<W>>, members: &[u64], member: u64) -> Change {
+    let world = &fleet.world;
+    match world.draw(..9) {
+        0..3 if members.len() < MAX_MEMBERS => {
+            Change::Add { id: spare(fleet), voter: world.one_in(2) }
+        }
+        3 => Change::Promote(member),
+        4 => Change::Demote(member),
+        5 if members.len() > 2 => Change::Remove(member),
+        6 => Change::SetAddress { id: member, alias: world.one_in(2) },
+        _ => {
+            let chosen = |id: &u64| *id == member || world.one_in(2);
+            Change::SetVoters(members.iter().copied().filter(chosen).collect())
+        }
+    }
+}
+
+/// The id of an empty node that has never been a member. It is started if there is none.
+fn spare<W: Workload>(fleet: &Arc<Fleet<W>>) -> u64 {
+    let last = fleet.newest_host();
+    let used = lock(&fleet.world.oracle).membership().is_none_or(|membership| {
+        membership.member(last.id).is_some() || membership.retired().contains(&last.id)
+    });
+    let next = last.number + 1;
+    if (used || last.is_retired()) && next < FIRST_DOUBLE {
+        add_host(fleet, next, next, Kind::Member).number
+    } else {
+        last.number
+    }
+}
+
+async fn change<W: Workload>(
+    fleet: &Fleet<W>,
+    node: &Node<W::Machine>,
+    change: Change,
+) -> Result<(), Error> {
+    let world = &fleet.world;
+    tracing::info!("the operator asks node {} for {change:?}", node.id());
+    let address = |id, alias| world.address(id, alias);
+    let before = lock(&world.oracle).commit.index;
+    let outcome = match change {
+        Change::Add { id, voter: true } => node.add_voter(id, address(id, false)).await,
+        Change::Add { id, voter: false } => node.add_learner(id, address(id, false)).await,
+        Change::Promote(id) => node.promote(id).await,
+        Change::Demote(id) => node.demote(id).await,
+        Change::Remove(id) => node.remove(id).await,
+        Change::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
+        Change::SetAddress { id, alias } => node.set_address(id, address(id, alias)).await,
+    };
+    if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, |m| change.holds_in(world, m)) {
+        world.fail(format!("membership: {change:?} is reported done, and never held"));
+    }
+    outcome
+}
+
+impl Change {
+    fn holds_in(&self, world: &World, membership: &Membership) -> bool {
+        let member = |id| membership.member(NodeId(id));
+        match *self {
+            Change::Add { id, voter: false } => member(id).is_some(),
+            Change::Add { id, voter: true } | Change::Promote(id) => membership.is_voter(id.into()),
+            Change::Demote(id) => !membership.is_voter(id.into()),
+            Change::Remove(id) => membership.retired().contains(&id.into()),
+            Change::SetVoters(ref ids) => {
+                !membership.is_joint() && membership.voters().iter().map(|id| &id.0).eq(ids)
+            }
+            Change::SetAddress { id, alias } => {
+                member(id).is_some_and(|member| member.address == world.address(id, alias))
+            }
+        }
+    }
+}

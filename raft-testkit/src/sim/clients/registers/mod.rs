@@ -1,0 +1,324 @@
+//! The workload that tests the library itself: clients that swap and read registers in every mode.
+
+mod history;
+mod ledger;
+mod machine;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures::future::join_all;
+use raft_actor::{Cause, Consistency, Error, Index, Node, SessionId};
+use tokio::time::timeout;
+
+use self::history::Call;
+use self::ledger::{KEYS, Ledger, Swapped};
+use self::machine::{Files, Machine, Swap};
+use crate::sim::fleet::{Fleet, StateLoss, Workload};
+use crate::sim::host::process::Process;
+use crate::sim::tally::Seen;
+use crate::sim::util::{Check, lock, sleep};
+use crate::sim::world::World;
+
+/// How many of a session's highest sequence numbers keep their answers.
+const SESSION_WINDOW: u64 = 32;
+
+pub(crate) struct Registers {
+    world: Arc<World>,
+    ledger: Arc<Mutex<Ledger>>,
+    files: Mutex<BTreeMap<u64, Arc<Mutex<Files>>>>,
+    clients: Mutex<Clients>,
+}
+
+#[derive(Default)]
+struct Clients {
+    /// Orders calls and returns, even within one millisecond. It also names each write.
+    clock: i64,
+    history: Vec<Call>,
+    /// Each with the last sequence number used.
+    sessions: Vec<(SessionId, u64)>,
+    sessions_asked_for: u32,
+    /// The key and value of each write in a session that has been acknowledged.
+    acknowledged: BTreeMap<(SessionId, u64), (usize, u64)>,
+    /// The clock at the recovery, if there was one. The history starts anew there.
+    recovered_at: u64,
+}
+
+/// A write from its first try to its last.
+struct Write {
+    key: usize,
+    value: u64,
+    answer: Option<(i64, u64)>,
+    /// Some try has not been refused.
+    possible: bool,
+}
+
+impl Registers {
+    pub(crate) fn new(world: &Arc<World>) -> Registers {
+        Registers {
+            world: world.clone(),
+            ledger: Arc::default(),
+            files: Mutex::default(),
+            clients: Mutex::default(),
+        }
+    }
+
+    fn tick(&self) -> i64 {
+        let mut clients = lock(&self.clients);
+        clients.clock += 1;
+        clients.clock
+    }
+
+    async fn resolved<T>(&self, call: impl Future<Output = T>) -> T {
+        self.world.resolved(self.world.plan.config.request_timeout, call).await
+    }
+
+    fn begin_write(&self) -> Write {
+        let key = self.world.draw(..KEYS as u64) as usize;
+        Write { key, value: self.tick() as u64, answer: None, possible: false }
+    }
+
+    fn command(&self, write: &Write) -> Swap {
+        let padding = " ".repeat((self.world.draw(..500) >> self.world.draw(..8)) as usize);
+        Swap { key: write.key, value: write.value, padding }
+    }
+
+    fn end_try(&self, write: &mut Write, outcome: &Result<Swapped, Error>) {
+        tracing::debug!("write {} ends: {outcome:?}", write.value);
+        write.possible |= !matches!(outcome, Err(Error::NotApplied(_)));
+        if let Ok(answer) = *outcome {
+            write.answer.get_or_insert((self.tick(), answer.previous));
+            self.world.check(lock(&self.ledger).on_acknowledged(write.key, write.value, answer));
+            self.world.journal.trace(&[write.value, answer.previous]);
+        }
+    }
+
+    fn end_write(&self, Write { key, value, answer, possible }: Write) -> bool {
+        if possible {
+            self.world.count(if answer.is_some() { Seen::Write } else { Seen::UnknownOutcome });
+            let call = Call { key, began: value as i64, writes: Some(value), answer };
+            lock(&self.clients).history.push(call);
+        } else {
+            self.world.count(Seen::Refusal);
+            self.world.check(lock(&self.ledger).on_refused(value));
+        }
+        answer.is_some()
+    }
+
+    async fn write(&self, node: &Node<Machine>, padded: bool) -> bool {
+        let mut write = self.begin_write();
+        let mut command = self.command(&write);
+        if !padded {
+            command.padding.clear();
+        }
+        let outcome = self.resolved(node.propose(command)).await;
+        self.end_try(&mut write, &outcome);
+        self.end_write(write)
+    }
+
+    async fn write_impatiently(&self, node: &Node<Machine>) {
+        let mut write = self.begin_write();
+        let patience = Duration::from_millis(self.world.draw(..30));
+        match timeout(patience, node.propose(self.command(&write))).await {
+            Ok(outcome) => self.end_try(&mut write, &outcome),
+            Err(_) => {
+                self.world.count(Seen::DroppedCall);
+                write.possible = true;
+            }
+        }
+        self.end_write(write);
+    }
+
+    async fn open_session(&self, node: &Node<Machine>) {
+        lock(&self.clients).sessions_asked_for += 1;
+        if let Ok(session) = self.resolved(node.open_session()).await {
+            lock(&self.clients).sessions.push((session, 0));
+        }
+    }
+
+    /// Tries through one node after another, also after a success, as if its answer had been lost.
+    async fn write_in_session(&self, fleet: &Fleet<Registers>, mut node: Node<Machine>) {
+        let world = &self.world;
+        // One session is used most, so that its numbers outgrow the window.
+        let at = world.draw(..6).saturating_sub(3) as usize;
+        let next = lock(&self.clients).sessions.get_mut(at).map(|(session, used)| {
+            *used += 1;
+            (*session, *used)
+        });
+        let Some((session, sequence)) = next else { return self.open_session(&node).await };
+        let mut write = self.begin_write();
+        for _ in 0..3 {
+            let repeats = lock(&self.ledger).is_applied(write.value);
+            let call = node.propose_once(session, sequence, self.command(&write));
+            let outcome = self.resolved(call).await;
+            self.end_try(&mut write, &outcome);
+            match outcome.as_ref().map_err(Error::cause) {
+                Ok(_) if repeats => world.count(Seen::SessionRepeat),
+                Err(Cause::AnswerForgotten) => self.on_forgotten(session, sequence),
+                Err(Cause::UnknownSession) => {
+                    self.on_unknown_session(session);
+                    break;
+                }
+                _ => {}
+            }
+            if world.is_calm() || (outcome.is_ok() && !world.one_in(3)) {
+                break;
+            }
+            sleep(world.draw(..1000) >> world.draw(..8)).await;
+            node = fleet.any_node().unwrap_or(node);
+        }
+        if write.answer.is_some() {
+            lock(&self.clients).acknowledged.insert((session, sequence), (write.key, write.value));
+        }
+        self.end_write(write);
+    }
+
+    /// Repeats a run of a session's writes that were acknowledged long ago.
+    async fn repeat_old_writes(&self, node: &Node<Machine>) {
+        let Some((session, used)) = lock(&self.clients).sessions.first().copied() else { return };
+        let first = used.saturating_sub(self.world.draw(..SESSION_WINDOW * 2));
+        let repeat = async |sequence| {
+            let (key, value) = *lock(&self.clients).acknowledged.get(&(session, sequence))?;
+            let command = Swap { key, value, padding: String::new() };
+            match self.resolved(node.propose_once(session, sequence, command)).await {
+                Ok(answer) => {
+                    self.world.check(lock(&self.ledger).on_acknowledged(key, value, answer))
+                }
+                Err(error) if matches!(error.cause(), Cause::AnswerForgotten) => {
+                    self.on_forgotten(session, sequence);
+                }
+                Err(_) => {}
+            }
+            Some(())
+        };
+        join_all((first..first + 8).map(&repeat)).await;
+    }
+
+    fn on_forgotten(&self, session: SessionId, sequence: u64) {
+        self.world.count(Seen::ForgottenAnswer);
+        let used = lock(&self.clients).sessions.iter().find(|(id, _)| *id == session).copied();
+        if used.is_some_and(|(_, used)| used < sequence + SESSION_WINDOW) {
+            self.world.fail(format!("sessions last: {session} forgets number {sequence} too soon"));
+        }
+    }
+
+    fn on_unknown_session(&self, session: SessionId) {
+        let mut clients = lock(&self.clients);
+        clients.sessions.retain(|(id, _)| *id != session);
+        if clients.sessions_asked_for > self.world.plan.config.max_sessions {
+            self.world.count(Seen::SessionEvicted);
+        } else {
+            self.world.fail(format!("sessions last: {session} is unknown, and there was room"));
+        }
+    }
+
+    async fn read(&self, node: &Node<Machine>, consistency: Consistency) -> bool {
+        let (world, began, floor) = (&self.world, self.tick(), lock(&self.ledger).shown);
+        // A read waits for its index, and then for the state machine.
+        let deadlines = world.plan.config.request_timeout * 2;
+        let outcome = world.resolved(deadlines, node.read_with(consistency, |it| it.state)).await;
+        tracing::debug!("a {consistency:?} read on node {} ends: {outcome:?}", node.id());
+        let Ok(state) = outcome else { return false };
+        world.journal.trace(&[state.hash]);
+        if consistency == Consistency::Stale {
+            world.count(Seen::StaleRead);
+            world.check(lock(&self.ledger).on_state(node.id(), state));
+            return true;
+        }
+        let by_lease = consistency == Consistency::Lease && world.plan.config.raft.lease_reads;
+        world.count(if by_lease { Seen::LeaseRead } else { Seen::Read });
+        world.check(lock(&self.ledger).on_read(node.id(), floor, state));
+        let key = world.draw(..KEYS as u64) as usize;
+        let answer = Some((self.tick(), state.values[key]));
+        lock(&self.clients).history.push(Call { key, began, writes: None, answer });
+        true
+    }
+}
+
+impl Workload for Registers {
+    type Machine = Machine;
+
+    const SMALL_PROBES: bool = true;
+
+    fn machine(&self, process: &Arc<Process>) -> Machine {
+        let (world, host) = (&self.world, &process.host);
+        let files = world.plan.state_on_disk;
+        let files = files.then(|| lock(&self.files).entry(host.number).or_default().clone());
+        let state = files.as_ref().map(|files| lock(files).latest.state).unwrap_or_default();
+        if state.count > 0 && lock(&host.expected).state().is_none() {
+            world.count(Seen::StateOutlived);
+        } else if state.count > 0 {
+            let commit =
+                lock(&host.expected).state().map(|it| it.hard_state.commit).unwrap_or_default();
+            match state.count.cmp(&lock(&self.ledger).count_at(commit)) {
+                std::cmp::Ordering::Greater => world.count(Seen::StateAhead),
+                std::cmp::Ordering::Less => world.count(Seen::StateBehind),
+                std::cmp::Ordering::Equal => {}
+            }
+        }
+        Machine { state, files, ledger: self.ledger.clone(), process: process.clone() }
+    }
+
+    fn lose_state(&self, host: u64, loss: StateLoss) {
+        let Some(files) = lock(&self.files).get(&host).cloned() else { return };
+        let files = &mut *lock(&files);
+        match loss {
+            StateLoss::Everything => *files = Files::default(),
+            StateLoss::Diverged if !files.latest.bookmark.is_empty() => {
+                files.latest.state.hash ^= self.world.draw(1..);
+                files.synced = files.latest.clone();
+            }
+            _ if self.world.one_in(3) => files.synced = files.latest.clone(),
+            _ => files.latest = files.synced.clone(),
+        }
+    }
+
+    fn has_state_after(&self, host: u64, index: Index) -> bool {
+        lock(&self.files).get(&host).is_some_and(|files| {
+            let latest = &lock(files).latest;
+            !latest.bookmark.is_empty() && latest.index.is_none_or(|held| held > index)
+        })
+    }
+
+    fn rewind(&self, common: Index) {
+        self.world.check(self.finish());
+        lock(&self.ledger).rewind(common);
+        let clients = &mut *lock(&self.clients);
+        clients.history.clear();
+        clients.sessions.clear();
+        clients.recovered_at = clients.clock as u64;
+    }
+
+    async fn call(fleet: &Fleet<Registers>, node: Node<Machine>) {
+        let (this, world) = (&fleet.workload, &fleet.world);
+        let leases = world.plan.config.raft.lease_reads;
+        match world.draw(..21) {
+            0..6 => _ = this.write(&node, true).await,
+            6 => this.write_impatiently(&node).await,
+            7..11 => this.write_in_session(fleet, node).await,
+            11 => _ = this.read(&node, Consistency::Stale).await,
+            12 => _ = this.read(&node, Consistency::Lease).await,
+            13..18 if leases => _ = this.read(&node, Consistency::Lease).await,
+            20 => this.repeat_old_writes(&node).await,
+            // One read that needs a quorum would hold up all later ones on a leader that is cut off.
+            _ if leases && world.rush().is_some() => _ = this.read(&node, Consistency::Lease).await,
+            _ => _ = this.read(&node, Consistency::Linearizable).await,
+        }
+    }
+
+    async fn probe(&self, node: &Node<Machine>) -> bool {
+        self.read(node, Consistency::Linearizable).await && self.write(node, false).await
+    }
+
+    fn finish(&self) -> Check {
+        let Clients { history, recovered_at, .. } = &mut *lock(&self.clients);
+        // Whatever a recovery has left in a register counts as its first value.
+        for (_, found) in history.iter_mut().filter_map(|call| call.answer.as_mut()) {
+            if *found <= *recovered_at {
+                *found = 0;
+            }
+        }
+        history::check(history)
+    }
+}

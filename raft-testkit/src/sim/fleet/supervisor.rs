@@ -1,0 +1,246 @@
+//! The task of one host: it starts the node, stops it when told to, and starts it again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use raft_actor::storage::LogStore;
+use raft_actor::{Event, Node, NodeId, StartError, StopReason};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::damage::damage;
+use super::{Fleet, StateLoss, Workload};
+use crate::sim::host::disk::fault_in;
+use crate::sim::host::endpoint::Plug;
+use crate::sim::host::observer::Observer;
+use crate::sim::host::process::Process;
+use crate::sim::host::{Host, Kind, Outage};
+use crate::sim::plan::Listing;
+use crate::sim::plan::faults::Stop;
+use crate::sim::tally::Seen;
+use crate::sim::util::{lock, sleep};
+use crate::sim::world::World;
+
+/// Adds a host to the fleet, and starts the task that runs node `id` on it.
+pub(crate) fn add_host<W: Workload>(
+    fleet: &Arc<Fleet<W>>,
+    number: u64,
+    id: u64,
+    kind: Kind,
+) -> Arc<Host> {
+    let (host, orders) = Host::new(&fleet.world, number, NodeId(id), kind);
+    lock(&fleet.hosts).insert(number, host.clone());
+    fleet.world.spawn(run(fleet.clone(), host.clone(), orders));
+    host
+}
+
+async fn run<W: Workload>(
+    fleet: Arc<Fleet<W>>,
+    host: Arc<Host>,
+    mut orders: mpsc::UnboundedReceiver<Outage>,
+) {
+    let world = &fleet.world;
+    let mut may_fail = false;
+    sleep(world.draw(..100)).await;
+    loop {
+        while world.state().held_down >> host.number & 1 == 1 {
+            sleep(50).await;
+        }
+        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
+        while let Ok(Outage(how, _)) = orders.try_recv() {
+            if how == Stop::Wipe {
+                damage(&fleet, &host, how);
+            }
+        }
+        if host.is_retired() {
+            return;
+        }
+        host.drive.repair();
+        if may_fail && !world.is_calm() && world.one_in(8) {
+            host.drive.fail_soon(world);
+        }
+
+        let process = Process::new(world, &host);
+        lock(&fleet.processes).insert(host.number, Arc::downgrade(&process));
+        host.set_up(true);
+        let Outage(how, time) = live(&fleet, &process, &mut orders).await;
+        tracing::info!("host {} is down for {time} ms: {how:?}", host.number);
+        process.kill();
+        let running = lock(&fleet.running).remove(&host.number);
+        let had_started = running.map(|(node, _)| node.abort()).is_some();
+        lock(&world.wires).unplug(world.now(), host.number, how != Stop::PowerLoss);
+        host.drive.kill();
+        host.set_up(false);
+        match how {
+            Stop::Shutdown => {}
+            Stop::Kill => world.count(Seen::Kill),
+            Stop::Bounce => world.count(Seen::QuickRestart),
+            Stop::PowerLoss => {
+                host.drive.lose_power(world);
+                fleet.workload.lose_state(host.number, StateLoss::Unsynced);
+            }
+            // Until recovery is over, the last record is not yet known to be synced.
+            Stop::Corrupt if !had_started => {}
+            Stop::Wipe | Stop::WipeOnTrust { .. } | Stop::Corrupt => damage(&fleet, &host, how),
+            Stop::Retire => return host.retire(),
+        }
+        may_fail = how != Stop::Bounce;
+        sleep(time.max(1)).await;
+    }
+}
+
+/// Runs one process until it stops or must be stopped.
+async fn live<W: Workload>(
+    fleet: &Fleet<W>,
+    process: &Arc<Process>,
+    orders: &mut mpsc::UnboundedReceiver<Outage>,
+) -> Outage {
+    let (world, host) = (&fleet.world, &process.host);
+    let started = tokio::select! {
+        biased;
+        Some(outage) = orders.recv() => return outage,
+        started = start(fleet, process) => started,
+    };
+    let node = match started {
+        Ok(node) => node,
+        Err(error) if is_ahead_of_recovery(fleet, host, &error) => {
+            tracing::info!("the operator deletes the state's files, since {error}");
+            fleet.workload.lose_state(host.number, StateLoss::Everything);
+            return Outage(Stop::Kill, 0);
+        }
+        Err(error) => return after_failure(world, host, &format!("cannot start: {error}")),
+    };
+    lock(&fleet.running).insert(host.number, (node.clone(), process.clone()));
+    // A node that starts in its old name has read all its files, so any damage missed what matters.
+    if let Some(replica) = lock(&host.expected).replica() {
+        lock(&world.oracle).lost.remove(&replica);
+    }
+
+    // Waiters on one status are woken in a random order, so only events are waited for.
+    let (mut events, mut leaving) = (node.events(), None);
+    loop {
+        let event = tokio::select! {
+            biased;
+            Some(outage) = orders.recv() => {
+                if matches!(outage.0, Stop::Kill | Stop::PowerLoss) && !world.is_calm() && world.one_in(2) {
+                    host.drive.fail_soon(world);
+                    let stop = async { while events.next().await.is_some() {} };
+                    let _ = timeout(Duration::from_millis(200), stop).await;
+                }
+                if outage.0 != Stop::Shutdown {
+                    return outage;
+                }
+                node.shutdown().now_or_never();
+                leaving = Some(outage);
+                continue;
+            }
+            event = events.next() => event.expect("the last event says why the node stopped"),
+        };
+        match event {
+            Event::SnapshotTaken { .. } => world.count(Seen::SnapshotTaken),
+            Event::SnapshotFailed { .. } => world.count(Seen::SnapshotFailed),
+            Event::SnapshotInstalled { .. } => world.count(Seen::SnapshotInstalled),
+            Event::Diverged(digests) => world.fail(format!("equal states: {digests:?}")),
+            Event::PeerRefused { peer, reason, .. }
+                if !is_from_former_cluster(world, peer, &reason) =>
+            {
+                world.fail(format!("node {} refuses node {peer}: {reason}", host.id));
+            }
+            Event::Stopped(reason) => return after_stop(world, host, reason, leaving),
+            _ => {}
+        }
+    }
+}
+
+async fn start<W: Workload>(
+    fleet: &Fleet<W>,
+    process: &Arc<Process>,
+) -> Result<Node<W::Machine>, StartError> {
+    let (world, host, plan) = (&fleet.world, &process.host, &fleet.world.plan);
+    let store: Box<dyn LogStore> = match host.kind {
+        Kind::Copy => Box::new(host.drive.open(plan.segment_bytes)),
+        _ => Box::new(host.open_store(world)),
+    };
+    let with_address = |id| (id, world.address(id, false));
+    let founders = if has_list(process) { plan.founders } else { 0 };
+    if host.number == 1 && founders > 0 && are_founders_wiped(fleet) {
+        world.count(Seen::FoundersWiped);
+    }
+    let moved = world.state().moved.clone();
+    Node::builder(host.id)
+        .log_store(store)
+        .network(Plug { world: world.clone(), host: host.number })
+        .founders((1..=founders).map(with_address))
+        .moved(moved.into_iter().map(with_address))
+        .configure(|config| *config = plan.config.clone())
+        .configure(|config| config.never_found = process.never_found)
+        .configure(W::adjust)
+        .simulated(Arc::new(Observer::new(process.clone(), fleet.processes.clone())))
+        .spawn(fleet.workload.machine(process))
+        .await
+}
+
+/// Whether a process is started with the list of founders.
+fn has_list(process: &Process) -> bool {
+    let (world, host, plan) = (&process.world, &process.host, &process.world.plan);
+    let oracle = lock(&world.oracle);
+    // A second process that is told that it is the only founder is out of the cluster's hearing.
+    let would_found = host.kind != Kind::Member && plan.founders == 1 && !process.never_found;
+    if host.id.0 > plan.founders || oracle.recovery.is_some() || would_found {
+        return false;
+    }
+    match plan.listing {
+        Listing::All => true,
+        Listing::First => host.id.0 == 1,
+        Listing::Some => (host.id.0 == 1 && !oracle.is_established()) || world.one_in(2),
+    }
+}
+
+fn are_founders_wiped<W: Workload>(fleet: &Fleet<W>) -> bool {
+    let state = |id| lock(&fleet.host(id).expected).state();
+    let is_empty = |id| state(id).is_none_or(|state| state.identity.cluster.is_none());
+    lock(&fleet.world.oracle).is_established() && (1..=fleet.world.plan.founders).all(is_empty)
+}
+
+/// State that is ahead of what a recovered log shares with the old one is rightly refused.
+fn is_ahead_of_recovery<W: Workload>(fleet: &Fleet<W>, host: &Host, error: &StartError) -> bool {
+    let recovery = lock(&fleet.world.oracle).recovery.filter(|it| it.survivor.id == host.id);
+    matches!(error, StartError::StateMachine(_))
+        && error.to_string().contains("files")
+        && recovery.is_some_and(|it| fleet.workload.has_state_after(host.number, it.shared))
+}
+
+/// A late packet from before a recovery, or from a founding that never reached the disk, is rightly
+/// refused. A second cluster that does reach a disk fails the check in `store`.
+fn is_from_former_cluster(world: &World, peer: NodeId, reason: &str) -> bool {
+    let oracle = lock(&world.oracle);
+    let ours = oracle.cluster.map(|ours| format!("and this node to cluster {ours}"));
+    (peer == NodeId(1) || oracle.recovery.is_some())
+        && ours.is_some_and(|ours| reason.contains(&ours))
+}
+
+fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Outage>) -> Outage {
+    let retired = lock(&world.oracle).membership().is_some_and(|m| m.retired().contains(&host.id));
+    match (reason, leaving) {
+        (StopReason::Shutdown, Some(outage)) => {
+            world.count(Seen::Shutdown);
+            outage
+        }
+        (StopReason::Removed, _) if retired => {
+            world.count(Seen::Removal);
+            Outage(Stop::Retire, 0)
+        }
+        (StopReason::Replaced, _) if host.kind == Kind::Copy => Outage(Stop::Retire, 0),
+        (reason, _) => after_failure(world, host, &format!("stops: {reason}")),
+    }
+}
+
+/// Only a faulty disk excuses a node that does not run.
+fn after_failure(world: &World, host: &Host, what: &str) -> Outage {
+    match fault_in(what).filter(|_| !what.contains("panicked")) {
+        Some(fault) => world.count(fault),
+        None => world.fail(format!("node {} {what}", host.id)),
+    }
+    Outage(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, world.draw(..1500))
+}

@@ -1,0 +1,92 @@
+//! One simulated machine, and all that a node is given to run on it.
+//!
+//! A host keeps its `disk` across restarts. Each start of its node is a `process`, with a clock of
+//! its own and an `endpoint` on the network. Two parts watch the node for the oracle: the `store`
+//! sees what becomes durable, and the `observer` sees what the core does. `not_covered` checks the
+//! cases that the guarantees leave out.
+
+pub(super) mod disk;
+pub(super) mod endpoint;
+mod not_covered;
+pub(super) mod observer;
+pub(super) mod process;
+pub(super) mod store;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use raft_actor::NodeId;
+use tokio::sync::mpsc;
+
+use self::disk::Drive;
+use self::store::{Expected, WatchedStore};
+use super::plan::faults::Stop;
+use super::world::World;
+
+pub(crate) struct Host {
+    pub(crate) number: u64,
+    pub(crate) id: NodeId,
+    pub(crate) kind: Kind,
+    pub(crate) drive: Drive,
+    pub(crate) expected: Arc<Mutex<Expected>>,
+    orders: mpsc::UnboundedSender<Outage>,
+    up: AtomicBool,
+    retired: AtomicBool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Member,
+    /// A second process with a member's id, and an empty directory.
+    Impostor,
+    /// Likewise, but with a copy of that member's directory.
+    Copy,
+}
+
+/// How a process ends, and how long the host then stays down.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outage(pub(crate) Stop, pub(crate) u64);
+
+impl Host {
+    pub(crate) fn new(
+        world: &World,
+        number: u64,
+        id: NodeId,
+        kind: Kind,
+    ) -> (Arc<Host>, mpsc::UnboundedReceiver<Outage>) {
+        let (orders, queue) = mpsc::unbounded_channel();
+        let (drive, expected) = (Drive::new(world), Arc::default());
+        let (up, retired) = (AtomicBool::new(false), AtomicBool::new(false));
+        (Arc::new(Host { number, id, kind, drive, expected, orders, up, retired }), queue)
+    }
+
+    /// The log for a new process, with the checks on what it stores.
+    pub(crate) fn open_store(&self, world: &Arc<World>) -> WatchedStore {
+        let wal = self.drive.open(world.plan.segment_bytes);
+        WatchedStore::new(wal, world.clone(), self.expected.clone())
+    }
+
+    /// A host that has been retired takes no notice.
+    pub(crate) fn stop(&self, how: Stop, time: u64) {
+        self.retired.fetch_or(how == Stop::Retire, Ordering::Relaxed);
+        let _ = self.orders.send(Outage(how, time));
+    }
+
+    /// Its node runs or is starting.
+    pub(crate) fn is_up(&self) -> bool {
+        self.up.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_up(&self, up: bool) {
+        self.up.store(up, Ordering::Relaxed);
+    }
+
+    /// Its node will never be started again.
+    pub(crate) fn retire(&self) {
+        self.retired.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_retired(&self) -> bool {
+        self.retired.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,71 @@
+//! The two ways in which a run can leave the fault model without the simulator's choosing it.
+//!
+//! Both are under "What is not covered" in `docs/guarantees.md`. The simulator lets them happen, and
+//! then checks that the circumstances were the ones stated there.
+
+use std::sync::Weak;
+
+use raft_actor::NodeId;
+use raft_actor::proto::{Membership, Replica};
+
+use super::process::{Process, Processes};
+use crate::sim::tally::Seen;
+use crate::sim::util::{Check, ensure, lock};
+use crate::sim::world::oracle::is_quorum;
+
+/// A new membership may lack a quorum only for a disk that was lost just after it had answered.
+/// `proposer` made the membership no earlier than `since`.
+pub(super) fn check_reliance(proposer: &Process, membership: &Membership, since: u64) -> Check {
+    let world = &proposer.world;
+    let mut oracle = lock(&world.oracle);
+    let is_intact = |replica: Replica| !oracle.lost.contains(&replica);
+    if oracle.relied_on_lost_disk || is_quorum(membership, is_intact) {
+        return Ok(());
+    }
+    let window = proposer.true_time(world.plan.election_timeout());
+    let has_just_answered = |replica| {
+        let arrived = lock(&world.wires).last_heard(replica, proposer.host.number);
+        arrived.is_some_and(|at| proposer.awake_after(at) + window >= since)
+    };
+    ensure!(
+        is_quorum(membership, |replica| is_intact(replica) || has_just_answered(replica)),
+        "membership: node {} relies on a disk that is lost and has long been silent, in \
+         {membership:?}",
+        proposer.host.id
+    );
+    tracing::info!("the new membership relies on a disk that has just been lost");
+    oracle.relied_on_lost_disk = true;
+    Ok(())
+}
+
+/// Empty founders may found a second cluster only if they listened and could not hear the first.
+pub(super) fn check_second_founding(founder: &Process, processes: &Processes) -> Check {
+    let world = &founder.world;
+    let second = format!("identity: node {} founds a second cluster", founder.host.id);
+    ensure!(!founder.never_found, "{second}, and was told never to found one");
+    let wires = lock(&world.wires);
+    let heard = wires.last_heard_of_cluster(founder.host.number);
+    ensure!(heard.is_none_or(|at| at <= founder.began), "{second}, and has heard from the first");
+    let (listened, config) = (founder.now(), &world.plan.config);
+    let due = config.raft.election_timeout.min(config.request_timeout / 2);
+    ensure!(listened >= due, "{second}, and has listened for only {listened:?}");
+
+    let since = world.now().saturating_sub(founder.true_time(due.as_millis() as u64));
+    let oracle = lock(&world.oracle);
+    let membership = oracle.membership().unwrap_or_default();
+    let holds_data = |id: &NodeId| {
+        let replica = membership.replica(*id).filter(|replica| !oracle.lost.contains(replica));
+        replica.is_some_and(|replica| oracle.has_entries(replica))
+    };
+    let could_speak = |id: &NodeId| {
+        let process = lock(processes).get(&id.0).and_then(Weak::upgrade);
+        process.is_some_and(|process| process.has_known_since(founder.host.id, since))
+    };
+    let survivors: Vec<_> = membership.members().map(|(id, _)| id).filter(holds_data).collect();
+    ensure!(
+        survivors.is_empty() || !survivors.iter().all(could_speak) || wires.troubled_since(since),
+        "{second}, while nodes {survivors:?} of the first run and can reach it"
+    );
+    world.count(Seen::UnheardCluster);
+    Ok(())
+}

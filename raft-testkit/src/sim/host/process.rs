@@ -1,0 +1,132 @@
+//! One run of a node's program: its clock and its pauses.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use raft_actor::NodeId;
+use raft_actor::proto::Membership;
+
+use super::Host;
+use crate::sim::util::{lock, sleep};
+use crate::sim::world::World;
+
+/// The latest process on each host.
+pub(crate) type Processes = Mutex<BTreeMap<u64, Weak<Process>>>;
+
+pub(crate) struct Process {
+    pub(crate) world: Arc<World>,
+    pub(crate) host: Arc<Host>,
+    pub(crate) never_found: bool,
+    pub(crate) began: u64,
+    pub(crate) seed: u64,
+    /// Microseconds of this clock in a true millisecond.
+    rate: u64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    pauses: u32,
+    /// The time for which it has been or will be paused, each time.
+    paused: Vec<Range<u64>>,
+    /// The membership in force, and since when.
+    membership: Option<(Arc<Membership>, u64)>,
+    actor: Option<Waker>,
+    slow_until: u64,
+    dead: bool,
+}
+
+impl Process {
+    pub(crate) fn new(world: &Arc<World>, host: &Arc<Host>) -> Arc<Process> {
+        let drift = world.plan.drift;
+        Arc::new(Process {
+            seed: world.draw(..),
+            began: world.now(),
+            never_found: world.plan.never_found && lock(&world.oracle).is_established(),
+            // The extremes are what breaks a lease.
+            rate: 1000 - drift + drift * world.draw(..3),
+            world: world.clone(),
+            host: host.clone(),
+            state: Mutex::default(),
+        })
+    }
+
+    /// Freezes the actor for `time`. Its clock runs on.
+    pub(crate) fn pause(self: Arc<Self>, time: u64) {
+        let world = self.world.clone();
+        lock(&self.state).pauses += 1;
+        lock(&self.state).paused.push(world.now()..world.now() + time);
+        let (until, mut shared) = (world.now() + time, world.state());
+        shared.paused_until = shared.paused_until.max(until);
+        drop(shared);
+        world.spawn(async move {
+            sleep(time).await;
+            let mut state = lock(&self.state);
+            state.pauses -= 1;
+            state.actor.take().into_iter().for_each(Waker::wake);
+        });
+    }
+
+    /// The first moment from `time` on at which it was not paused.
+    pub(crate) fn awake_after(&self, time: u64) -> u64 {
+        let skip = |time, pause: &Range<u64>| if pause.contains(&time) { pause.end } else { time };
+        lock(&self.state).paused.iter().fold(time, skip)
+    }
+
+    pub(crate) fn on_membership(&self, membership: Arc<Membership>) {
+        lock(&self.state).membership = Some((membership, self.world.now()));
+    }
+
+    /// Whether it has run since `time` with no pause, and with `id` in its membership.
+    pub(crate) fn has_known_since(&self, id: NodeId, time: u64) -> bool {
+        let State { membership, paused, dead, .. } = &*lock(&self.state);
+        let knows = |(membership, since): &(Arc<Membership>, u64)| {
+            membership.member(id).is_some() && *since < time
+        };
+        !dead && membership.as_ref().is_some_and(knows) && paused.iter().all(|it| it.end < time)
+    }
+
+    /// How long it takes for this clock to advance by `time`.
+    pub(crate) fn true_time(&self, time: u64) -> u64 {
+        (time * 1000).div_ceil(self.rate)
+    }
+
+    /// Holds up the state machine for `time`.
+    pub(crate) fn slow_down(&self, time: u64) {
+        lock(&self.state).slow_until = self.world.now() + time;
+    }
+
+    /// How long the next batch takes to apply.
+    pub(crate) fn apply_time(&self) -> u64 {
+        let stall = lock(&self.state).slow_until.saturating_sub(self.world.now());
+        stall + self.world.draw(..=self.world.plan.apply_delay)
+    }
+
+    pub(crate) fn kill(&self) {
+        lock(&self.state).dead = true;
+    }
+
+    /// Its tasks can be polled once more before they are dropped, and must then have no effect.
+    pub(crate) fn is_dead(&self) -> bool {
+        lock(&self.state).dead
+    }
+
+    /// The time on its own clock.
+    pub(crate) fn now(&self) -> Duration {
+        Duration::from_micros((self.world.now() - self.began) * self.rate)
+    }
+
+    /// Is pending while it is paused, and once it is dead.
+    pub(crate) fn poll_running(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.world.journal.trace(&[self.host.number]);
+        let mut state = lock(&self.state);
+        if state.pauses == 0 && !state.dead {
+            return Poll::Ready(());
+        }
+        state.actor = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}

@@ -1,0 +1,198 @@
+//! A fault that lasts until the cluster has shown that it works in spite of it.
+//!
+//! Every link gets a fixed state and some hosts stay down, while all other faults rest. If a
+//! majority could still work, it must. Each node that does not serve must say why.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use raft_actor::Node;
+
+use crate::sim::fleet::{Fleet, Workload};
+use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
+use crate::sim::tally::Seen;
+use crate::sim::util::{Check, Hosts, each, ensure, lock, sleep};
+use crate::sim::world::network::{Cut, Effect, SMALL_WRITE_BYTES};
+use crate::sim::world::{Phase, World};
+
+const SMALL: Effect = Effect::Limit(SMALL_WRITE_BYTES);
+
+/// What a link's state is drawn from.
+const MIXES: [&[Option<Effect>]; 7] = [
+    &[None],
+    &[None, Some(Effect::Drop)],
+    &[None, Some(Effect::Drop)],
+    &[Some(Effect::Drop)],
+    &[None, Some(SMALL)],
+    &[Some(SMALL)],
+    &[None, Some(Effect::Drop), Some(SMALL), Some(Effect::Limit(0))],
+];
+
+/// What is wrong with the cluster for as long as the fault lasts.
+#[derive(Default)]
+struct Matrix {
+    up: Hosts,
+    /// One for each link that is not sound.
+    cuts: Vec<Cut>,
+}
+
+impl Matrix {
+    /// Mostly leaves some majority without `victim` connected, since otherwise little is promised.
+    fn draw(world: &World, hosts: Hosts, voters: Hosts, victim: u64) -> Matrix {
+        let mut spared: Hosts = 0;
+        let mut others: Vec<_> = each(voters & !(1 << victim)).collect();
+        if !world.one_in(6) {
+            while spared.count_ones() * 2 <= voters.count_ones() && !others.is_empty() {
+                spared |= 1 << others.swap_remove(world.draw(..others.len() as u64) as usize);
+            }
+            if spared.count_ones() * 2 <= voters.count_ones() && !world.one_in(3) {
+                spared = voters;
+            }
+        }
+        // The links from the other hosts and those to them have a mix of faults each.
+        let outward = world.pick(&MIXES).unwrap_or_default();
+        let inward = world.pick(&MIXES).filter(|_| !world.one_in(3));
+        let mut matrix = Matrix { up: hosts, cuts: Vec::new() };
+        for one in each(hosts & !spared) {
+            if world.one_in(if outward == [None] { 2 } else { 8 }) {
+                matrix.up &= !(1 << one);
+            }
+            for other in each(hosts).filter(|other| *other < one || spared >> other & 1 == 1) {
+                let there = world.pick(outward).flatten();
+                let back = inward.map_or(there, |mix| world.pick(mix).flatten());
+                for (from, to, effect) in [(one, other, there), (other, one, back)] {
+                    let cut =
+                        |effect| Cut { from: 1 << from, to: 1 << to, until: u64::MAX, effect };
+                    matrix.cuts.extend(effect.map(cut));
+                }
+            }
+        }
+        matrix
+    }
+
+    fn link(&self, from: u64, to: u64) -> Option<Effect> {
+        self.cuts.iter().find(|cut| cut.covers(from, to)).map(|cut| cut.effect)
+    }
+
+    fn connects(&self, group: Hosts) -> bool {
+        self.cuts.iter().all(|cut| cut.from & group == 0 || cut.to & group == 0)
+    }
+
+    fn reaches(&self, from: Hosts, to: Hosts) -> bool {
+        each(from).any(|from| each(to).any(|to| self.link(from, to) != Some(Effect::Drop)))
+    }
+
+    /// Some hosts that are up, have sound links between all of them, and are a quorum.
+    fn working_majority(&self, world: &World) -> Option<Hosts> {
+        let oracle = lock(&world.oracle);
+        let voters = oracle.possible_voters() & self.up;
+        let subsets = std::iter::successors(Some(voters), |set| Some(set.checked_sub(1)? & voters));
+        // Without a pre-vote, a voter that hears no leader deposes every one that it reaches.
+        let is_undisturbed =
+            |group: Hosts| world.plan.config.raft.pre_vote || !self.reaches(voters & !group, group);
+        subsets
+            .filter(|group| self.connects(*group) && is_undisturbed(*group))
+            .find(|group| oracle.could_work(*group))
+    }
+}
+
+pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
+    let world = &fleet.world;
+    if !fleet.begin_episode(Phase::Lasting) {
+        return;
+    }
+    let hosts = fleet.hosts().iter().fold(0, |set, host| set | 1 << host.number);
+    let voters = lock(&world.oracle).possible_voters() & hosts;
+    let leader = lock(&world.oracle).leader().filter(|_| world.one_in(2));
+    let matrix = Matrix::draw(world, hosts, voters, leader.unwrap_or(victim));
+    tracing::info!("a lasting fault begins, with hosts {:b} down", hosts & !matrix.up);
+    matrix.cuts.iter().for_each(|cut| lock(&world.wires).cut(*cut));
+    world.state().held_down = hosts & !matrix.up;
+    for host in each(hosts & !matrix.up) {
+        fleet.host(host).stop(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, 0);
+    }
+
+    // Clients leave writes of all sizes stuck wherever they can be. Then only probes are sent.
+    sleep(world.draw(..MAX_FAULT_TIME / 2)).await;
+    world.state().phase = Phase::Probing;
+    let bound = world.plan.recovery_time();
+    let (deadline, mut findings) = (world.now() + bound, Findings::default());
+    while let Err(reason) = findings.probe(&fleet, &matrix).await {
+        if world.now() > deadline {
+            fleet.log_statuses();
+            return world.fail(format!("{reason}, {bound} ms into a lasting fault"));
+        }
+        sleep(100).await;
+    }
+    tracing::info!("the lasting fault ends");
+    fleet.end_episode();
+}
+
+/// What the nodes have shown since the probing began.
+#[derive(Default)]
+struct Findings {
+    served: BTreeSet<u64>,
+    explained: BTreeSet<u64>,
+}
+
+impl Findings {
+    /// Tries each node that has yet to show what is due from it.
+    async fn probe<W: Workload>(&mut self, fleet: &Fleet<W>, matrix: &Matrix) -> Check {
+        let world = &fleet.world;
+        let due = must_serve(fleet, matrix);
+        let nodes = each(matrix.up).filter_map(|host| fleet.node(host));
+        let mut open: Vec<Node<_>> = nodes.filter(|it| !self.served.contains(&it.id().0)).collect();
+        let explaining = open.iter().filter(|node| node.status().waiting.is_some());
+        self.explained.extend(explaining.map(|node| node.id().0));
+        open.retain(|node| due >> node.id().0 & 1 == 1 || !self.explained.contains(&node.id().0));
+        for (node, serves) in open.iter().zip(join_all(open.iter().map(|it| fleet.probe(it))).await)
+        {
+            if serves {
+                self.served.insert(node.id().0);
+            } else if node.status().waiting.is_some() {
+                self.explained.insert(node.id().0);
+            }
+        }
+
+        let majority = matrix.working_majority(world);
+        if let Some(group) = majority.map(|group| Vec::from_iter(each(group))) {
+            let due = must_serve(fleet, matrix);
+            ensure!(due != 0, "progress: nodes {group:?} are a connected majority with no leader");
+            let idle: Vec<_> = each(due).filter(|host| !self.served.contains(host)).collect();
+            ensure!(
+                idle.is_empty(),
+                "progress: nodes {group:?} are a connected majority, and nodes {idle:?} do not serve"
+            );
+        }
+        let is_mute = |host: &u64| !self.served.contains(host) && !self.explained.contains(host);
+        let mute: Vec<_> = open.iter().map(|node| node.id().0).filter(is_mute).collect();
+        ensure!(mute.is_empty(), "waiting says why: nodes {mute:?} neither serve nor say why");
+        world.count(if majority.is_some() { Seen::LastingProgress } else { Seen::LastingOutage });
+        Ok(())
+    }
+}
+
+/// If a majority could work: the leader, and each member that hears it and can send it a probe.
+fn must_serve<W: Workload>(fleet: &Fleet<W>, matrix: &Matrix) -> Hosts {
+    let world = &fleet.world;
+    if matrix.working_majority(world).is_none() {
+        return 0;
+    }
+    let oracle = lock(&world.oracle);
+    let leads =
+        |host: &u64| fleet.node(*host).is_some_and(|it| it.status().leader == Some(it.id()));
+    let (Some(leader), Some(membership)) = (oracle.leader().filter(leads), oracle.membership())
+    else {
+        return 0;
+    };
+    let is_linked = |host: u64| {
+        let back = matrix.link(host, leader);
+        matrix.link(leader, host).is_none()
+            && (back.is_none() || (back == Some(SMALL) && W::SMALL_PROBES))
+    };
+    let replicas = membership.members().filter_map(|(id, _)| membership.replica(id));
+    let intact = replicas.filter(|replica| !oracle.lost.contains(replica)).map(|it| it.id.0);
+    intact.filter(|host| is_linked(*host)).fold(1 << leader, |set, host| set | 1 << host)
+        & matrix.up
+}

@@ -1,0 +1,49 @@
+//! Chooses faults from the plan, at random times.
+//!
+//! `inflict` carries out a fault at once. An `ambush` first waits for a step of the protocol.
+//! Both build on the rest: cuts of `links`, `duplicates` of a member, a `lasting` fault, and a
+//! `halt` of the whole cluster. The last two are *episodes*, during which all other faults rest.
+
+mod ambush;
+mod duplicates;
+mod halt;
+mod inflict;
+mod lasting;
+mod links;
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+
+use self::inflict::{Target, choose_victim, inflict_on};
+use super::fleet::{Fleet, Workload};
+use super::plan::faults::Action;
+use super::util::sleep;
+use super::world::Phase;
+
+pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
+    let world = &fleet.world;
+    if world.plan.troubled_founding {
+        world.spawn(ambush::at_founding(fleet.clone()).map(drop));
+    }
+    loop {
+        sleep(world.draw(1..world.plan.fault_gap * 2)).await;
+        if world.phase() == Phase::Over {
+            return;
+        }
+        let chosen = world.pick(&world.plan.faults).zip(choose_victim(&fleet));
+        let Some((action, victim)) = chosen else { continue };
+        let Some(target) = Target::draw(&fleet, victim) else { continue };
+        tracing::info!("the nemesis chooses {action:?}");
+        match action {
+            Action::Inflict(fault) => inflict_on(&fleet, fault, target),
+            Action::Recover if world.one_in(2) => {
+                world.spawn(ambush::at_overwrite(fleet.clone()).map(drop));
+            }
+            Action::Recover => world.spawn(halt::recover(fleet.clone(), victim)),
+            Action::Ambush => world.spawn(ambush::at_random(fleet.clone()).map(drop)),
+            Action::AmbushElections => world.spawn(ambush::at_elections(world.clone()).map(drop)),
+            Action::AmbushHandover => world.spawn(ambush::at_handover(fleet.clone()).map(drop)),
+        }
+    }
+}

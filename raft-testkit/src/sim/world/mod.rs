@@ -1,0 +1,165 @@
+//! What everything in one run shares.
+//!
+//! The `journal` keeps the time and the verdict. The `network` carries packets between hosts. The
+//! `oracle` is shown all that any node does, and checks Raft's safety properties against it.
+
+pub(super) mod journal;
+pub(super) mod network;
+pub(super) mod oracle;
+
+use std::ops::RangeBounds;
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::FutureExt;
+use raft_actor::Address;
+use tokio::time::timeout;
+
+use self::journal::Journal;
+use self::network::Wires;
+use self::oracle::Oracle;
+use super::plan::Plan;
+use super::tally::Seen;
+use super::util::{Check, Hosts, describe_panic, lock, mix};
+
+/// What the run is doing. New faults come only in the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Phase {
+    #[default]
+    Faults,
+    /// One fault lasts, and clients go on calling.
+    Lasting,
+    /// It still lasts, and the clients have stopped.
+    Probing,
+    /// The operator has stopped every node.
+    Halted,
+    /// The faults have stopped for good.
+    Over,
+}
+
+pub(crate) struct World {
+    pub(crate) plan: Plan,
+    pub(crate) journal: Journal,
+    pub(crate) wires: Mutex<Wires>,
+    pub(crate) oracle: Mutex<Oracle>,
+    rng: Mutex<Rng>,
+    state: Mutex<State>,
+}
+
+/// What the nemesis, the clients and the hosts need to know of each other.
+#[derive(Default)]
+pub(crate) struct State {
+    pub(crate) phase: Phase,
+    /// How often the run has left [`Phase::Faults`].
+    pub(crate) episodes: u32,
+    /// These hosts do not start their nodes.
+    pub(crate) held_down: Hosts,
+    /// Nodes are told that these hosts have moved.
+    pub(crate) moved: Vec<u64>,
+    /// The operator makes these nodes voters, however many tries it takes.
+    pub(crate) to_add: Vec<u64>,
+    /// The operator has a call open.
+    pub(crate) operating: bool,
+    /// Until then, some node is paused and cannot keep its callers' deadlines.
+    pub(crate) paused_until: u64,
+    /// Until a time, clients call much more often, and most of all on one host.
+    pub(crate) rush: (u64, u64),
+}
+
+impl World {
+    pub(crate) fn new(seed: u64) -> Arc<World> {
+        let mut rng = Rng::with_seed(mix(0, seed));
+        let plan = Plan::draw(&mut rng);
+        let wires = Mutex::new(Wires::new(rng.fork()));
+        let to_add = (plan.founders + 1..=plan.grows_to).collect();
+        let state = Mutex::new(State { to_add, ..State::default() });
+        let (journal, rng) = (Journal::new(seed), Mutex::new(rng));
+        Arc::new(World { plan, journal, wires, oracle: Mutex::default(), rng, state })
+    }
+
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
+    }
+
+    pub(crate) fn now(&self) -> u64 {
+        self.journal.now()
+    }
+
+    pub(crate) fn count(&self, seen: Seen) {
+        self.journal.count(seen);
+    }
+
+    pub(crate) fn fail(&self, reason: String) {
+        self.journal.fail(reason);
+    }
+
+    pub(crate) fn check(&self, check: Check) {
+        check.unwrap_or_else(|reason| self.fail(reason));
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        self.state().phase
+    }
+
+    /// No new fault may begin.
+    pub(crate) fn is_calm(&self) -> bool {
+        self.phase() != Phase::Faults
+    }
+
+    pub(crate) fn address(&self, host: u64, alias: bool) -> Address {
+        lock(&self.wires).address(host, alias)
+    }
+
+    /// Clients call much more often for a while, and most of all on `host`.
+    pub(crate) fn begin_rush(&self, host: u64) {
+        self.state().rush = (self.now() + 300, host);
+    }
+
+    /// The host that clients are rushing to, if any.
+    pub(crate) fn rush(&self) -> Option<u64> {
+        let (until, host) = self.state().rush;
+        (self.now() < until).then_some(host)
+    }
+
+    pub(crate) fn draw(&self, range: impl RangeBounds<u64>) -> u64 {
+        lock(&self.rng).u64(range)
+    }
+
+    pub(crate) fn one_in(&self, count: u64) -> bool {
+        self.draw(..count) == 0
+    }
+
+    pub(crate) fn pick<T: Clone>(&self, choices: &[T]) -> Option<T> {
+        (!choices.is_empty()).then(|| choices[self.draw(..choices.len() as u64) as usize].clone())
+    }
+
+    pub(crate) fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        let world = self.clone();
+        tokio::spawn(async move {
+            if let Err(panic) = AssertUnwindSafe(task).catch_unwind().await {
+                world.fail(describe_panic(&*panic));
+            }
+        });
+    }
+
+    /// Fails the run if `call` outlasts its deadlines, allowing for slow clocks and pauses.
+    pub(crate) async fn resolved<T>(
+        &self,
+        deadlines: Duration,
+        call: impl Future<Output = T>,
+    ) -> T {
+        let limit = deadlines * 3 / 2 + self.plan.config.raft.heartbeat_interval * 2;
+        let mut call = std::pin::pin!(call);
+        loop {
+            let began = self.now();
+            if let Ok(outcome) = timeout(limit, &mut call).await {
+                return outcome;
+            }
+            if self.state().paused_until < began {
+                self.fail(format!("every call resolves: one is still open after {limit:?}"));
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Which nodes the cluster needs, and which it can do without.
+
+use std::sync::Arc;
+
+use raft_actor::Index;
+use raft_actor::proto::{Membership, Replica};
+
+use super::{Oracle, Stored, is_quorum};
+use crate::sim::util::Hosts;
+
+impl Oracle {
+    /// The cluster has been founded, and a quorum has stored that.
+    pub(crate) fn is_established(&self) -> bool {
+        self.settled().is_some()
+    }
+
+    /// The latest membership of which a quorum has stored that it is in force.
+    fn settled(&self) -> Option<&Arc<Membership>> {
+        self.memberships_in(self.commit).find(|membership| {
+            let knows = |stored: &Stored| stored.state.hard_state.commit >= membership.id().index;
+            is_quorum(membership, |replica| self.durable.get(&replica).is_some_and(knows))
+        })
+    }
+
+    /// The memberships under which an election or a commit may yet be needed.
+    fn needed(&self) -> impl Iterator<Item = &Arc<Membership>> {
+        let oldest = self.settled().map(|membership| membership.id()).unwrap_or_default();
+        self.memberships.range(oldest..).map(|(_, membership)| membership)
+    }
+
+    fn has_quorum(&self, counts: impl Fn(Replica) -> bool) -> bool {
+        self.needed()
+            .all(|m| is_quorum(m, |replica| counts(replica) && !self.lost.contains(&replica)))
+    }
+
+    pub(crate) fn has_entries(&self, replica: Replica) -> bool {
+        self.durable.get(&replica).is_some_and(|stored| stored.last.index > Index(0))
+    }
+
+    /// Whether the cluster keeps a quorum without `victim`.
+    pub(crate) fn can_spare(&self, victim: Replica) -> bool {
+        self.has_quorum(|replica| replica != victim)
+    }
+
+    pub(crate) fn possible_voters(&self) -> Hosts {
+        let voters = self.needed().flat_map(|m| m.voters().union(m.outgoing()));
+        voters.fold(0, |set, id| set | 1 << id.0)
+    }
+
+    /// Whether the nodes on these hosts need no others to elect a leader and commit.
+    pub(crate) fn could_work(&self, group: Hosts) -> bool {
+        let is_in = |replica: Replica| group >> replica.id.0 & 1 == 1;
+        let knows = |r: &Replica| is_in(*r) && self.has_entries(*r) && !self.lost.contains(r);
+        self.has_quorum(is_in) && self.durable.keys().any(knows)
+    }
+
+    /// Whether an intact log holds a membership that is needed and can have no quorum.
+    pub(crate) fn is_stranded(&self) -> bool {
+        let is_intact = |replica: Replica| !self.lost.contains(&replica);
+        self.needed().filter(|membership| !is_quorum(membership, is_intact)).any(|membership| {
+            let mut logs = self.durable.iter().filter(|(replica, _)| is_intact(**replica));
+            logs.any(|(_, stored)| self.holds(stored.last, membership.id()))
+        })
+    }
+
+    /// Whether `replica`, started on what it has stored, could find itself the only voter.
+    pub(crate) fn may_be_sole_voter(&self, replica: Replica) -> bool {
+        let known = self.durable.get(&replica).map(|it| it.state.hard_state.commit);
+        let in_force = self.memberships_in(self.commit).find(|m| Some(m.id().index) <= known);
+        let mut possible = self.memberships.range(in_force.map(|m| m.id()).unwrap_or_default()..);
+        possible.any(|(_, membership)| is_quorum(membership, |voter| voter == replica))
+    }
+}
