@@ -12,7 +12,7 @@ use raft_actor::{
 use tokio::time::{Instant, sleep};
 
 /// How long any wait lasts, on tokio's clock.
-const PATIENCE: Duration = Duration::from_secs(120);
+const WAIT_LIMIT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 type Settings = dyn Fn(&mut Config) + Send + Sync;
@@ -128,7 +128,7 @@ impl<S: StateMachine> TestCluster<S> {
 
     /// Waits for a leader that a quorum confirms, so not one that has just been cut off.
     pub async fn leader(&self) -> Node<S> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_LIMIT;
         loop {
             let leading = self.nodes().into_iter().filter(|n| n.status().role == Role::Leader);
             if let Some(node) = leading.max_by_key(|node| node.status().term)
@@ -153,7 +153,7 @@ impl<S: StateMachine> TestCluster<S> {
         if let Some(node) = self.nodes.get(&id.into()) {
             node.abort();
             node.stopped().await;
-            let deadline = Instant::now() + PATIENCE;
+            let deadline = Instant::now() + WAIT_LIMIT;
             tokio::task::yield_now().await;
             while node.read_with(Consistency::Stale, |_| ()).await.is_ok() {
                 self.pause(deadline, "the state machine is dropped").await;
@@ -212,7 +212,7 @@ impl<S: StateMachine> TestCluster<S> {
 
     /// Waits until `condition` holds. `what` describes it for the panic message.
     pub async fn wait_until(&self, what: &str, mut condition: impl FnMut() -> bool) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_LIMIT;
         while !condition() {
             self.pause(deadline, what).await;
         }

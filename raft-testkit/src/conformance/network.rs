@@ -21,7 +21,7 @@ const DROP: Rule = Rule("dropping the network frees the address");
 const RECONNECT: Rule = Rule("a peer that restarts at its address is reached again");
 
 const MAX_PACKET_BYTES: usize = 2 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_LIMIT: Duration = Duration::from_secs(30);
 const RESEND_INTERVAL: Duration = Duration::from_millis(100);
 /// Packets of 1 MiB. Together they are ten times what an inbox holds.
 const FLOOD: u64 = 160;
@@ -66,7 +66,7 @@ pub async fn check_network<N: Network>(
     }
     BOUNDED.require(arrived < FLOOD, format_args!("it held all of {FLOOD} MiB for one peer"))?;
 
-    STOP.ok("stop", timeout(PATIENCE, b.network.stop()).await)?;
+    STOP.ok("stop", timeout(WAIT_LIMIT, b.network.stop()).await)?;
     (a.may_be_down, c.may_be_down) = (true, true);
     a.network.send(&b.address, a.packet(&b, hello()));
     a.reach(INDEPENDENT, &mut c, hello()).await?;
@@ -79,7 +79,7 @@ pub async fn check_network<N: Network>(
     let address = again.address.clone();
     drop(again);
     // Aborted tasks end a moment later.
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     let mut b = loop {
         match Peer::start(DROP, 2, Some(&address), &mut make).await {
             Err(_) if Instant::now() < deadline => sleep(RESEND_INTERVAL).await,
@@ -115,7 +115,7 @@ impl<N: Network> Peer<N> {
         let (sender, inbox) = Inbox::channel(id, MAX_PACKET_BYTES);
         inbox.set_cluster(CLUSTER);
         let mut network = make(id, at);
-        let started = rule.ok("start", timeout(PATIENCE, network.start(sender)).await)?;
+        let started = rule.ok("start", timeout(WAIT_LIMIT, network.start(sender)).await)?;
         let address = rule.ok("start", started)?;
         START.ok("check_address", network.check_address(&address))?;
         Ok(Peer { id, network, address, inbox, sent: Vec::new(), may_be_down: at.is_some() })
@@ -134,7 +134,7 @@ impl<N: Network> Peer<N> {
     async fn reach(&mut self, rule: Rule, to: &mut Peer<N>, body: Body) -> Checked<u64> {
         let packet = self.packet(to, body);
         to.sent.push(packet.clone());
-        let (deadline, mut others) = (Instant::now() + PATIENCE, 0);
+        let (deadline, mut others) = (Instant::now() + WAIT_LIMIT, 0);
         while Instant::now() < deadline {
             self.network.send(&to.address, packet.clone());
             while let Ok(incoming) = timeout(RESEND_INTERVAL, to.inbox.recv()).await

@@ -67,7 +67,7 @@ pub async fn check_log_store<L: LogStore>(open: impl FnMut() -> L) -> Result<(),
         run.compact(Index(base)).await?;
         run.check_reopened(COMPACT).await?;
     }
-    run.wander().await?;
+    run.write_at_random().await?;
     run.abandon_write().await?;
     run.close(DURABLE).await
 }
@@ -197,7 +197,7 @@ impl<L: LogStore, F: FnMut() -> L> Run<L, F> {
     }
 
     /// Appends, overwrites, cuts, compacts and reopens in a fixed, mixed order.
-    async fn wander(&mut self) -> Checked {
+    async fn write_at_random(&mut self) -> Checked {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..RANDOM_WRITES {
             let LogState { base, last, .. } = self.model.state;

@@ -66,7 +66,7 @@ use std::sync::{Arc, Mutex};
 pub use fastrand::Rng;
 use raft_actor::StateMachine;
 
-use self::clients::custom::{Custom, Recipe};
+use self::clients::custom::{Custom, UserCode};
 pub use self::report::{Failure, Report};
 pub use self::tally::Tally;
 use self::util::lock;
@@ -110,8 +110,8 @@ impl Simulator {
         V: PartialEq + Debug + Send + 'static,
     {
         let (machine, command, view) = (Box::new(machine), Box::new(command), Box::new(view));
-        let recipe = Arc::new(Recipe { machine, command, view });
-        let run_seed = move |seed| run::run(seed, |world| Custom::new(world, recipe.clone()));
+        let user = Arc::new(UserCode { machine, command, view });
+        let run_seed = move |seed| run::run(seed, |world| Custom::new(world, user.clone()));
         Simulator { run_seed: Box::new(run_seed), jobs: 1 }
     }
 

@@ -3,7 +3,7 @@
 use std::fmt::{self, Debug};
 use std::time::Duration;
 
-use super::tally::{Seen, Tally};
+use super::tally::{Counter, Tally};
 
 /// What passing runs have covered.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,7 +43,7 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Report { seeds, simulated, hash, .. } = self;
-        let (seconds, writes) = (simulated.as_secs(), self.tally.of(Seen::Write));
+        let (seconds, writes) = (simulated.as_secs(), self.tally.of(Counter::Write));
         write!(f, "{seeds} seeds passed, {seconds} s simulated, {writes} writes, hash {hash:016x}")
     }
 }

@@ -7,11 +7,11 @@ use raft_actor::{Node, Status};
 
 use super::clients::operator;
 use super::fleet::{Fleet, Workload, supervisor};
-use super::host::Kind;
+use super::host::HostKind;
 use super::nemesis;
 use super::plan::LOAD_TIME;
 use super::report::{Failure, Report};
-use super::tally::Seen;
+use super::tally::Counter;
 use super::util::{Check, describe_panic, ensure, lock, sleep};
 use super::world::{Phase, World, network};
 
@@ -27,12 +27,12 @@ pub(super) fn run<W: Workload>(
         tracing::info!("{:#?}", world.plan);
         let fleet = Fleet::new(world.clone(), workload(&world));
         for id in 1..=world.plan.grows_to {
-            supervisor::add_host(&fleet, id, id, Kind::Member);
+            supervisor::add_host(&fleet, id, id, HostKind::Member);
         }
         tokio::select! {
             biased;
             () = world.journal.ended() => {}
-            finding = story(&fleet) => world.check(finding),
+            finding = scenario(&fleet) => world.check(finding),
         }
         if !world.journal.has_ended() {
             world.check(fleet.workload.finish());
@@ -47,10 +47,10 @@ pub(super) fn run<W: Workload>(
         .map_err(|reason| Failure { seed, reason })
 }
 
-async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
+async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     let world = &fleet.world;
     let shared = world.clone();
-    world.spawn(async move { network::deliver(&shared.wires, &shared.journal).await });
+    world.spawn(async move { network::deliver(&shared.net, &shared.journal).await });
     world.spawn(nemesis::run(fleet.clone()));
     world.spawn(operator::run(fleet.clone()));
     load(fleet).await;
@@ -71,7 +71,7 @@ async fn story<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
         if world.now() > deadline {
             let oracle = lock(&world.oracle);
             if oracle.relied_on_lost_disk && oracle.is_stranded() {
-                world.count(Seen::ReliedOnLostDisk);
+                world.count(Counter::ReliedOnLostDisk);
                 return Ok(());
             }
             fleet.log_statuses();
@@ -86,8 +86,8 @@ async fn load<W: Workload>(fleet: &Arc<Fleet<W>>) {
     let world = &fleet.world;
     let mut end = LOAD_TIME;
     while world.now() < end || world.is_calm() {
-        let rushing = world.rush().is_some();
-        sleep(world.draw(..if rushing { 20 } else { world.plan.call_gap })).await;
+        let bursting = world.burst().is_some();
+        sleep(world.draw(..if bursting { 20 } else { world.plan.call_gap })).await;
         while matches!(world.phase(), Phase::Probing | Phase::Halted) {
             sleep(100).await;
             end += 100;
@@ -95,8 +95,9 @@ async fn load<W: Workload>(fleet: &Arc<Fleet<W>>) {
         W::inspect(fleet);
         // Calls that come together share an entry or a confirmation.
         for _ in 0..if world.one_in(20) { 5 } else { 1 } {
-            let rushed = world.rush().filter(|_| world.one_in(3)).and_then(|host| fleet.node(host));
-            let node = rushed.or_else(|| fleet.any_node());
+            let favoured =
+                world.burst().filter(|_| world.one_in(3)).and_then(|host| fleet.node(host));
+            let node = favoured.or_else(|| fleet.any_node());
             if let (Some(node), Ok(permit)) = (node, fleet.calls.clone().try_acquire_owned()) {
                 let fleet = fleet.clone();
                 world.spawn(async move {
@@ -123,7 +124,7 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
         let healed = !member.aspiring && replica == membership.replica(id);
         ensure!(healed, "node {id} has not been taken back");
         ensure!(node.status().leader.is_some(), "node {id} has no leader");
-        let found = lock(&world.wires).host_at(&member.address).is_some();
+        let found = lock(&world.net).host_at(&member.address).is_some();
         ensure!(found, "node {id} is still listed at {}", member.address);
         nodes.push(node);
     }

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-macro_rules! happenings {
+macro_rules! counters {
     ($($name:ident $text:literal,)*) => {
         /// Something that a run counts.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(super) enum Seen {
+        pub(super) enum Counter {
             $($name,)*
         }
 
@@ -14,7 +14,7 @@ macro_rules! happenings {
     };
 }
 
-happenings! {
+counters! {
     Write "writes",
     Read "linearizable reads",
     LeaseRead "lease reads",
@@ -80,12 +80,12 @@ impl Tally {
         NAMES.iter().copied().zip(self.0)
     }
 
-    pub(super) fn of(&self, seen: Seen) -> u64 {
-        self.0[seen as usize]
+    pub(super) fn of(&self, counter: Counter) -> u64 {
+        self.0[counter as usize]
     }
 
-    pub(super) fn count(&mut self, seen: Seen) {
-        self.0[seen as usize] += 1;
+    pub(super) fn count(&mut self, counter: Counter) {
+        self.0[counter as usize] += 1;
     }
 
     pub(super) fn add(&mut self, other: &Tally) {

@@ -13,25 +13,25 @@ use raft_actor::{
 use crate::contrast::contrast;
 use crate::sim::fleet::{Fleet, Workload};
 use crate::sim::host::process::Process;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::lock;
 use crate::sim::world::World;
 
 type Generate<C> = dyn Fn(&mut Rng) -> C + Send + Sync;
 /// The first view taken at an index, whose it is, and the nodes that have been compared with it.
-type Sighting<V> = (V, NodeId, Vec<NodeId>);
+type FirstView<V> = (V, NodeId, Vec<NodeId>);
 
 /// What the user supplies.
-pub(crate) struct Recipe<S: StateMachine, V> {
+pub(crate) struct UserCode<S: StateMachine, V> {
     pub(crate) machine: Box<dyn Fn() -> S + Send + Sync>,
     pub(crate) command: Box<Generate<S::Command>>,
     pub(crate) view: Box<dyn Fn(&S) -> V + Send + Sync>,
 }
 
 pub(crate) struct Custom<S: StateMachine, V> {
-    recipe: Arc<Recipe<S, V>>,
+    user: Arc<UserCode<S, V>>,
     world: Arc<World>,
-    views: Mutex<BTreeMap<Index, Sighting<V>>>,
+    views: Mutex<BTreeMap<Index, FirstView<V>>>,
     session: Mutex<Option<(SessionId, u64)>>,
 }
 
@@ -40,17 +40,17 @@ where
     S: StateMachine<Output: PartialEq + Debug>,
     V: PartialEq + Debug + Send + 'static,
 {
-    pub(crate) fn new(world: &Arc<World>, recipe: Arc<Recipe<S, V>>) -> Custom<S, V> {
-        Custom { recipe, world: world.clone(), views: Mutex::default(), session: Mutex::default() }
+    pub(crate) fn new(world: &Arc<World>, user: Arc<UserCode<S, V>>) -> Custom<S, V> {
+        Custom { user, world: world.clone(), views: Mutex::default(), session: Mutex::default() }
     }
 
     /// The same seed gives the same command, so commands need not be `Clone`.
     fn command(&self, seed: u64) -> S::Command {
-        (self.recipe.command)(&mut Rng::with_seed(seed))
+        (self.user.command)(&mut Rng::with_seed(seed))
     }
 
-    async fn resolved<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let outcome = self.world.resolved(self.world.plan.config.request_timeout * 2, call).await;
+    async fn bounded<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let outcome = self.world.bounded(self.world.plan.config.request_timeout * 2, call).await;
         if let Err(cause @ (Cause::Encoding(_) | Cause::TooLarge { .. })) =
             outcome.as_ref().map_err(Error::cause)
         {
@@ -61,9 +61,9 @@ where
 
     async fn write(&self, node: &Node<S>) -> bool {
         let command = self.command(self.world.draw(..));
-        let written = self.resolved(node.propose(command)).await.is_ok();
+        let written = self.bounded(node.propose(command)).await.is_ok();
         if written {
-            self.world.count(Seen::Write);
+            self.world.count(Counter::Write);
         }
         written
     }
@@ -75,14 +75,14 @@ where
             (*session, *used)
         });
         let Some((session, sequence)) = next else {
-            if let Ok(session) = self.resolved(first.open_session()).await {
+            if let Ok(session) = self.bounded(first.open_session()).await {
                 lock(&self.session).get_or_insert((session, 0));
             }
             return;
         };
         let seed = self.world.draw(..);
         let ask =
-            |node| self.resolved(Node::propose_once(node, session, sequence, self.command(seed)));
+            |node| self.bounded(Node::propose_once(node, session, sequence, self.command(seed)));
         let one = match ask(first).await {
             Ok(output) => output,
             Err(error) => {
@@ -91,7 +91,7 @@ where
             }
         };
         let Ok(other) = ask(second).await else { return };
-        self.world.count(Seen::SessionRepeat);
+        self.world.count(Counter::SessionRepeat);
         if one != other {
             let ([one, other], mut command) = (contrast(&one, &other), Vec::new());
             let _ = Encoding::Json.encode(&self.command(seed), &mut command);
@@ -109,12 +109,12 @@ where
         let (id, index) = (node.id(), node.status().applied);
         let mut views = lock(&self.views);
         let (first, owner, nodes) =
-            views.entry(index).or_insert_with(|| ((self.recipe.view)(machine), id, vec![id]));
+            views.entry(index).or_insert_with(|| ((self.user.view)(machine), id, vec![id]));
         if nodes.contains(&id) {
             return;
         }
         nodes.push(id);
-        let view = (self.recipe.view)(machine);
+        let view = (self.user.view)(machine);
         if view != *first {
             let [first, view] = contrast(&*first, &view);
             self.world.fail(format!(
@@ -147,7 +147,7 @@ where
         for (.., nodes) in lock(&self.views).values_mut() {
             nodes.retain(|id| *id != process.host.id);
         }
-        (self.recipe.machine)()
+        (self.user.machine)()
     }
 
     fn rewind(&self, common: Index) {
@@ -165,7 +165,7 @@ where
     }
 
     async fn probe(&self, node: &Node<S>) -> bool {
-        self.resolved(node.read(|_| ())).await.is_ok() && self.write(node).await
+        self.bounded(node.read(|_| ())).await.is_ok() && self.write(node).await
     }
 
     fn inspect(fleet: &Fleet<Self>) {

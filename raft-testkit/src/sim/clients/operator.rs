@@ -7,10 +7,10 @@ use raft_actor::proto::Membership;
 use raft_actor::{Error, Node, NodeId};
 
 use crate::sim::fleet::supervisor::add_host;
-use crate::sim::fleet::{FIRST_DOUBLE, Fleet, Workload};
-use crate::sim::host::Kind;
+use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
+use crate::sim::host::HostKind;
 use crate::sim::plan::faults::Stop;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{lock, sleep};
 use crate::sim::world::{Phase, World};
 
@@ -29,11 +29,11 @@ enum Change {
 pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     let world = &fleet.world;
     loop {
-        let hurried = !world.state().to_add.is_empty();
-        sleep(world.draw(1..if hurried { 200 } else { world.plan.operator_gap * 2 })).await;
+        let is_adding = !world.state().to_add.is_empty();
+        sleep(world.draw(1..if is_adding { 200 } else { world.plan.operator_gap * 2 })).await;
         let awaited = world.state().to_add.first().copied();
         match (world.phase(), awaited) {
-            (Phase::Faults | Phase::Over, Some(id)) => operate(&fleet, enlist(&fleet, id)).await,
+            (Phase::Faults | Phase::Over, Some(id)) => operate(&fleet, add_voter(&fleet, id)).await,
             (Phase::Faults, None) => operate(&fleet, act(&fleet)).await,
             (Phase::Over, None) => return,
             _ => {}
@@ -47,7 +47,7 @@ async fn operate<W: Workload>(
 ) {
     let (world, config) = (&fleet.world, &fleet.world.plan.config);
     world.state().operating = true;
-    let outcome = world.resolved(config.request_timeout * 2 + config.operation_timeout, call).await;
+    let outcome = world.bounded(config.request_timeout * 2 + config.operation_timeout, call).await;
     world.state().operating = false;
     if let Some(outcome) = outcome {
         tracing::info!("the operator's call ends: {outcome:?}");
@@ -56,7 +56,7 @@ async fn operate<W: Workload>(
 }
 
 /// One try at making a voter of a node that must become one.
-async fn enlist<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+async fn add_voter<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
     let world = &fleet.world;
     let leader = lock(&world.oracle).leader()?;
     let outcome = change(fleet, &fleet.node(leader)?, Change::Add { id, voter: true }).await;
@@ -77,11 +77,11 @@ async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Option<Result<(), Error>> {
         5 => node.compare_digests().await.map(|digests| {
             // A mismatch comes as an event, like one from a periodic comparison.
             if digests.digests.len() > 1 {
-                world.count(Seen::DigestComparison);
+                world.count(Counter::DigestComparison);
             }
         }),
         6 => check_ready(fleet, member).await?,
-        7 => wipe_on_trust(fleet, member).await?,
+        7 => wipe_if_spared(fleet, member).await?,
         _ => change(fleet, &node, choose(fleet, &members, member)).await,
     })
 }
@@ -104,13 +104,13 @@ async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<()
 }
 
 /// Wipes a node on its word that it can stop. If that was wrong, the cluster will not recover.
-async fn wipe_on_trust<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+async fn wipe_if_spared<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
     let (world, node) = (&fleet.world, fleet.node(id)?);
     let losses = lock(&world.oracle).losses;
     let outcome = node.check_can_stop().await;
     if outcome.is_ok() {
-        world.count(Seen::TrustedWipe);
-        fleet.host(id).stop(Stop::WipeOnTrust { losses }, world.draw(..500));
+        world.count(Counter::TrustedWipe);
+        fleet.host(id).stop(Stop::WipeIfSpared(losses), world.draw(..500));
     }
     Some(outcome)
 }
@@ -139,8 +139,8 @@ fn spare<W: Workload>(fleet: &Arc<Fleet<W>>) -> u64 {
         membership.member(last.id).is_some() || membership.retired().contains(&last.id)
     });
     let next = last.number + 1;
-    if (used || last.is_retired()) && next < FIRST_DOUBLE {
-        add_host(fleet, next, next, Kind::Member).number
+    if (used || last.is_retired()) && next < FIRST_DUPLICATE {
+        add_host(fleet, next, next, HostKind::Member).number
     } else {
         last.number
     }

@@ -2,9 +2,9 @@
 
 use super::{Fleet, StateLoss, Workload};
 use crate::sim::host::Host;
-use crate::sim::host::store::Expected;
+use crate::sim::host::store::ExpectedLog;
 use crate::sim::plan::faults::Stop;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::lock;
 
 /// Does to a stopped host's directory what `how` asks for, if the cluster can survive that.
@@ -14,7 +14,7 @@ pub(crate) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
     let mut oracle = lock(&world.oracle);
     let survivable = match how {
         // The node's word is taken, unless another disk has been lost since it was asked.
-        Stop::WipeOnTrust { losses } if losses == oracle.losses => true,
+        Stop::WipeIfSpared(losses) if losses == oracle.losses => true,
         _ => oracle.can_spare(replica),
     };
     if world.is_calm() || !survivable {
@@ -26,13 +26,13 @@ pub(crate) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
     let predates_cluster = oracle.recovery.is_some_and(|it| it.survivor == replica);
     drop(oracle);
     if world.one_in(4) {
-        lock(&world.wires).recall(host.number);
+        lock(&world.net).drop_in_flight(host.number);
     }
     // A founder with traces of a cluster founds no other, so until there is one it must keep none.
     if !established {
         wipe(fleet, host, StateLoss::Everything);
     } else if how == Stop::Corrupt {
-        host.drive.corrupt(world);
+        host.disk.corrupt(world);
     } else {
         wipe(fleet, host, draw_state_loss(fleet));
     }
@@ -52,8 +52,8 @@ pub(crate) fn draw_state_loss<W: Workload>(fleet: &Fleet<W>) -> StateLoss {
 
 pub(crate) fn wipe<W: Workload>(fleet: &Fleet<W>, host: &Host, loss: StateLoss) {
     tracing::info!("host {} is wiped, and its state's loss is {loss:?}", host.number);
-    fleet.world.count(Seen::Wipe);
-    host.drive.wipe();
-    *lock(&host.expected) = Expected::default();
+    fleet.world.count(Counter::Wipe);
+    host.disk.wipe();
+    *lock(&host.expected) = ExpectedLog::default();
     fleet.workload.lose_state(host.number, loss);
 }

@@ -18,7 +18,7 @@ use super::util::{Check, lock};
 use super::world::{Phase, World};
 
 /// Hosts from this number on run second processes. A member's host has the number of its id.
-pub(crate) const FIRST_DOUBLE: u64 = 48;
+pub(crate) const FIRST_DUPLICATE: u64 = 48;
 const MAX_OPEN_CALLS: usize = 24;
 /// Episodes take long, and would otherwise leave little of a run to the other faults.
 const MAX_EPISODES: u32 = 3;
@@ -98,18 +98,18 @@ impl<W: Workload> Fleet<W> {
     /// The member's host that was added last, even if it has been retired.
     pub(crate) fn newest_host(&self) -> Arc<Host> {
         let hosts = lock(&self.hosts);
-        hosts.range(..FIRST_DOUBLE).next_back().expect("there is a founder").1.clone()
+        hosts.range(..FIRST_DUPLICATE).next_back().expect("there is a founder").1.clone()
     }
 
     /// The hosts that are or may become members.
     pub(crate) fn hosts(&self) -> Vec<Arc<Host>> {
         let hosts = lock(&self.hosts);
-        let members = hosts.range(..FIRST_DOUBLE).map(|(_, host)| host);
+        let members = hosts.range(..FIRST_DUPLICATE).map(|(_, host)| host);
         members.filter(|host| !host.is_retired()).cloned().collect()
     }
 
-    pub(crate) fn doubles(&self) -> Vec<Arc<Host>> {
-        lock(&self.hosts).range(FIRST_DOUBLE..).map(|(_, host)| host.clone()).collect()
+    pub(crate) fn duplicates(&self) -> Vec<Arc<Host>> {
+        lock(&self.hosts).range(FIRST_DUPLICATE..).map(|(_, host)| host.clone()).collect()
     }
 
     pub(crate) fn host(&self, number: u64) -> Arc<Host> {
@@ -146,14 +146,14 @@ impl<W: Workload> Fleet<W> {
             let read = node.read_with(Consistency::Linearizable, |_| ());
             read.await.is_ok() && node.status().leader != Some(node.id())
         };
-        self.world.resolved(config.request_timeout * 3, probe).await
+        self.world.bounded(config.request_timeout * 3, probe).await
     }
 
     /// Lets no new fault begin, and lifts those of the network and the disks.
     pub(crate) fn calm(&self, phase: Phase) {
         self.world.state().phase = phase;
-        lock(&self.world.wires).reset(true);
-        lock(&self.hosts).values().for_each(|host| host.drive.repair());
+        lock(&self.world.net).reset(true);
+        lock(&self.hosts).values().for_each(|host| host.disk.repair());
     }
 
     /// Sets the other faults aside for one that needs the cluster to itself, if that can be done.
@@ -167,7 +167,7 @@ impl<W: Workload> Fleet<W> {
     }
 
     pub(crate) fn end_episode(&self) {
-        lock(&self.world.wires).reset(false);
+        lock(&self.world.net).reset(false);
         let mut state = self.world.state();
         (state.phase, state.held_down) = (Phase::Faults, 0);
     }

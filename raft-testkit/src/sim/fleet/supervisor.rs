@@ -6,19 +6,18 @@ use std::time::Duration;
 use futures::FutureExt;
 use raft_actor::storage::LogStore;
 use raft_actor::{Event, Node, NodeId, StartError, StopReason};
-use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::damage::damage;
 use super::{Fleet, StateLoss, Workload};
 use crate::sim::host::disk::fault_in;
-use crate::sim::host::endpoint::Plug;
+use crate::sim::host::endpoint::Endpoint;
 use crate::sim::host::observer::Observer;
 use crate::sim::host::process::Process;
-use crate::sim::host::{Host, Kind, Outage};
-use crate::sim::plan::Listing;
+use crate::sim::host::{Host, HostKind, Orders, Outage};
+use crate::sim::plan::FounderList;
 use crate::sim::plan::faults::Stop;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{lock, sleep};
 use crate::sim::world::World;
 
@@ -27,19 +26,15 @@ pub(crate) fn add_host<W: Workload>(
     fleet: &Arc<Fleet<W>>,
     number: u64,
     id: u64,
-    kind: Kind,
+    kind: HostKind,
 ) -> Arc<Host> {
-    let (host, orders) = Host::new(&fleet.world, number, NodeId(id), kind);
+    let (host, orders) = Host::new(&fleet.world, number, id, kind);
     lock(&fleet.hosts).insert(number, host.clone());
     fleet.world.spawn(run(fleet.clone(), host.clone(), orders));
     host
 }
 
-async fn run<W: Workload>(
-    fleet: Arc<Fleet<W>>,
-    host: Arc<Host>,
-    mut orders: mpsc::UnboundedReceiver<Outage>,
-) {
+async fn run<W: Workload>(fleet: Arc<Fleet<W>>, host: Arc<Host>, mut orders: Orders) {
     let world = &fleet.world;
     let mut may_fail = false;
     sleep(world.draw(..100)).await;
@@ -56,33 +51,33 @@ async fn run<W: Workload>(
         if host.is_retired() {
             return;
         }
-        host.drive.repair();
+        host.disk.repair();
         if may_fail && !world.is_calm() && world.one_in(8) {
-            host.drive.fail_soon(world);
+            host.disk.fail_soon(world);
         }
 
         let process = Process::new(world, &host);
         lock(&fleet.processes).insert(host.number, Arc::downgrade(&process));
         host.set_up(true);
-        let Outage(how, time) = live(&fleet, &process, &mut orders).await;
+        let Outage(how, time) = run_process(&fleet, &process, &mut orders).await;
         tracing::info!("host {} is down for {time} ms: {how:?}", host.number);
         process.kill();
         let running = lock(&fleet.running).remove(&host.number);
         let had_started = running.map(|(node, _)| node.abort()).is_some();
-        lock(&world.wires).unplug(world.now(), host.number, how != Stop::PowerLoss);
-        host.drive.kill();
+        lock(&world.net).unplug(world.now(), host.number, how != Stop::PowerLoss);
+        host.disk.kill();
         host.set_up(false);
         match how {
             Stop::Shutdown => {}
-            Stop::Kill => world.count(Seen::Kill),
-            Stop::Bounce => world.count(Seen::QuickRestart),
+            Stop::Kill => world.count(Counter::Kill),
+            Stop::Bounce => world.count(Counter::QuickRestart),
             Stop::PowerLoss => {
-                host.drive.lose_power(world);
+                host.disk.lose_power(world);
                 fleet.workload.lose_state(host.number, StateLoss::Unsynced);
             }
             // Until recovery is over, the last record is not yet known to be synced.
             Stop::Corrupt if !had_started => {}
-            Stop::Wipe | Stop::WipeOnTrust { .. } | Stop::Corrupt => damage(&fleet, &host, how),
+            Stop::Wipe | Stop::WipeIfSpared(_) | Stop::Corrupt => damage(&fleet, &host, how),
             Stop::Retire => return host.retire(),
         }
         may_fail = how != Stop::Bounce;
@@ -91,10 +86,10 @@ async fn run<W: Workload>(
 }
 
 /// Runs one process until it stops or must be stopped.
-async fn live<W: Workload>(
+async fn run_process<W: Workload>(
     fleet: &Fleet<W>,
     process: &Arc<Process>,
-    orders: &mut mpsc::UnboundedReceiver<Outage>,
+    orders: &mut Orders,
 ) -> Outage {
     let (world, host) = (&fleet.world, &process.host);
     let started = tokio::select! {
@@ -124,7 +119,7 @@ async fn live<W: Workload>(
             biased;
             Some(outage) = orders.recv() => {
                 if matches!(outage.0, Stop::Kill | Stop::PowerLoss) && !world.is_calm() && world.one_in(2) {
-                    host.drive.fail_soon(world);
+                    host.disk.fail_soon(world);
                     let stop = async { while events.next().await.is_some() {} };
                     let _ = timeout(Duration::from_millis(200), stop).await;
                 }
@@ -138,9 +133,9 @@ async fn live<W: Workload>(
             event = events.next() => event.expect("the last event says why the node stopped"),
         };
         match event {
-            Event::SnapshotTaken { .. } => world.count(Seen::SnapshotTaken),
-            Event::SnapshotFailed { .. } => world.count(Seen::SnapshotFailed),
-            Event::SnapshotInstalled { .. } => world.count(Seen::SnapshotInstalled),
+            Event::SnapshotTaken { .. } => world.count(Counter::SnapshotTaken),
+            Event::SnapshotFailed { .. } => world.count(Counter::SnapshotFailed),
+            Event::SnapshotInstalled { .. } => world.count(Counter::SnapshotInstalled),
             Event::Diverged(digests) => world.fail(format!("equal states: {digests:?}")),
             Event::PeerRefused { peer, reason, .. }
                 if !is_from_former_cluster(world, peer, &reason) =>
@@ -159,18 +154,18 @@ async fn start<W: Workload>(
 ) -> Result<Node<W::Machine>, StartError> {
     let (world, host, plan) = (&fleet.world, &process.host, &fleet.world.plan);
     let store: Box<dyn LogStore> = match host.kind {
-        Kind::Copy => Box::new(host.drive.open(plan.segment_bytes)),
+        HostKind::Copy => Box::new(host.disk.open(plan.segment_bytes)),
         _ => Box::new(host.open_store(world)),
     };
     let with_address = |id| (id, world.address(id, false));
     let founders = if has_list(process) { plan.founders } else { 0 };
     if host.number == 1 && founders > 0 && are_founders_wiped(fleet) {
-        world.count(Seen::FoundersWiped);
+        world.count(Counter::FoundersWiped);
     }
     let moved = world.state().moved.clone();
     Node::builder(host.id)
         .log_store(store)
-        .network(Plug { world: world.clone(), host: host.number })
+        .network(Endpoint { world: world.clone(), host: host.number })
         .founders((1..=founders).map(with_address))
         .moved(moved.into_iter().map(with_address))
         .configure(|config| *config = plan.config.clone())
@@ -186,14 +181,14 @@ fn has_list(process: &Process) -> bool {
     let (world, host, plan) = (&process.world, &process.host, &process.world.plan);
     let oracle = lock(&world.oracle);
     // A second process that is told that it is the only founder is out of the cluster's hearing.
-    let would_found = host.kind != Kind::Member && plan.founders == 1 && !process.never_found;
+    let would_found = host.kind != HostKind::Member && plan.founders == 1 && !process.never_found;
     if host.id.0 > plan.founders || oracle.recovery.is_some() || would_found {
         return false;
     }
-    match plan.listing {
-        Listing::All => true,
-        Listing::First => host.id.0 == 1,
-        Listing::Some => (host.id.0 == 1 && !oracle.is_established()) || world.one_in(2),
+    match plan.founder_list {
+        FounderList::All => true,
+        FounderList::First => host.id.0 == 1,
+        FounderList::Some => (host.id.0 == 1 && !oracle.is_established()) || world.one_in(2),
     }
 }
 
@@ -224,14 +219,14 @@ fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Ou
     let retired = lock(&world.oracle).membership().is_some_and(|m| m.retired().contains(&host.id));
     match (reason, leaving) {
         (StopReason::Shutdown, Some(outage)) => {
-            world.count(Seen::Shutdown);
+            world.count(Counter::Shutdown);
             outage
         }
         (StopReason::Removed, _) if retired => {
-            world.count(Seen::Removal);
+            world.count(Counter::Removal);
             Outage(Stop::Retire, 0)
         }
-        (StopReason::Replaced, _) if host.kind == Kind::Copy => Outage(Stop::Retire, 0),
+        (StopReason::Replaced, _) if host.kind == HostKind::Copy => Outage(Stop::Retire, 0),
         (reason, _) => after_failure(world, host, &format!("stops: {reason}")),
     }
 }

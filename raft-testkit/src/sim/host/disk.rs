@@ -6,27 +6,27 @@ use std::time::Duration;
 use raft_actor::storage::Wal;
 use raft_actor::storage::disk::MemoryDisk;
 
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::world::World;
 
 const DIRECTORY: &str = "data";
 
-pub(crate) struct Drive(MemoryDisk);
+pub(crate) struct Disk(MemoryDisk);
 
 /// The injected fault that an error's text tells of, if any.
-pub(crate) fn fault_in(error: &str) -> Option<Seen> {
+pub(crate) fn fault_in(error: &str) -> Option<Counter> {
     if error.contains(&std::io::ErrorKind::StorageFull.to_string()) {
-        return Some(Seen::FullDisk);
+        return Some(Counter::FullDisk);
     }
     let failed = error.contains("the disk has failed") || error.contains("the sync failed");
-    failed.then_some(Seen::FailedDisk)
+    failed.then_some(Counter::FailedDisk)
 }
 
-impl Drive {
-    pub(crate) fn new(world: &World) -> Drive {
+impl Disk {
+    pub(crate) fn new(world: &World) -> Disk {
         let disk = MemoryDisk::new(world.draw(..));
         disk.set_latency(Duration::ZERO, Duration::from_millis(world.plan.disk_delay));
-        Drive(disk)
+        Disk(disk)
     }
 
     /// The log, for a new process.
@@ -39,9 +39,9 @@ impl Drive {
     }
 
     pub(crate) fn lose_power(&self, world: &World) {
-        world.count(Seen::PowerLoss);
+        world.count(Counter::PowerLoss);
         if self.0.power_loss().torn {
-            world.count(Seen::TornWrite);
+            world.count(Counter::TornWrite);
         }
     }
 
@@ -59,7 +59,7 @@ impl Drive {
     }
 
     pub(crate) fn stall(&self, world: &World, time: u64) {
-        world.count(Seen::DiskStall);
+        world.count(Counter::DiskStall);
         self.0.stall(Duration::from_millis(time));
     }
 
@@ -74,7 +74,7 @@ impl Drive {
         self.0.files().iter().for_each(|(path, _)| self.0.delete(path));
     }
 
-    pub(crate) fn copy_from(&self, other: &Drive) {
+    pub(crate) fn copy_from(&self, other: &Disk) {
         for (path, _) in other.0.files() {
             self.0.edit(&path, |bytes| *bytes = other.0.contents(&path).unwrap_or_default());
         }

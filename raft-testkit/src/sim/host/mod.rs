@@ -18,24 +18,24 @@ use std::sync::{Arc, Mutex};
 use raft_actor::NodeId;
 use tokio::sync::mpsc;
 
-use self::disk::Drive;
-use self::store::{Expected, WatchedStore};
+use self::disk::Disk;
+use self::store::{CheckedStore, ExpectedLog};
 use super::plan::faults::Stop;
 use super::world::World;
 
 pub(crate) struct Host {
     pub(crate) number: u64,
     pub(crate) id: NodeId,
-    pub(crate) kind: Kind,
-    pub(crate) drive: Drive,
-    pub(crate) expected: Arc<Mutex<Expected>>,
+    pub(crate) kind: HostKind,
+    pub(crate) disk: Disk,
+    pub(crate) expected: Arc<Mutex<ExpectedLog>>,
     orders: mpsc::UnboundedSender<Outage>,
     up: AtomicBool,
     retired: AtomicBool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum HostKind {
     Member,
     /// A second process with a member's id, and an empty directory.
     Impostor,
@@ -47,23 +47,21 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Outage(pub(crate) Stop, pub(crate) u64);
 
+/// The outages that a host has been told to have.
+pub(crate) type Orders = mpsc::UnboundedReceiver<Outage>;
+
 impl Host {
-    pub(crate) fn new(
-        world: &World,
-        number: u64,
-        id: NodeId,
-        kind: Kind,
-    ) -> (Arc<Host>, mpsc::UnboundedReceiver<Outage>) {
+    pub(crate) fn new(world: &World, number: u64, id: u64, kind: HostKind) -> (Arc<Host>, Orders) {
         let (orders, queue) = mpsc::unbounded_channel();
-        let (drive, expected) = (Drive::new(world), Arc::default());
+        let (id, disk, expected) = (NodeId(id), Disk::new(world), Arc::default());
         let (up, retired) = (AtomicBool::new(false), AtomicBool::new(false));
-        (Arc::new(Host { number, id, kind, drive, expected, orders, up, retired }), queue)
+        (Arc::new(Host { number, id, kind, disk, expected, orders, up, retired }), queue)
     }
 
     /// The log for a new process, with the checks on what it stores.
-    pub(crate) fn open_store(&self, world: &Arc<World>) -> WatchedStore {
-        let wal = self.drive.open(world.plan.segment_bytes);
-        WatchedStore::new(wal, world.clone(), self.expected.clone())
+    pub(crate) fn open_store(&self, world: &Arc<World>) -> CheckedStore {
+        let wal = self.disk.open(world.plan.segment_bytes);
+        CheckedStore::new(wal, world.clone(), self.expected.clone())
     }
 
     /// A host that has been retired takes no notice.

@@ -9,13 +9,13 @@ use raft_actor::NodeId;
 use raft_actor::proto::{Membership, Replica};
 
 use super::process::{Process, Processes};
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock};
 use crate::sim::world::oracle::is_quorum;
 
 /// A new membership may lack a quorum only for a disk that was lost just after it had answered.
 /// `proposer` made the membership no earlier than `since`.
-pub(super) fn check_reliance(proposer: &Process, membership: &Membership, since: u64) -> Check {
+pub(super) fn check_new_quorum(proposer: &Process, membership: &Membership, since: u64) -> Check {
     let world = &proposer.world;
     let mut oracle = lock(&world.oracle);
     let is_intact = |replica: Replica| !oracle.lost.contains(&replica);
@@ -24,7 +24,7 @@ pub(super) fn check_reliance(proposer: &Process, membership: &Membership, since:
     }
     let window = proposer.true_time(world.plan.election_timeout());
     let has_just_answered = |replica| {
-        let arrived = lock(&world.wires).last_heard(replica, proposer.host.number);
+        let arrived = lock(&world.net).last_heard(replica, proposer.host.number);
         arrived.is_some_and(|at| proposer.awake_after(at) + window >= since)
     };
     ensure!(
@@ -43,8 +43,8 @@ pub(super) fn check_second_founding(founder: &Process, processes: &Processes) ->
     let world = &founder.world;
     let second = format!("identity: node {} founds a second cluster", founder.host.id);
     ensure!(!founder.never_found, "{second}, and was told never to found one");
-    let wires = lock(&world.wires);
-    let heard = wires.last_heard_of_cluster(founder.host.number);
+    let net = lock(&world.net);
+    let heard = net.last_heard_of_cluster(founder.host.number);
     ensure!(heard.is_none_or(|at| at <= founder.began), "{second}, and has heard from the first");
     let (listened, config) = (founder.now(), &world.plan.config);
     let due = config.raft.election_timeout.min(config.request_timeout / 2);
@@ -63,9 +63,9 @@ pub(super) fn check_second_founding(founder: &Process, processes: &Processes) ->
     };
     let survivors: Vec<_> = membership.members().map(|(id, _)| id).filter(holds_data).collect();
     ensure!(
-        survivors.is_empty() || !survivors.iter().all(could_speak) || wires.troubled_since(since),
+        survivors.is_empty() || !survivors.iter().all(could_speak) || net.was_faulty_since(since),
         "{second}, while nodes {survivors:?} of the first run and can reach it"
     );
-    world.count(Seen::UnheardCluster);
+    world.count(Counter::UnheardCluster);
     Ok(())
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use raft_actor::proto::{Membership, Payload, RawNode, Ready, Replica};
 use raft_actor::{NodeId, Role, Simulation};
 
-use super::Kind;
-use super::not_covered::{check_reliance, check_second_founding};
+use super::HostKind;
+use super::not_covered::{check_new_quorum, check_second_founding};
 use super::process::{Process, Processes};
 use crate::sim::util::lock;
 use crate::sim::world::journal::Moment;
@@ -66,7 +66,7 @@ impl Simulation for Observer {
     fn observe(&self, core: &RawNode, ready: &Ready) {
         let Process { world, host, .. } = &*self.process;
         // A copy shares its original's name, so the oracle cannot follow both.
-        if host.kind == Kind::Copy {
+        if host.kind == HostKind::Copy {
             if core.soft_state().role == Role::Leader {
                 world.fail(format!("identity: a copy of node {} leads", host.id));
             }
@@ -85,7 +85,7 @@ impl Simulation for Observer {
             // An entry may stay unseen in the core for as long as the write before it takes.
             let waited = lock(&host.expected).is_busy(world.now());
             let since = if waited { *lock(&self.wrote_at) } else { world.now() };
-            world.check(check_reliance(&self.process, &membership, since));
+            world.check(check_new_quorum(&self.process, &membership, since));
         }
         if let Some(membership) = &ready.membership {
             self.process.on_membership(membership.clone());

@@ -7,7 +7,7 @@ use raft_actor::proto::{Entry, LogId, Replica};
 use raft_actor::storage::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError, Wal};
 use raft_actor::{Index, async_trait};
 
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock};
 use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
@@ -15,7 +15,7 @@ use crate::sim::world::oracle::Stored;
 
 /// What a host's directory should hold.
 #[derive(Default)]
-pub(crate) struct Expected {
+pub(crate) struct ExpectedLog {
     /// The last write that returned.
     returned: Option<Stored>,
     /// A write that began and has not returned, so it may or may not have taken effect.
@@ -26,7 +26,7 @@ pub(crate) struct Expected {
     settled_at: u64,
 }
 
-impl Expected {
+impl ExpectedLog {
     pub(crate) fn state(&self) -> Option<LogState> {
         self.returned.map(|stored| stored.state)
     }
@@ -41,20 +41,25 @@ impl Expected {
     }
 }
 
-pub(crate) struct WatchedStore {
+pub(crate) struct CheckedStore {
     wal: Wal,
     world: Arc<World>,
-    expected: Arc<Mutex<Expected>>,
+    expected: Arc<Mutex<ExpectedLog>>,
 }
 
-impl WatchedStore {
-    pub(crate) fn new(wal: Wal, world: Arc<World>, expected: Arc<Mutex<Expected>>) -> WatchedStore {
-        WatchedStore { wal, world, expected }
+impl CheckedStore {
+    pub(crate) fn new(
+        wal: Wal,
+        world: Arc<World>,
+        expected: Arc<Mutex<ExpectedLog>>,
+    ) -> CheckedStore {
+        CheckedStore { wal, world, expected }
     }
 
     fn settle(&self, stored: Option<Stored>) {
         let settled_at = self.world.now();
-        *lock(&self.expected) = Expected { returned: stored, settled_at, ..Expected::default() };
+        *lock(&self.expected) =
+            ExpectedLog { returned: stored, settled_at, ..ExpectedLog::default() };
         let Some(stored) = stored else { return };
         let (mut oracle, identity) = (lock(&self.world.oracle), stored.state.identity);
         oracle.durable.insert(identity.replica, stored);
@@ -66,13 +71,13 @@ impl WatchedStore {
     }
 
     fn check_loaded(&self, found: Option<LogState>) -> Check {
-        let Expected { returned, attempted, successor, .. } = *lock(&self.expected);
+        let ExpectedLog { returned, attempted, successor, .. } = *lock(&self.expected);
         if let Some(state) = found.filter(|state| Some(state.identity.replica) == successor) {
             ensure!(
                 state == LogState::new(state.identity),
                 "identity: a healed log holds {state:?}"
             );
-            self.world.count(Seen::Corruption);
+            self.world.count(Counter::Corruption);
             self.settle(Some(Stored { state, last: LogId::default() }));
             return Ok(());
         }
@@ -88,10 +93,10 @@ impl WatchedStore {
     }
 
     fn check_read(&self, entries: &[Entry]) -> Check {
-        let Expected { returned, attempted, .. } = *lock(&self.expected);
+        let ExpectedLog { returned, attempted, .. } = *lock(&self.expected);
         let (Some(returned), Some(entry)) = (returned, entries.last()) else { return Ok(()) };
         let mut oracle = lock(&self.world.oracle);
-        oracle.see(None, entries)?;
+        oracle.check_entries(None, entries)?;
         if !oracle.holds(returned.last, entry.id) {
             ensure!(
                 attempted.is_some_and(|stored| oracle.holds(stored.last, entry.id)),
@@ -125,7 +130,7 @@ impl WatchedStore {
         let kept = oracle.entry_at(before, old.commit);
         ensure!(oracle.holds(last, kept), "durability: node {id} overwrites the committed {kept}");
         if !oracle.holds(last, before) {
-            self.world.count(Seen::OverwrittenTail);
+            self.world.count(Counter::OverwrittenTail);
             self.world.journal.reach(Moment::Overwriting, id.0);
         }
         Ok(())
@@ -133,7 +138,7 @@ impl WatchedStore {
 }
 
 #[async_trait]
-impl LogStore for WatchedStore {
+impl LogStore for CheckedStore {
     async fn load(&mut self) -> Result<Option<LogState>, StorageError> {
         let found = self.wal.load().await?;
         self.world.check(self.check_loaded(found));

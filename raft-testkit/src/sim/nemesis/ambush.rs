@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use futures::FutureExt;
+use futures::future::join;
 
 use super::halt;
 use super::inflict::{choose_victim, inflict};
 use super::links::isolate;
 use crate::sim::fleet::{Fleet, Workload};
 use crate::sim::plan::faults::{Fault, Stop};
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{lock, sleep};
 use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
@@ -27,7 +27,7 @@ const MOMENTS: [Moment; 10] = [
     Moment::InstallingSnapshot,
 ];
 
-const BLOWS: [Fault; 11] = [
+const FAULTS: [Fault; 11] = [
     Fault::Isolate,
     Fault::Isolate,
     Fault::Split,
@@ -45,14 +45,14 @@ const BLOWS: [Fault; 11] = [
 async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
     let victim = world.journal.watch_for(moment).await.ok().filter(|_| !world.is_calm())?;
     tracing::info!("an ambush on host {victim} at {moment:?}");
-    world.count(Seen::Ambush);
+    world.count(Counter::Ambush);
     Some(victim)
 }
 
-/// Any blow at any moment, sometimes several times in a row.
+/// Any fault at any moment, sometimes several times in a row.
 pub(super) async fn at_random<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     let (world, plan) = (&fleet.world, &fleet.world.plan);
-    let (moment, blow) = (world.pick(&MOMENTS)?, world.pick(&BLOWS)?);
+    let (moment, fault) = (world.pick(&MOMENTS)?, world.pick(&FAULTS)?);
     for _ in 0..world.pick(&[1, 1, 1, 3])? {
         let victim = wait_for(world, moment).await?;
         if world.one_in(2) {
@@ -62,35 +62,36 @@ pub(super) async fn at_random<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
             break;
         }
         if world.one_in(3) {
-            lock(&world.wires).recall(victim);
+            lock(&world.net).drop_in_flight(victim);
         }
-        inflict(&fleet, blow, victim);
-        world.begin_rush(victim);
+        inflict(&fleet, fault, victim);
+        world.begin_burst(victim);
         sleep(plan.election_timeout() / 4).await;
     }
     Some(())
 }
 
-/// Blows to any founder, from before the founding until just after it. The last may be a lasting one.
+/// Faults on any founder, from before the founding until just after it. The last may be a lasting one.
 pub(super) async fn at_founding<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     let (world, plan) = (&fleet.world, &fleet.world.plan);
     let early = async {
         sleep(world.draw(..plan.election_timeout() * 3 / 2)).await;
-        let blow = if world.one_in(4) { Fault::Impostor } else { world.pick(&BLOWS)? };
-        inflict(&fleet, blow, choose_victim(&fleet)?);
+        let fault = if world.one_in(4) { Fault::Impostor } else { world.pick(&FAULTS)? };
+        inflict(&fleet, fault, choose_victim(&fleet)?);
         Some(())
     };
     let at_once = async {
         let founder = wait_for(world, Moment::Founded).await?;
-        world.count(Seen::FoundingAmbush);
+        world.count(Counter::FoundingAmbush);
         for last in [false, true] {
-            let blow = if last && world.one_in(2) { Fault::Lasting } else { world.pick(&BLOWS)? };
-            inflict(&fleet, blow, if world.one_in(2) { founder } else { choose_victim(&fleet)? });
+            let fault =
+                if last && world.one_in(2) { Fault::Lasting } else { world.pick(&FAULTS)? };
+            inflict(&fleet, fault, if world.one_in(2) { founder } else { choose_victim(&fleet)? });
             sleep(world.draw(..=(plan.network_delay + plan.disk_delay) * 4)).await;
         }
         Some(())
     };
-    futures::future::join(early, at_once).map(|(_, sprung)| sprung).await
+    join(early, at_once).await.1
 }
 
 /// Cuts off each leader as it is elected and lets the one before back, so that logs end in entries
@@ -98,10 +99,10 @@ pub(super) async fn at_founding<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()>
 pub(super) async fn at_elections(world: Arc<World>) -> Option<()> {
     let mut leader = lock(&world.oracle).leader()?;
     isolate(&world, leader);
-    world.begin_rush(leader);
+    world.begin_burst(leader);
     for _ in 0..world.draw(1..4) {
         let successor = wait_for(&world, Moment::Elected).await?;
-        lock(&world.wires).mend(leader);
+        lock(&world.net).heal(leader);
         isolate(&world, successor);
         leader = successor;
     }
@@ -123,12 +124,12 @@ pub(super) async fn at_handover<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()>
     let leader = lock(&world.oracle).leader()?;
     let (node, successor) = (fleet.node(leader)?, fleet.any_node()?.id());
     let transfer =
-        world.resolved(world.plan.config.request_timeout, node.transfer_leadership(successor));
+        world.bounded(world.plan.config.request_timeout, node.transfer_leadership(successor));
     let ambush = async {
         let victim = wait_for(world, Moment::HandingOver).await?;
         isolate(world, victim);
-        world.begin_rush(victim);
+        world.begin_burst(victim);
         Some(())
     };
-    futures::future::join(transfer, ambush).map(|(_, sprung)| sprung).await
+    join(transfer, ambush).await.1
 }

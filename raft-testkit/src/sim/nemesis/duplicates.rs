@@ -3,23 +3,23 @@
 use std::sync::Arc;
 
 use crate::sim::fleet::supervisor::add_host;
-use crate::sim::fleet::{FIRST_DOUBLE, Fleet, Workload};
-use crate::sim::host::{Host, Kind};
+use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
+use crate::sim::host::{Host, HostKind};
 use crate::sim::plan::faults::Stop;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{lock, sleep};
 
 /// Starts one, unless all the hosts for that are used up.
-fn add_double<W: Workload>(fleet: &Arc<Fleet<W>>, id: u64, kind: Kind) -> Option<Arc<Host>> {
-    let number = FIRST_DOUBLE + fleet.doubles().len() as u64;
+fn add_duplicate<W: Workload>(fleet: &Arc<Fleet<W>>, id: u64, kind: HostKind) -> Option<Arc<Host>> {
+    let number = FIRST_DUPLICATE + fleet.duplicates().len() as u64;
     (number < u64::BITS.into()).then(|| add_host(fleet, number, id, kind))
 }
 
 /// Runs an empty one for `time`.
 pub(super) fn impersonate<W: Workload>(fleet: &Arc<Fleet<W>>, victim: u64, time: u64) {
-    let Some(impostor) = add_double(fleet, victim, Kind::Impostor) else { return };
+    let Some(impostor) = add_duplicate(fleet, victim, HostKind::Impostor) else { return };
     let world = fleet.world.clone();
-    world.count(Seen::Impostor);
+    world.count(Counter::Impostor);
     fleet.world.spawn(async move {
         sleep(time).await;
         impostor.stop(Stop::Retire, 0);
@@ -41,9 +41,9 @@ pub(super) fn copy<W: Workload>(fleet: &Arc<Fleet<W>>, victim: u64, time: u64) {
         return;
     }
     drop(oracle);
-    let Some(copy) = add_double(fleet, victim, Kind::Copy) else { return };
-    world.count(Seen::Copy);
-    copy.drive.copy_from(&original.drive);
+    let Some(copy) = add_duplicate(fleet, victim, HostKind::Copy) else { return };
+    world.count(Counter::Copy);
+    copy.disk.copy_from(&original.disk);
     // Without a pre-vote, any voter that hears no leader keeps deposing them.
     if !world.plan.config.raft.pre_vote || world.one_in(2) {
         world.spawn(async move {

@@ -10,7 +10,7 @@ use crate::sim::fleet::damage::{draw_state_loss, wipe};
 use crate::sim::fleet::{Fleet, StateLoss, Workload};
 use crate::sim::host::Host;
 use crate::sim::plan::faults::Stop;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{ALL, lock, sleep};
 use crate::sim::world::Phase;
 
@@ -22,12 +22,12 @@ async fn halt<W: Workload>(fleet: &Fleet<W>) -> bool {
     }
     tracing::info!("the whole cluster is stopped");
     world.state().held_down = ALL;
-    let (hosts, doubles) = (fleet.hosts(), fleet.doubles());
-    doubles.iter().for_each(|double| double.stop(Stop::Retire, 0));
+    let (hosts, duplicates) = (fleet.hosts(), fleet.duplicates());
+    duplicates.iter().for_each(|duplicate| duplicate.stop(Stop::Retire, 0));
     for host in &hosts {
         host.stop(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, 0);
     }
-    while hosts.iter().chain(&doubles).any(|host| host.is_up()) || !fleet.is_idle() {
+    while hosts.iter().chain(&duplicates).any(|host| host.is_up()) || !fleet.is_idle() {
         sleep(20).await;
     }
     true
@@ -40,8 +40,8 @@ pub(super) async fn relocate<W: Workload>(fleet: Arc<Fleet<W>>) {
         return;
     }
     tracing::info!("the cluster moves");
-    world.count(Seen::Move);
-    lock(&world.wires).relocate();
+    world.count(Counter::Move);
+    lock(&world.net).relocate();
     world.state().moved = fleet.hosts().iter().map(|host| host.number).collect();
     fleet.end_episode();
 }
@@ -68,7 +68,7 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
         Err(error) => return world.fail(format!("durability: a log cannot be recovered: {error}")),
     }
     tracing::info!("node {} is recovered into a new cluster", survivor.id);
-    world.count(Seen::Recovery);
+    world.count(Counter::Recovery);
     world.state().to_add.clear();
     for host in fleet.hosts().iter().filter(|host| host.number != survivor.number) {
         if members.member(host.id).is_none() {
@@ -86,7 +86,7 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
 /// Writes what `raftctl recover` writes. Returns how far the log agrees with what was committed.
 async fn rewrite_log<W: Workload>(fleet: &Fleet<W>, host: &Host) -> Result<Index, StorageError> {
     let world = &fleet.world;
-    host.drive.repair();
+    host.disk.repair();
     let mut store = host.open_store(world);
     let mut state = store.load().await?.expect("the survivor has entries");
     let (mut unread, mut last) = (state.indexes(), state.base);

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use futures::FutureExt;
 use raft_actor::net::LinkEvent;
 
 use super::links::{cut, isolate, lag};
 use super::{duplicates, halt, lasting};
-use crate::sim::fleet::{FIRST_DOUBLE, Fleet, Workload};
+use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
 use crate::sim::plan::faults::{Fault, MAX_FAULT_TIME, Stop};
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{ALL, lock, sleep};
 use crate::sim::world::network::Effect;
 
@@ -30,7 +29,7 @@ const PARTS: [Fault; 11] = [
 
 pub(super) fn choose_victim<W: Workload>(fleet: &Fleet<W>) -> Option<u64> {
     let world = &fleet.world;
-    let running: Vec<_> = lock(&fleet.running).range(..FIRST_DOUBLE).map(|(n, _)| *n).collect();
+    let running: Vec<_> = lock(&fleet.running).range(..FIRST_DUPLICATE).map(|(n, _)| *n).collect();
     let leader = lock(&world.oracle).leader().filter(|_| world.one_in(3));
     let anyone = || world.pick(&fleet.hosts()).map(|host| host.number);
     leader.or_else(|| world.pick(&running).filter(|_| !world.one_in(5))).or_else(anyone)
@@ -77,19 +76,19 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
         Fault::Lag => {
             lag(world, victim, time, Effect::Delay(world.draw(..MAX_FAULT_TIME / 4)));
         }
-        Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim).map(drop)),
+        Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim)),
         Fault::FalseAlarm => {
-            world.count(Seen::FalseAlarm);
+            world.count(Counter::FalseAlarm);
             for host in fleet.hosts().iter().filter(|host| host.number != victim) {
                 let event = if world.one_in(4) { LinkEvent::Unreachable } else { LinkEvent::Down };
                 if !world.one_in(3) {
-                    lock(&world.wires).report(world.now(), host.number, victim, event);
+                    lock(&world.net).report(world.now(), host.number, victim, event);
                 }
             }
         }
         Fault::Pause => {
             if let Some(process) = fleet.process(victim) {
-                world.count(Seen::Pause);
+                world.count(Counter::Pause);
                 process.pause(time);
             }
         }
@@ -99,7 +98,7 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
         Fault::Stop(how) => host.stop(how, time),
         Fault::Bounce => host.stop(Stop::Bounce, world.draw(1..=5)),
         Fault::CrashLoop => world.spawn(crash_loop(fleet.clone(), victim)),
-        Fault::Unseat => world.spawn(unseat(fleet.clone()).map(drop)),
+        Fault::Depose => world.spawn(depose(fleet.clone())),
         Fault::WipeSeveral => {
             let founders = (2 << world.plan.founders) - 2;
             let victims = if world.one_in(3) { world.draw(..) } else { founders };
@@ -113,12 +112,12 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
                 host.stop(Stop::PowerLoss, world.draw(..=time / 2));
             }
         }
-        Fault::StallDisk => host.drive.stall(world, time),
-        Fault::FillDisk => host.drive.fill(world),
-        Fault::FailDisk => host.drive.fail(world),
+        Fault::StallDisk => host.disk.stall(world, time),
+        Fault::FillDisk => host.disk.fill(world),
+        Fault::FailDisk => host.disk.fail(world),
         Fault::Impostor => duplicates::impersonate(fleet, victim, time),
         Fault::Copy => duplicates::copy(fleet, victim, time),
-        Fault::Compound => world.spawn(compound(fleet.clone(), victim).map(drop)),
+        Fault::Compound => world.spawn(compound(fleet.clone(), victim)),
         Fault::Lasting => world.spawn(lasting::run(fleet.clone(), victim)),
         Fault::Move => world.spawn(halt::relocate(fleet.clone())),
     }
@@ -132,20 +131,20 @@ async fn fall_behind<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) -> Option<(
     lag(world, victim, MAX_FAULT_TIME, Effect::Strand);
     // A log is dropped through the snapshot before the latest.
     for last in [false, true] {
-        world.begin_rush(leader);
+        world.begin_burst(leader);
         let wanted = lock(&world.oracle).commit.index + world.draw(1..4);
-        while lock(&world.oracle).commit.index < wanted && world.rush() == Some(leader) {
+        while lock(&world.oracle).commit.index < wanted && world.burst() == Some(leader) {
             sleep(5).await;
         }
         if last {
-            lock(&world.wires).report(world.now(), leader, victim, LinkEvent::Unreachable);
+            lock(&world.net).report(world.now(), leader, victim, LinkEvent::Unreachable);
         }
         fleet.node(leader)?.snapshot().await.ok()?;
     }
-    (!world.is_calm()).then(|| lock(&world.wires).mend(victim))
+    (!world.is_calm()).then(|| lock(&world.net).heal(victim))
 }
 
-async fn unseat<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+async fn depose<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     let world = &fleet.world;
     let leader = lock(&world.oracle).leader()?;
     isolate(world, leader);
@@ -153,7 +152,7 @@ async fn unseat<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     let restarted: Vec<_> = hosts.filter(|host| *host != leader && !world.one_in(4)).collect();
     restarted.iter().for_each(|host| inflict(&fleet, Fault::Bounce, *host));
     sleep(world.draw(..world.plan.election_timeout() / 2)).await;
-    world.begin_rush(leader);
+    world.begin_burst(leader);
     fleet.node(world.pick(&restarted)?)?.campaign().await.ok()
 }
 
@@ -165,7 +164,7 @@ async fn crash_loop<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     }
     for _ in 0..world.draw(2..5) {
         inflict(&fleet, Fault::Bounce, victim);
-        world.begin_rush(victim);
+        world.begin_burst(victim);
         sleep(world.draw(..500)).await;
     }
 }

@@ -11,8 +11,8 @@ use raft_actor::Node;
 
 use crate::sim::fleet::{Fleet, Workload};
 use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
-use crate::sim::tally::Seen;
-use crate::sim::util::{Check, Hosts, each, ensure, lock, sleep};
+use crate::sim::tally::Counter;
+use crate::sim::util::{Check, HostSet, each, ensure, lock, sleep};
 use crate::sim::world::network::{Cut, Effect, SMALL_WRITE_BYTES};
 use crate::sim::world::{Phase, World};
 
@@ -31,16 +31,16 @@ const MIXES: [&[Option<Effect>]; 7] = [
 
 /// What is wrong with the cluster for as long as the fault lasts.
 #[derive(Default)]
-struct Matrix {
-    up: Hosts,
+struct Topology {
+    up: HostSet,
     /// One for each link that is not sound.
     cuts: Vec<Cut>,
 }
 
-impl Matrix {
+impl Topology {
     /// Mostly leaves some majority without `victim` connected, since otherwise little is promised.
-    fn draw(world: &World, hosts: Hosts, voters: Hosts, victim: u64) -> Matrix {
-        let mut spared: Hosts = 0;
+    fn draw(world: &World, hosts: HostSet, voters: HostSet, victim: u64) -> Topology {
+        let mut spared: HostSet = 0;
         let mut others: Vec<_> = each(voters & !(1 << victim)).collect();
         if !world.one_in(6) {
             while spared.count_ones() * 2 <= voters.count_ones() && !others.is_empty() {
@@ -53,10 +53,10 @@ impl Matrix {
         // The links from the other hosts and those to them have a mix of faults each.
         let outward = world.pick(&MIXES).unwrap_or_default();
         let inward = world.pick(&MIXES).filter(|_| !world.one_in(3));
-        let mut matrix = Matrix { up: hosts, cuts: Vec::new() };
+        let mut topology = Topology { up: hosts, cuts: Vec::new() };
         for one in each(hosts & !spared) {
             if world.one_in(if outward == [None] { 2 } else { 8 }) {
-                matrix.up &= !(1 << one);
+                topology.up &= !(1 << one);
             }
             for other in each(hosts).filter(|other| *other < one || spared >> other & 1 == 1) {
                 let there = world.pick(outward).flatten();
@@ -64,33 +64,34 @@ impl Matrix {
                 for (from, to, effect) in [(one, other, there), (other, one, back)] {
                     let cut =
                         |effect| Cut { from: 1 << from, to: 1 << to, until: u64::MAX, effect };
-                    matrix.cuts.extend(effect.map(cut));
+                    topology.cuts.extend(effect.map(cut));
                 }
             }
         }
-        matrix
+        topology
     }
 
     fn link(&self, from: u64, to: u64) -> Option<Effect> {
         self.cuts.iter().find(|cut| cut.covers(from, to)).map(|cut| cut.effect)
     }
 
-    fn connects(&self, group: Hosts) -> bool {
+    fn connects(&self, group: HostSet) -> bool {
         self.cuts.iter().all(|cut| cut.from & group == 0 || cut.to & group == 0)
     }
 
-    fn reaches(&self, from: Hosts, to: Hosts) -> bool {
+    fn reaches(&self, from: HostSet, to: HostSet) -> bool {
         each(from).any(|from| each(to).any(|to| self.link(from, to) != Some(Effect::Drop)))
     }
 
     /// Some hosts that are up, have sound links between all of them, and are a quorum.
-    fn working_majority(&self, world: &World) -> Option<Hosts> {
+    fn working_majority(&self, world: &World) -> Option<HostSet> {
         let oracle = lock(&world.oracle);
         let voters = oracle.possible_voters() & self.up;
         let subsets = std::iter::successors(Some(voters), |set| Some(set.checked_sub(1)? & voters));
         // Without a pre-vote, a voter that hears no leader deposes every one that it reaches.
-        let is_undisturbed =
-            |group: Hosts| world.plan.config.raft.pre_vote || !self.reaches(voters & !group, group);
+        let is_undisturbed = |group: HostSet| {
+            world.plan.config.raft.pre_vote || !self.reaches(voters & !group, group)
+        };
         subsets
             .filter(|group| self.connects(*group) && is_undisturbed(*group))
             .find(|group| oracle.could_work(*group))
@@ -105,11 +106,11 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     let hosts = fleet.hosts().iter().fold(0, |set, host| set | 1 << host.number);
     let voters = lock(&world.oracle).possible_voters() & hosts;
     let leader = lock(&world.oracle).leader().filter(|_| world.one_in(2));
-    let matrix = Matrix::draw(world, hosts, voters, leader.unwrap_or(victim));
-    tracing::info!("a lasting fault begins, with hosts {:b} down", hosts & !matrix.up);
-    matrix.cuts.iter().for_each(|cut| lock(&world.wires).cut(*cut));
-    world.state().held_down = hosts & !matrix.up;
-    for host in each(hosts & !matrix.up) {
+    let topology = Topology::draw(world, hosts, voters, leader.unwrap_or(victim));
+    tracing::info!("a lasting fault begins, with hosts {:b} down", hosts & !topology.up);
+    topology.cuts.iter().for_each(|cut| lock(&world.net).cut(*cut));
+    world.state().held_down = hosts & !topology.up;
+    for host in each(hosts & !topology.up) {
         fleet.host(host).stop(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, 0);
     }
 
@@ -117,8 +118,8 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     sleep(world.draw(..MAX_FAULT_TIME / 2)).await;
     world.state().phase = Phase::Probing;
     let bound = world.plan.recovery_time();
-    let (deadline, mut findings) = (world.now() + bound, Findings::default());
-    while let Err(reason) = findings.probe(&fleet, &matrix).await {
+    let (deadline, mut results) = (world.now() + bound, ProbeResults::default());
+    while let Err(reason) = results.probe(&fleet, &topology).await {
         if world.now() > deadline {
             fleet.log_statuses();
             return world.fail(format!("{reason}, {bound} ms into a lasting fault"));
@@ -131,17 +132,17 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
 
 /// What the nodes have shown since the probing began.
 #[derive(Default)]
-struct Findings {
+struct ProbeResults {
     served: BTreeSet<u64>,
     explained: BTreeSet<u64>,
 }
 
-impl Findings {
+impl ProbeResults {
     /// Tries each node that has yet to show what is due from it.
-    async fn probe<W: Workload>(&mut self, fleet: &Fleet<W>, matrix: &Matrix) -> Check {
+    async fn probe<W: Workload>(&mut self, fleet: &Fleet<W>, topology: &Topology) -> Check {
         let world = &fleet.world;
-        let due = must_serve(fleet, matrix);
-        let nodes = each(matrix.up).filter_map(|host| fleet.node(host));
+        let due = must_serve(fleet, topology);
+        let nodes = each(topology.up).filter_map(|host| fleet.node(host));
         let mut open: Vec<Node<_>> = nodes.filter(|it| !self.served.contains(&it.id().0)).collect();
         let explaining = open.iter().filter(|node| node.status().waiting.is_some());
         self.explained.extend(explaining.map(|node| node.id().0));
@@ -155,9 +156,9 @@ impl Findings {
             }
         }
 
-        let majority = matrix.working_majority(world);
+        let majority = topology.working_majority(world);
         if let Some(group) = majority.map(|group| Vec::from_iter(each(group))) {
-            let due = must_serve(fleet, matrix);
+            let due = must_serve(fleet, topology);
             ensure!(due != 0, "progress: nodes {group:?} are a connected majority with no leader");
             let idle: Vec<_> = each(due).filter(|host| !self.served.contains(host)).collect();
             ensure!(
@@ -168,15 +169,19 @@ impl Findings {
         let is_mute = |host: &u64| !self.served.contains(host) && !self.explained.contains(host);
         let mute: Vec<_> = open.iter().map(|node| node.id().0).filter(is_mute).collect();
         ensure!(mute.is_empty(), "waiting says why: nodes {mute:?} neither serve nor say why");
-        world.count(if majority.is_some() { Seen::LastingProgress } else { Seen::LastingOutage });
+        world.count(if majority.is_some() {
+            Counter::LastingProgress
+        } else {
+            Counter::LastingOutage
+        });
         Ok(())
     }
 }
 
 /// If a majority could work: the leader, and each member that hears it and can send it a probe.
-fn must_serve<W: Workload>(fleet: &Fleet<W>, matrix: &Matrix) -> Hosts {
+fn must_serve<W: Workload>(fleet: &Fleet<W>, topology: &Topology) -> HostSet {
     let world = &fleet.world;
-    if matrix.working_majority(world).is_none() {
+    if topology.working_majority(world).is_none() {
         return 0;
     }
     let oracle = lock(&world.oracle);
@@ -187,12 +192,12 @@ fn must_serve<W: Workload>(fleet: &Fleet<W>, matrix: &Matrix) -> Hosts {
         return 0;
     };
     let is_linked = |host: u64| {
-        let back = matrix.link(host, leader);
-        matrix.link(leader, host).is_none()
+        let back = topology.link(host, leader);
+        topology.link(leader, host).is_none()
             && (back.is_none() || (back == Some(SMALL) && W::SMALL_PROBES))
     };
     let replicas = membership.members().filter_map(|(id, _)| membership.replica(id));
     let intact = replicas.filter(|replica| !oracle.lost.contains(replica)).map(|it| it.id.0);
     intact.filter(|host| is_linked(*host)).fold(1 << leader, |set, host| set | 1 << host)
-        & matrix.up
+        & topology.up
 }

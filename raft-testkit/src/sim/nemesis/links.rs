@@ -1,24 +1,24 @@
 //! The faults of the network that end by themselves.
 
 use crate::sim::plan::faults::MAX_FAULT_TIME;
-use crate::sim::tally::Seen;
-use crate::sim::util::{ALL, Hosts, lock};
+use crate::sim::tally::Counter;
+use crate::sim::util::{ALL, HostSet, lock};
 use crate::sim::world::World;
 use crate::sim::world::network::{Cut, Effect};
 
 /// Cuts `side` from `other` for `time`, in one direction or both, with an effect drawn at random.
-pub(super) fn cut(world: &World, side: Hosts, other: Hosts, time: u64) {
+pub(super) fn cut(world: &World, side: HostSet, other: HostSet, time: u64) {
     use Effect::*;
-    world.count(Seen::Partition);
+    world.count(Counter::Partition);
     let effects = [Drop, Drop, Drop, Drop, Hold, Strand, Limit(0), DropHalf];
     let effect = world.pick(&effects).unwrap_or(Drop);
     let (until, ways) = (world.now() + time, world.draw(..5));
-    let mut wires = lock(&world.wires);
+    let mut net = lock(&world.net);
     if ways != 0 {
-        wires.cut(Cut { from: side, to: other, until, effect });
+        net.cut(Cut { from: side, to: other, until, effect });
     }
     if ways != 1 {
-        wires.cut(Cut { from: other, to: side, until, effect });
+        net.cut(Cut { from: other, to: side, until, effect });
     }
 }
 
@@ -28,12 +28,12 @@ pub(super) fn isolate(world: &World, victim: u64) {
         return;
     }
     let (until, effect) = (world.now() + MAX_FAULT_TIME, Effect::Drop);
-    let mut wires = lock(&world.wires);
-    wires.cut(Cut { from: 1 << victim, to: ALL, until, effect });
-    wires.cut(Cut { from: ALL, to: 1 << victim, until, effect });
+    let mut net = lock(&world.net);
+    net.cut(Cut { from: 1 << victim, to: ALL, until, effect });
+    net.cut(Cut { from: ALL, to: 1 << victim, until, effect });
 }
 
 /// Holds up what is sent to `victim`.
 pub(super) fn lag(world: &World, victim: u64, time: u64, effect: Effect) {
-    lock(&world.wires).cut(Cut { from: ALL, to: 1 << victim, until: world.now() + time, effect });
+    lock(&world.net).cut(Cut { from: ALL, to: 1 << victim, until: world.now() + time, effect });
 }

@@ -13,8 +13,6 @@ mod links;
 
 use std::sync::Arc;
 
-use futures::FutureExt;
-
 use self::inflict::{Target, choose_victim, inflict_on};
 use super::fleet::{Fleet, Workload};
 use super::plan::faults::Action;
@@ -23,8 +21,8 @@ use super::world::Phase;
 
 pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     let world = &fleet.world;
-    if world.plan.troubled_founding {
-        world.spawn(ambush::at_founding(fleet.clone()).map(drop));
+    if world.plan.faults_at_founding {
+        world.spawn(ambush::at_founding(fleet.clone()));
     }
     loop {
         sleep(world.draw(1..world.plan.fault_gap * 2)).await;
@@ -38,12 +36,12 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
         match action {
             Action::Inflict(fault) => inflict_on(&fleet, fault, target),
             Action::Recover if world.one_in(2) => {
-                world.spawn(ambush::at_overwrite(fleet.clone()).map(drop));
+                world.spawn(ambush::at_overwrite(fleet.clone()));
             }
             Action::Recover => world.spawn(halt::recover(fleet.clone(), victim)),
-            Action::Ambush => world.spawn(ambush::at_random(fleet.clone()).map(drop)),
-            Action::AmbushElections => world.spawn(ambush::at_elections(world.clone()).map(drop)),
-            Action::AmbushHandover => world.spawn(ambush::at_handover(fleet.clone()).map(drop)),
+            Action::Ambush => world.spawn(ambush::at_random(fleet.clone())),
+            Action::AmbushElections => world.spawn(ambush::at_elections(world.clone())),
+            Action::AmbushHandover => world.spawn(ambush::at_handover(fleet.clone())),
         }
     }
 }

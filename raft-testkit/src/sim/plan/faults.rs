@@ -25,6 +25,7 @@ pub(crate) enum Fault {
     Lag,
     /// Likewise, while the leader takes snapshots and drops its log.
     FallBehind,
+    /// Peers are told that the victim is down or unreachable, while it is not.
     FalseAlarm,
     Pause,
     SlowApply,
@@ -33,17 +34,22 @@ pub(crate) enum Fault {
     Bounce,
     CrashLoop,
     /// The leader is isolated, while others restart at once and seek its office.
-    Unseat,
+    Depose,
+    /// Every host loses power.
     Blackout,
     WipeSeveral,
     StallDisk,
     FillDisk,
     FailDisk,
+    /// A second process starts with the victim's id and an empty directory.
     Impostor,
+    /// Likewise, but with a copy of the victim's directory.
     Copy,
     /// Several faults at once, or in quick succession.
     Compound,
+    /// Links and hosts stay broken until the cluster has shown that it works without them.
     Lasting,
+    /// The whole cluster stops, and starts at new addresses.
     Move,
 }
 
@@ -58,9 +64,7 @@ pub(crate) enum Stop {
     /// A kill, after which the directory is emptied if the cluster can survive that.
     Wipe,
     /// Likewise, but the node has said that it can be spared, when this many disks had been lost.
-    WipeOnTrust {
-        losses: u32,
-    },
+    WipeIfSpared(u32),
     /// Like a wipe, but one file is damaged or deleted.
     Corrupt,
     /// A kill with no restart.
@@ -85,7 +89,7 @@ impl Action {
         Action::Inflict(Fault::Stop(Stop::Corrupt)),
         Action::Inflict(Fault::Bounce),
         Action::Inflict(Fault::CrashLoop),
-        Action::Inflict(Fault::Unseat),
+        Action::Inflict(Fault::Depose),
         Action::Inflict(Fault::Blackout),
         Action::Inflict(Fault::WipeSeveral),
         Action::Inflict(Fault::StallDisk),

@@ -17,7 +17,7 @@ const RECOVERY_TIMEOUTS: u64 = 40;
 
 /// Which founders are started with the list of founders. The first has it until it has done its job.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Listing {
+pub(crate) enum FounderList {
     All,
     First,
     /// It is decided anew at each start.
@@ -27,20 +27,21 @@ pub(crate) enum Listing {
 #[derive(Debug)]
 pub(crate) struct Plan {
     pub(crate) founders: u64,
-    pub(crate) listing: Listing,
+    pub(crate) founder_list: FounderList,
     /// The operator adds voters first, until there are this many.
     pub(crate) grows_to: u64,
     /// Nodes that start once the cluster is established are told never to found one.
     pub(crate) never_found: bool,
-    pub(crate) troubled_founding: bool,
+    pub(crate) faults_at_founding: bool,
     pub(crate) config: Config,
     pub(crate) segment_bytes: u64,
     /// The most by which a clock's rate is off, in thousandths.
     pub(crate) drift: u64,
     pub(crate) network_delay: u64,
-    /// In thousandths, as is the next.
+    /// How many packets in a thousand are lost.
     pub(crate) loss: u64,
-    pub(crate) mischief: u64,
+    /// How many in a thousand come late, and how many come twice.
+    pub(crate) disorder: u64,
     pub(crate) disk_delay: u64,
     pub(crate) apply_delay: u64,
     pub(crate) state_on_disk: bool,
@@ -64,7 +65,7 @@ impl Plan {
         faults.extend([pick(rng, &Action::ALL), Action::Ambush]);
         faults.extend([Fault::Lasting, Fault::Compound].map(Action::Inflict));
         if config.raft.lease_reads {
-            faults.extend([Action::AmbushHandover, Action::Inflict(Fault::Unseat)]);
+            faults.extend([Action::AmbushHandover, Action::Inflict(Fault::Depose)]);
         }
         faults.extend((!config.raft.check_quorum).then_some(Action::Inflict(Fault::Lasting)));
         let founders = pick(rng, &[1, 1, 2, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
@@ -74,16 +75,19 @@ impl Plan {
         );
         Plan {
             founders,
-            listing: pick(rng, &[Listing::All, Listing::All, Listing::First, Listing::Some]),
+            founder_list: pick(
+                rng,
+                &[FounderList::All, FounderList::All, FounderList::First, FounderList::Some],
+            ),
             grows_to: if grows { founders * 2 + 1 } else { founders },
             never_found: rng.u8(..4) == 0,
-            troubled_founding: rng.u8(..3) == 0,
+            faults_at_founding: rng.u8(..3) == 0,
             segment_bytes: pick(rng, &[4 << 10, 4 << 10, 16 << 10]),
             // Two clocks that are each off by 4.5% stay within the lease's margin of 10%.
             drift: if config.raft.lease_reads { 45 } else { pick(rng, &[0, 45, 250]) },
             network_delay: pick(rng, &[1, 3, 10, 40]),
             loss: pick(rng, &[0, 0, 5, 30, 100]),
-            mischief: pick(rng, &[0, 5, 40]),
+            disorder: pick(rng, &[0, 5, 40]),
             disk_delay: pick(rng, &[0, 2, 8, 25]),
             apply_delay: pick(rng, &[0, 0, 5, 60]),
             state_on_disk: rng.u8(..3) == 0,

@@ -7,7 +7,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
 use crate::sim::report::Report;
-use crate::sim::tally::{Seen, Tally};
+use crate::sim::tally::{Counter, Tally};
 use crate::sim::util::{lock, mix};
 
 /// Virtual time stands still while any task is busy, so a spin would hang the run.
@@ -62,10 +62,10 @@ impl Journal {
         self.began + Duration::from_millis(millis)
     }
 
-    pub(crate) fn count(&self, seen: Seen) {
+    pub(crate) fn count(&self, counter: Counter) {
         let state = &mut *lock(&self.state);
-        state.tally.count(seen);
-        state.hash = mix(state.hash, seen as u64);
+        state.tally.count(counter);
+        state.hash = mix(state.hash, counter as u64);
     }
 
     /// Adds one step to the hash of the run.

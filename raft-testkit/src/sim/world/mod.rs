@@ -18,11 +18,11 @@ use raft_actor::Address;
 use tokio::time::timeout;
 
 use self::journal::Journal;
-use self::network::Wires;
+use self::network::Net;
 use self::oracle::Oracle;
 use super::plan::Plan;
-use super::tally::Seen;
-use super::util::{Check, Hosts, describe_panic, lock, mix};
+use super::tally::Counter;
+use super::util::{Check, HostSet, describe_panic, lock, mix};
 
 /// What the run is doing. New faults come only in the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub(crate) enum Phase {
 pub(crate) struct World {
     pub(crate) plan: Plan,
     pub(crate) journal: Journal,
-    pub(crate) wires: Mutex<Wires>,
+    pub(crate) net: Mutex<Net>,
     pub(crate) oracle: Mutex<Oracle>,
     rng: Mutex<Rng>,
     state: Mutex<State>,
@@ -55,7 +55,7 @@ pub(crate) struct State {
     /// How often the run has left [`Phase::Faults`].
     pub(crate) episodes: u32,
     /// These hosts do not start their nodes.
-    pub(crate) held_down: Hosts,
+    pub(crate) held_down: HostSet,
     /// Nodes are told that these hosts have moved.
     pub(crate) moved: Vec<u64>,
     /// The operator makes these nodes voters, however many tries it takes.
@@ -65,18 +65,18 @@ pub(crate) struct State {
     /// Until then, some node is paused and cannot keep its callers' deadlines.
     pub(crate) paused_until: u64,
     /// Until a time, clients call much more often, and most of all on one host.
-    pub(crate) rush: (u64, u64),
+    pub(crate) burst: (u64, u64),
 }
 
 impl World {
     pub(crate) fn new(seed: u64) -> Arc<World> {
         let mut rng = Rng::with_seed(mix(0, seed));
         let plan = Plan::draw(&mut rng);
-        let wires = Mutex::new(Wires::new(rng.fork()));
+        let net = Mutex::new(Net::new(rng.fork()));
         let to_add = (plan.founders + 1..=plan.grows_to).collect();
         let state = Mutex::new(State { to_add, ..State::default() });
         let (journal, rng) = (Journal::new(seed), Mutex::new(rng));
-        Arc::new(World { plan, journal, wires, oracle: Mutex::default(), rng, state })
+        Arc::new(World { plan, journal, net, oracle: Mutex::default(), rng, state })
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
@@ -87,8 +87,8 @@ impl World {
         self.journal.now()
     }
 
-    pub(crate) fn count(&self, seen: Seen) {
-        self.journal.count(seen);
+    pub(crate) fn count(&self, counter: Counter) {
+        self.journal.count(counter);
     }
 
     pub(crate) fn fail(&self, reason: String) {
@@ -109,17 +109,17 @@ impl World {
     }
 
     pub(crate) fn address(&self, host: u64, alias: bool) -> Address {
-        lock(&self.wires).address(host, alias)
+        lock(&self.net).address(host, alias)
     }
 
     /// Clients call much more often for a while, and most of all on `host`.
-    pub(crate) fn begin_rush(&self, host: u64) {
-        self.state().rush = (self.now() + 300, host);
+    pub(crate) fn begin_burst(&self, host: u64) {
+        self.state().burst = (self.now() + 300, host);
     }
 
-    /// The host that clients are rushing to, if any.
-    pub(crate) fn rush(&self) -> Option<u64> {
-        let (until, host) = self.state().rush;
+    /// The host that gets most of the calls, while a burst lasts.
+    pub(crate) fn burst(&self) -> Option<u64> {
+        let (until, host) = self.state().burst;
         (self.now() < until).then_some(host)
     }
 
@@ -135,7 +135,8 @@ impl World {
         (!choices.is_empty()).then(|| choices[self.draw(..choices.len() as u64) as usize].clone())
     }
 
-    pub(crate) fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+    /// A panic in the task fails the run.
+    pub(crate) fn spawn(self: &Arc<Self>, task: impl Future + Send + 'static) {
         let world = self.clone();
         tokio::spawn(async move {
             if let Err(panic) = AssertUnwindSafe(task).catch_unwind().await {
@@ -145,11 +146,7 @@ impl World {
     }
 
     /// Fails the run if `call` outlasts its deadlines, allowing for slow clocks and pauses.
-    pub(crate) async fn resolved<T>(
-        &self,
-        deadlines: Duration,
-        call: impl Future<Output = T>,
-    ) -> T {
+    pub(crate) async fn bounded<T>(&self, deadlines: Duration, call: impl Future<Output = T>) -> T {
         let limit = deadlines * 3 / 2 + self.plan.config.raft.heartbeat_interval * 2;
         let mut call = std::pin::pin!(call);
         loop {

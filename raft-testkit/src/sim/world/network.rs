@@ -14,8 +14,8 @@ use raft_actor::{Address, NodeId, Term};
 use super::journal::{Journal, Moment};
 use crate::sim::plan::Plan;
 use crate::sim::plan::faults::MAX_FAULT_TIME;
-use crate::sim::tally::Seen;
-use crate::sim::util::{Hosts, lock};
+use crate::sim::tally::Counter;
+use crate::sim::util::{HostSet, lock};
 
 /// A limit that lets a write with a few bytes pass, and stops many others.
 pub(crate) const SMALL_WRITE_BYTES: usize = 200;
@@ -23,8 +23,8 @@ pub(crate) const SMALL_WRITE_BYTES: usize = 200;
 /// A fault on the links from some hosts to others.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cut {
-    pub(crate) from: Hosts,
-    pub(crate) to: Hosts,
+    pub(crate) from: HostSet,
+    pub(crate) to: HostSet,
     pub(crate) until: u64,
     pub(crate) effect: Effect,
 }
@@ -49,6 +49,9 @@ impl Cut {
     }
 }
 
+/// The host that sends, and the host that receives.
+type Link = (u64, u64);
+
 enum Item {
     Packet(Packet),
     /// It may still overtake a snapshot, which has a connection of its own.
@@ -56,63 +59,63 @@ enum Item {
     Link(NodeId, LinkEvent),
 }
 
-pub(crate) struct Wires {
+pub(crate) struct Net {
     rng: Rng,
     inboxes: BTreeMap<u64, Inbox>,
     cuts: Vec<Cut>,
     /// By time of arrival and order of sending: the two hosts, and what passes between them.
-    flying: BTreeMap<(u64, u64), (u64, u64, Box<Item>)>,
+    in_flight: BTreeMap<(u64, u64), (u64, u64, Box<Item>)>,
     sent: u64,
     /// The latest arrival on each link, which later packets mostly stay behind.
-    arrivals: BTreeMap<(u64, u64), u64>,
+    arrivals: BTreeMap<Link, u64>,
     /// The delivering task, and when it will wake by itself.
-    courier: Option<(Waker, u64)>,
+    delivery: Option<(Waker, u64)>,
     /// The hosts that have yet to answer the offer of a snapshot.
-    offered: Hosts,
+    offered: HostSet,
     calm: bool,
     /// How often all hosts have moved to new addresses.
-    site: u8,
+    relocations: u8,
     /// When a packet from a replica last arrived at a host.
     heard: BTreeMap<(Replica, u64), u64>,
     /// When a packet from a member of any cluster last arrived at a host.
     heard_of_cluster: BTreeMap<u64, u64>,
     /// The latest time at which a link was cut, or a founder's packet was lost or late.
-    troubled_until: u64,
+    faulty_until: u64,
 }
 
-impl Wires {
-    pub(crate) fn new(rng: Rng) -> Wires {
-        Wires {
+impl Net {
+    pub(crate) fn new(rng: Rng) -> Net {
+        Net {
             rng,
             inboxes: BTreeMap::new(),
             cuts: Vec::new(),
-            flying: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
             sent: 0,
             arrivals: BTreeMap::new(),
-            courier: None,
+            delivery: None,
             offered: 0,
             calm: false,
-            site: 0,
+            relocations: 0,
             heard: BTreeMap::new(),
             heard_of_cluster: BTreeMap::new(),
-            troubled_until: 0,
+            faulty_until: 0,
         }
     }
 
     /// Every host answers at two addresses, so that a member can be given the other.
     pub(crate) fn address(&self, host: u64, alias: bool) -> Address {
-        format!("{}{host}", char::from(b'a' + self.site * 2 + u8::from(alias))).into()
+        format!("{}{host}", char::from(b'a' + self.relocations * 2 + u8::from(alias))).into()
     }
 
     /// There is none at an address from before a move.
     pub(crate) fn host_at(&self, address: &Address) -> Option<u64> {
         let (letter, host) = address.as_str().split_at_checked(1)?;
-        host.parse().ok().filter(|_| (letter.as_bytes()[0] - b'a') / 2 == self.site)
+        host.parse().ok().filter(|_| (letter.as_bytes()[0] - b'a') / 2 == self.relocations)
     }
 
     pub(crate) fn relocate(&mut self) {
-        self.site += 1;
-        self.flying.clear();
+        self.relocations += 1;
+        self.in_flight.clear();
     }
 
     pub(crate) fn last_heard(&self, from: Replica, host: u64) -> Option<u64> {
@@ -123,28 +126,23 @@ impl Wires {
         self.heard_of_cluster.get(&host).copied()
     }
 
-    pub(crate) fn troubled_since(&self, time: u64) -> bool {
-        self.troubled_until >= time
+    pub(crate) fn was_faulty_since(&self, time: u64) -> bool {
+        self.faulty_until >= time
     }
 
     pub(crate) fn cut(&mut self, cut: Cut) {
-        tracing::info!(
-            "cutting {:b} to {:b}: {:?} until {}",
-            cut.from,
-            cut.to,
-            cut.effect,
-            cut.until
-        );
+        let Cut { from, to, until, effect } = cut;
+        tracing::info!("cutting {from:b} to {to:b}: {effect:?} until {until}");
         self.cuts.push(cut);
     }
 
     /// Loses what `host` has sent and has not yet arrived.
-    pub(crate) fn recall(&mut self, host: u64) {
-        self.flying.retain(|_, (from, ..)| *from != host);
+    pub(crate) fn drop_in_flight(&mut self, host: u64) {
+        self.in_flight.retain(|_, (from, ..)| *from != host);
     }
 
     /// Ends the cuts that are about `host` alone.
-    pub(crate) fn mend(&mut self, host: u64) {
+    pub(crate) fn heal(&mut self, host: u64) {
         self.cuts.retain(|cut| cut.from != 1 << host && cut.to != 1 << host);
     }
 
@@ -173,26 +171,19 @@ impl Wires {
 
     fn post(&mut self, at: u64, from: u64, to: u64, item: Item) {
         self.sent += 1;
-        self.flying.insert((at, self.sent), (from, to, Box::new(item)));
-        if let Some((courier, _)) = self.courier.take_if(|(_, wakes_at)| at < *wakes_at) {
-            courier.wake();
+        self.in_flight.insert((at, self.sent), (from, to, Box::new(item)));
+        if let Some((delivery, _)) = self.delivery.take_if(|(_, wakes_at)| at < *wakes_at) {
+            delivery.wake();
         }
     }
 
-    /// A host that is off the network sends nothing.
-    pub(crate) fn send(
-        &mut self,
-        plan: &Plan,
-        journal: &Journal,
-        from: u64,
-        to: u64,
-        packet: Packet,
-    ) {
+    pub(crate) fn send(&mut self, plan: &Plan, journal: &Journal, link: Link, packet: Packet) {
+        let (now, (from, to)) = (journal.now(), link);
+        self.note_transfer(journal, link, &packet.body);
         if !self.inboxes.contains_key(&from) {
             return;
         }
-        let now = journal.now();
-        let (loss, mischief) = if self.calm { (0, 0) } else { (plan.loss, plan.mischief) };
+        let (loss, disorder) = if self.calm { (0, 0) } else { (plan.loss, plan.disorder) };
         let (mut leaves, mut lost, mut stranded) = (now, self.rng.u64(..1000) < loss, None);
         self.cuts.retain(|cut| now < cut.until);
         for cut in self.cuts.iter().filter(|cut| cut.covers(from, to)) {
@@ -205,13 +196,13 @@ impl Wires {
                 Effect::DropHalf => lost |= self.rng.bool(),
             }
         }
-        let (repeated, late) = (self.rng.u64(..1000) < mischief, self.rng.u64(..1000) < mischief);
+        let (repeated, late) = (self.rng.u64(..1000) < disorder, self.rng.u64(..1000) < disorder);
         let by_chance = (lost || late || repeated) && from.min(to) <= plan.founders;
         if by_chance || !self.cuts.is_empty() {
-            self.troubled_until = self.troubled_until.max(leaves);
+            self.faulty_until = self.faulty_until.max(leaves);
         }
         if lost || !self.inboxes.contains_key(&to) {
-            journal.count(Seen::LostPacket);
+            journal.count(Counter::LostPacket);
             if self.rng.u8(..8) == 0 {
                 self.post(now + 1, to, from, Item::Link(packet.to, LinkEvent::Unreachable));
             }
@@ -222,7 +213,7 @@ impl Wires {
         }
         let much_later = |rng: &mut Rng| leaves + (rng.u64(..MAX_FAULT_TIME) >> rng.u8(..6));
         if repeated {
-            journal.count(Seen::RepeatedPacket);
+            journal.count(Counter::RepeatedPacket);
             let at = much_later(&mut self.rng);
             self.post(at, from, to, Item::Packet(packet.clone()));
         }
@@ -237,16 +228,17 @@ impl Wires {
     }
 
     /// A transfer is resumed when an offer is answered by a count of bytes that is not 0.
-    pub(crate) fn note_transfer(&mut self, journal: &Journal, from: u64, to: u64, control: &[u8]) {
+    fn note_transfer(&mut self, journal: &Journal, (from, to): Link, body: &Body) {
         const OFFER: u32 = 8;
         const HAVE: u32 = 9;
+        let Body::Control(control) = body else { return };
         if let Ok((OFFER, ..)) = codec::decode::<(u32, Term, SnapshotId)>(control) {
             self.offered |= 1 << to;
         } else if let Ok((HAVE, _, bytes, _)) =
             codec::decode::<(u32, SnapshotId, u64, bool)>(control)
         {
             if self.offered >> from & 1 == 1 && bytes > 0 {
-                journal.count(Seen::ResumedTransfer);
+                journal.count(Counter::ResumedTransfer);
             }
             self.offered &= !(1 << from);
         }
@@ -277,7 +269,7 @@ impl Wires {
     /// The stragglers to `host` arrive now, until their connection breaks after some large one.
     fn release_stragglers(&mut self, journal: &Journal, now: u64, host: u64) {
         let (mut keys, mut ends) = (Vec::new(), Vec::new());
-        for (key, (_, to, item)) in &self.flying {
+        for (key, (_, to, item)) in &self.in_flight {
             if let Item::Straggler(packet) = &**item
                 && *to == host
                 && !packet.is_bulk()
@@ -289,11 +281,11 @@ impl Wires {
         let from_back = self.rng.usize(..=ends.len()) >> self.rng.u8(..3);
         let Some(&end) = ends.iter().rev().nth(from_back) else { return };
         for key in keys.split_off(end) {
-            self.flying.remove(&key);
+            self.in_flight.remove(&key);
         }
         for key in keys {
-            journal.count(Seen::Straggler);
-            let flight = self.flying.remove(&key).expect("it was just found");
+            journal.count(Counter::Straggler);
+            let flight = self.in_flight.remove(&key).expect("it was just found");
             self.arrive(journal, now, flight);
         }
     }
@@ -314,16 +306,16 @@ fn payload_size(packet: &Packet) -> usize {
 }
 
 /// Delivers each packet when it is due.
-pub(crate) async fn deliver(wires: &Mutex<Wires>, journal: &Journal) {
+pub(crate) async fn deliver(net: &Mutex<Net>, journal: &Journal) {
     let mut timer = std::pin::pin!(tokio::time::sleep_until(journal.instant(0)));
     poll_fn(|cx| {
-        let (now, wires) = (journal.now(), &mut *lock(wires));
-        while let Some(due) = wires.flying.first_entry().filter(|next| next.key().0 <= now) {
+        let (now, net) = (journal.now(), &mut *lock(net));
+        while let Some(due) = net.in_flight.first_entry().filter(|next| next.key().0 <= now) {
             let flight = due.remove();
-            wires.arrive(journal, now, flight);
+            net.arrive(journal, now, flight);
         }
-        let next = wires.flying.first_key_value().map(|((at, _), _)| *at);
-        wires.courier = Some((cx.waker().clone(), next.unwrap_or(u64::MAX)));
+        let next = net.in_flight.first_key_value().map(|((at, _), _)| *at);
+        net.delivery = Some((cx.waker().clone(), next.unwrap_or(u64::MAX)));
         if let Some(at) = next {
             timer.as_mut().reset(journal.instant(at));
             assert!(timer.as_mut().poll(cx).is_pending(), "time stands still while a task runs");

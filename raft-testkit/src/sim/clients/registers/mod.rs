@@ -17,7 +17,7 @@ use self::ledger::{KEYS, Ledger, Swapped};
 use self::machine::{Files, Machine, Swap};
 use crate::sim::fleet::{Fleet, StateLoss, Workload};
 use crate::sim::host::process::Process;
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{Check, lock, sleep};
 use crate::sim::world::World;
 
@@ -70,8 +70,8 @@ impl Registers {
         clients.clock
     }
 
-    async fn resolved<T>(&self, call: impl Future<Output = T>) -> T {
-        self.world.resolved(self.world.plan.config.request_timeout, call).await
+    async fn bounded<T>(&self, call: impl Future<Output = T>) -> T {
+        self.world.bounded(self.world.plan.config.request_timeout, call).await
     }
 
     fn begin_write(&self) -> Write {
@@ -96,11 +96,15 @@ impl Registers {
 
     fn end_write(&self, Write { key, value, answer, possible }: Write) -> bool {
         if possible {
-            self.world.count(if answer.is_some() { Seen::Write } else { Seen::UnknownOutcome });
+            self.world.count(if answer.is_some() {
+                Counter::Write
+            } else {
+                Counter::UnknownOutcome
+            });
             let call = Call { key, began: value as i64, writes: Some(value), answer };
             lock(&self.clients).history.push(call);
         } else {
-            self.world.count(Seen::Refusal);
+            self.world.count(Counter::Refusal);
             self.world.check(lock(&self.ledger).on_refused(value));
         }
         answer.is_some()
@@ -112,7 +116,7 @@ impl Registers {
         if !padded {
             command.padding.clear();
         }
-        let outcome = self.resolved(node.propose(command)).await;
+        let outcome = self.bounded(node.propose(command)).await;
         self.end_try(&mut write, &outcome);
         self.end_write(write)
     }
@@ -123,7 +127,7 @@ impl Registers {
         match timeout(patience, node.propose(self.command(&write))).await {
             Ok(outcome) => self.end_try(&mut write, &outcome),
             Err(_) => {
-                self.world.count(Seen::DroppedCall);
+                self.world.count(Counter::DroppedCall);
                 write.possible = true;
             }
         }
@@ -132,7 +136,7 @@ impl Registers {
 
     async fn open_session(&self, node: &Node<Machine>) {
         lock(&self.clients).sessions_asked_for += 1;
-        if let Ok(session) = self.resolved(node.open_session()).await {
+        if let Ok(session) = self.bounded(node.open_session()).await {
             lock(&self.clients).sessions.push((session, 0));
         }
     }
@@ -151,10 +155,10 @@ impl Registers {
         for _ in 0..3 {
             let repeats = lock(&self.ledger).is_applied(write.value);
             let call = node.propose_once(session, sequence, self.command(&write));
-            let outcome = self.resolved(call).await;
+            let outcome = self.bounded(call).await;
             self.end_try(&mut write, &outcome);
             match outcome.as_ref().map_err(Error::cause) {
-                Ok(_) if repeats => world.count(Seen::SessionRepeat),
+                Ok(_) if repeats => world.count(Counter::SessionRepeat),
                 Err(Cause::AnswerForgotten) => self.on_forgotten(session, sequence),
                 Err(Cause::UnknownSession) => {
                     self.on_unknown_session(session);
@@ -181,7 +185,7 @@ impl Registers {
         let repeat = async |sequence| {
             let (key, value) = *lock(&self.clients).acknowledged.get(&(session, sequence))?;
             let command = Swap { key, value, padding: String::new() };
-            match self.resolved(node.propose_once(session, sequence, command)).await {
+            match self.bounded(node.propose_once(session, sequence, command)).await {
                 Ok(answer) => {
                     self.world.check(lock(&self.ledger).on_acknowledged(key, value, answer))
                 }
@@ -196,7 +200,7 @@ impl Registers {
     }
 
     fn on_forgotten(&self, session: SessionId, sequence: u64) {
-        self.world.count(Seen::ForgottenAnswer);
+        self.world.count(Counter::ForgottenAnswer);
         let used = lock(&self.clients).sessions.iter().find(|(id, _)| *id == session).copied();
         if used.is_some_and(|(_, used)| used < sequence + SESSION_WINDOW) {
             self.world.fail(format!("sessions last: {session} forgets number {sequence} too soon"));
@@ -207,7 +211,7 @@ impl Registers {
         let mut clients = lock(&self.clients);
         clients.sessions.retain(|(id, _)| *id != session);
         if clients.sessions_asked_for > self.world.plan.config.max_sessions {
-            self.world.count(Seen::SessionEvicted);
+            self.world.count(Counter::SessionEvicted);
         } else {
             self.world.fail(format!("sessions last: {session} is unknown, and there was room"));
         }
@@ -217,17 +221,17 @@ impl Registers {
         let (world, began, floor) = (&self.world, self.tick(), lock(&self.ledger).shown);
         // A read waits for its index, and then for the state machine.
         let deadlines = world.plan.config.request_timeout * 2;
-        let outcome = world.resolved(deadlines, node.read_with(consistency, |it| it.state)).await;
+        let outcome = world.bounded(deadlines, node.read_with(consistency, |it| it.state)).await;
         tracing::debug!("a {consistency:?} read on node {} ends: {outcome:?}", node.id());
         let Ok(state) = outcome else { return false };
         world.journal.trace(&[state.hash]);
         if consistency == Consistency::Stale {
-            world.count(Seen::StaleRead);
+            world.count(Counter::StaleRead);
             world.check(lock(&self.ledger).on_state(node.id(), state));
             return true;
         }
         let by_lease = consistency == Consistency::Lease && world.plan.config.raft.lease_reads;
-        world.count(if by_lease { Seen::LeaseRead } else { Seen::Read });
+        world.count(if by_lease { Counter::LeaseRead } else { Counter::Read });
         world.check(lock(&self.ledger).on_read(node.id(), floor, state));
         let key = world.draw(..KEYS as u64) as usize;
         let answer = Some((self.tick(), state.values[key]));
@@ -247,13 +251,13 @@ impl Workload for Registers {
         let files = files.then(|| lock(&self.files).entry(host.number).or_default().clone());
         let state = files.as_ref().map(|files| lock(files).latest.state).unwrap_or_default();
         if state.count > 0 && lock(&host.expected).state().is_none() {
-            world.count(Seen::StateOutlived);
+            world.count(Counter::StateOutlived);
         } else if state.count > 0 {
             let commit =
                 lock(&host.expected).state().map(|it| it.hard_state.commit).unwrap_or_default();
             match state.count.cmp(&lock(&self.ledger).count_at(commit)) {
-                std::cmp::Ordering::Greater => world.count(Seen::StateAhead),
-                std::cmp::Ordering::Less => world.count(Seen::StateBehind),
+                std::cmp::Ordering::Greater => world.count(Counter::StateAhead),
+                std::cmp::Ordering::Less => world.count(Counter::StateBehind),
                 std::cmp::Ordering::Equal => {}
             }
         }
@@ -302,7 +306,9 @@ impl Workload for Registers {
             13..18 if leases => _ = this.read(&node, Consistency::Lease).await,
             20 => this.repeat_old_writes(&node).await,
             // One read that needs a quorum would hold up all later ones on a leader that is cut off.
-            _ if leases && world.rush().is_some() => _ = this.read(&node, Consistency::Lease).await,
+            _ if leases && world.burst().is_some() => {
+                _ = this.read(&node, Consistency::Lease).await
+            }
             _ => _ = this.read(&node, Consistency::Linearizable).await,
         }
     }

@@ -15,7 +15,7 @@ use raft_actor::storage::LogState;
 use raft_actor::{ClusterId, Index, NodeId, Role, Term};
 
 use super::journal::{Journal, Moment};
-use crate::sim::tally::Seen;
+use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure};
 
 /// What one write left in a store.
@@ -54,7 +54,7 @@ pub(crate) struct Oracle {
     /// Each term's leader, and the last entry that it had when it stood.
     leaders: BTreeMap<Term, (Replica, LogId)>,
     /// Each replica's latest candidacy: its term, its last entry and its membership.
-    standing: BTreeMap<Replica, (Term, LogId, Arc<Membership>)>,
+    candidacies: BTreeMap<Replica, (Term, LogId, Arc<Membership>)>,
     votes: BTreeMap<(Term, Replica), Replica>,
     /// The latest promise on which a lease may rest: in which term, and until when.
     promises: BTreeMap<Replica, (Term, u64)>,
@@ -149,7 +149,7 @@ impl Oracle {
     }
 
     /// Checks consecutive entries against every other sighting of them.
-    pub(crate) fn see(&mut self, mut prev: Option<LogId>, entries: &[Entry]) -> Check {
+    pub(crate) fn check_entries(&mut self, mut prev: Option<LogId>, entries: &[Entry]) -> Check {
         for Entry { id, payload } in entries {
             let known = self.entries.entry(*id).or_insert_with(|| payload.clone());
             ensure!(known == payload, "log matching: {id} is both {known:?} and {payload:?}");
@@ -177,7 +177,7 @@ impl Oracle {
     ) -> Check {
         // A node can win and be deposed between two batches. Only its log then shows that it led.
         if ready.soft_state.is_some_and(|state| state.role != Role::Leader)
-            && let Some(&(term, ..)) = self.standing.get(&me)
+            && let Some(&(term, ..)) = self.candidacies.get(&me)
             && !self.leaders.contains_key(&term)
             && core.status().last.term == term
         {
@@ -192,7 +192,7 @@ impl Oracle {
             self.on_message(journal, drift, envelope)?;
         }
         if let Some(write) = &ready.write {
-            self.see(None, &write.entries)?;
+            self.check_entries(None, &write.entries)?;
             let is_change = |entry: &Entry| matches!(entry.payload, Payload::Membership(_));
             if core.soft_state().role == Role::Leader && write.entries.iter().any(is_change) {
                 journal.reach(Moment::ProposedChange, me.id.0);
@@ -201,7 +201,7 @@ impl Oracle {
         if core.commit() > self.commit.index {
             self.on_commit(journal, me, core)?;
         }
-        self.see(None, &ready.committed)?;
+        self.check_entries(None, &ready.committed)?;
         let restored = ready.restore.as_ref().map(|meta| meta.last);
         for id in ready.committed.last().map(|entry| entry.id).into_iter().chain(restored) {
             ensure!(
@@ -222,7 +222,7 @@ impl Oracle {
             journal.reach(Moment::InstallingSnapshot, me.id.0);
         }
         if !ready.fetches.is_empty() {
-            journal.count(Seen::LogFetch);
+            journal.count(Counter::LogFetch);
         }
         Ok(())
     }
@@ -236,13 +236,13 @@ impl Oracle {
              behind its log",
             me.id
         );
-        self.standing.insert(me, (term, last, membership));
+        self.candidacies.insert(me, (term, last, membership));
         Ok(())
     }
 
     fn on_leader(&mut self, journal: &Journal, me: Replica, term: Term) -> Check {
         let id = me.id;
-        let Some((_, last, membership)) = self.standing.remove(&me).filter(|it| it.0 == term)
+        let Some((_, last, membership)) = self.candidacies.remove(&me).filter(|it| it.0 == term)
         else {
             return Err(format!("one leader per term: node {id} leads term {term} unelected"));
         };
@@ -260,9 +260,9 @@ impl Oracle {
                 "leader completeness: node {id} leads term {term} without {committed}"
             );
         }
-        journal.count(Seen::Election);
+        journal.count(Counter::Election);
         if self.transfers.contains(&(term, me)) {
-            journal.count(Seen::Transfer);
+            journal.count(Counter::Transfer);
         }
         journal.reach(Moment::Elected, id.0);
         Ok(())
@@ -309,7 +309,7 @@ impl Oracle {
                 self.on_vote(from, term, to)?;
                 journal.reach(Moment::Voted, from.id.0);
             }
-            Message::Append { prev, ref entries, .. } => self.see(Some(prev), entries)?,
+            Message::Append { prev, ref entries, .. } => self.check_entries(Some(prev), entries)?,
             Message::Appended { through } => {
                 let Stored { state, last } = self.durable[&from];
                 let entry = self.entry_at(LogId::new(term, through), through);
@@ -355,14 +355,14 @@ impl Oracle {
         journal.reach(Moment::Committed, me.id.0);
         if membership.id() != before.id() {
             if membership.is_joint() {
-                journal.count(Seen::JointState);
+                journal.count(Counter::JointState);
                 journal.reach(Moment::Joint, me.id.0);
             }
             let is_back = |id: &NodeId| {
                 before.member(*id).is_some_and(|member| member.aspiring) && !before.is_voter(*id)
             };
             if membership.voters().iter().any(is_back) {
-                journal.count(Seen::Healed);
+                journal.count(Counter::Healed);
             }
         }
         Ok(())

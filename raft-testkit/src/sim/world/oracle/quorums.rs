@@ -6,7 +6,7 @@ use raft_actor::Index;
 use raft_actor::proto::{Membership, Replica};
 
 use super::{Oracle, Stored, is_quorum};
-use crate::sim::util::Hosts;
+use crate::sim::util::HostSet;
 
 impl Oracle {
     /// The cluster has been founded, and a quorum has stored that.
@@ -42,13 +42,13 @@ impl Oracle {
         self.has_quorum(|replica| replica != victim)
     }
 
-    pub(crate) fn possible_voters(&self) -> Hosts {
+    pub(crate) fn possible_voters(&self) -> HostSet {
         let voters = self.needed().flat_map(|m| m.voters().union(m.outgoing()));
         voters.fold(0, |set, id| set | 1 << id.0)
     }
 
     /// Whether the nodes on these hosts need no others to elect a leader and commit.
-    pub(crate) fn could_work(&self, group: Hosts) -> bool {
+    pub(crate) fn could_work(&self, group: HostSet) -> bool {
         let is_in = |replica: Replica| group >> replica.id.0 & 1 == 1;
         let knows = |r: &Replica| is_in(*r) && self.has_entries(*r) && !self.lost.contains(r);
         self.has_quorum(is_in) && self.durable.keys().any(knows)
