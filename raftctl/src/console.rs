@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-use crate::Result;
+use crate::error::Result;
 
 /// Prints a line. A reader that has gone, such as `head`, is no error.
 pub(crate) fn say(text: &str) -> Result<()> {

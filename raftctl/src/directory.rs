@@ -9,8 +9,8 @@ use futures::executor::block_on;
 use raft_proto::{Entry, Index, Membership, Payload, Term};
 use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
 
-use crate::Result;
 use crate::console::Progress;
+use crate::error::Result;
 
 pub(crate) struct Directory {
     pub(crate) state: LogState,

@@ -3,23 +3,21 @@
 
 mod console;
 mod directory;
+mod error;
 mod rebuild;
 mod report;
 mod show;
 mod skip;
 
-use std::error::Error;
 use std::ffi::OsString;
-use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, value_parser};
 use raft_net::{Network, TcpNetwork};
 use raft_proto::{Address, Index};
-use raft_storage::StorageError;
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
+use self::error::{Result, is_damage};
 
 /// Works on a raft-actor data directory while its node is stopped.
 ///
@@ -147,12 +145,6 @@ impl Command {
 /// The exit codes that let a script tell these from any other failure.
 const MISUSED: u8 = 2;
 const DAMAGED: u8 = 3;
-
-fn is_damage(error: &(dyn Error + 'static)) -> bool {
-    let read = error.downcast_ref::<io::Error>().and_then(|error| error.get_ref());
-    let storage = read.and_then(|inner| inner.downcast_ref()).or_else(|| error.downcast_ref());
-    storage.is_some_and(StorageError::is_corruption)
-}
 
 /// Runs the command. The first argument is the program's name.
 #[doc(hidden)]

@@ -12,9 +12,9 @@ use raft_proto::{
 };
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, SnapshotHeader, Wal};
 
-use crate::Result;
 use crate::console::{confirm, say};
 use crate::directory::{Directory, Store, check, copy};
+use crate::error::Result;
 
 const NEXT_STEPS: &str = "Start this node, then start the others with empty directories and no \
                           founders, and add them. If their state machines keep files of their \

@@ -7,9 +7,9 @@ use raft_proto::{Membership, NodeId};
 use raft_storage::{FORMAT_VERSION, SnapshotFile};
 use serde_json::{Value, json};
 
-use crate::Result;
 use crate::console::say;
 use crate::directory::{Directory, Store, check};
+use crate::error::Result;
 
 pub(crate) fn verify(path: &Path) -> Result<()> {
     let snapshot = match path.is_dir() {

@@ -7,9 +7,9 @@ use raft_actor::stored::{Command, Commands};
 use raft_proto::{Index, Payload};
 use serde_json::Value;
 
-use crate::Result;
 use crate::console::say;
 use crate::directory::Store;
+use crate::error::Result;
 
 /// How much of a command is shown, unless it alone was asked for.
 pub(crate) const EXCERPT: usize = 256;

@@ -8,8 +8,8 @@ use raft_actor::SessionId;
 use raft_actor::stored::{Command, Commands};
 use raft_proto::{Address, Entry, Index, Payload};
 
-use crate::Result;
 use crate::directory::Store;
+use crate::error::Result;
 use crate::rebuild::{Rewrite, Survivor};
 use crate::show::{EXCERPT, describe, dump, find};
 

@@ -8,18 +8,18 @@ use std::sync::Arc;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::{Directive, LevelFilter};
 
-use super::outlet::Outlet;
+use super::line_queue::LineQueue;
 
 #[derive(Clone)]
 pub(super) struct Console {
-    stdout: Arc<Outlet>,
-    stderr: Arc<Outlet>,
+    stdout: Arc<LineQueue>,
+    stderr: Arc<LineQueue>,
 }
 
 impl Console {
     /// Also takes over the log and the reports of panics.
     pub(super) fn install() -> io::Result<Console> {
-        let (stdout, stderr) = (Outlet::new(io::stdout())?, Outlet::new(io::stderr())?);
+        let (stdout, stderr) = (LineQueue::new(io::stdout())?, LineQueue::new(io::stderr())?);
         let console = Console { stdout: stdout.into(), stderr: stderr.into() };
         report_panics(console.stderr.clone());
         start_logging(console.stderr.clone());
@@ -42,7 +42,7 @@ impl Console {
     }
 }
 
-fn report_panics(stderr: Arc<Outlet>) {
+fn report_panics(stderr: Arc<LineQueue>) {
     std::panic::set_hook(Box::new(move |panic| {
         let (thread, trace) = (std::thread::current(), Backtrace::capture());
         let mut report = format!("thread '{}' {panic}\n", thread.name().unwrap_or("unnamed"));
@@ -55,7 +55,7 @@ fn report_panics(stderr: Arc<Outlet>) {
     }));
 }
 
-fn start_logging(stderr: Arc<Outlet>) {
+fn start_logging(stderr: Arc<LineQueue>) {
     // The filter would print its own complaints about these, straight to standard error.
     let wanted = std::env::var(EnvFilter::DEFAULT_ENV).unwrap_or_default();
     let (valid, invalid): (Vec<_>, Vec<_>) = (wanted.split(',').filter(|part| !part.is_empty()))
@@ -72,6 +72,11 @@ fn start_logging(stderr: Arc<Outlet>) {
         // Its own complaints go straight to standard error.
         .log_internal_errors(false)
         .init();
+}
+
+/// Causes quote outside text, which may hold line breaks and terminal escapes.
+pub(super) fn one_line(text: &str) -> String {
+    text.replace(char::is_control, " ")
 }
 
 #[cfg(test)]

@@ -7,10 +7,10 @@ mod args;
 mod console;
 mod demo;
 mod http;
+mod line_queue;
 mod listen;
 mod metrics;
 mod open_files;
-mod outlet;
 mod serve;
 mod signals;
 mod store;
@@ -22,7 +22,7 @@ use raft_actor::BoxError;
 use tokio::runtime::Builder;
 
 use self::args::Args;
-use self::console::Console;
+use self::console::{Console, one_line};
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
@@ -62,9 +62,4 @@ fn run(args: Args, console: &Console) -> Result<(), BoxError> {
     // Dropping the runtime would wait for a name lookup or a disk that hangs.
     runtime.shutdown_background();
     outcome
-}
-
-/// Causes quote outside text, which may hold line breaks and terminal escapes.
-fn one_line(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

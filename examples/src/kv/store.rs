@@ -7,6 +7,8 @@ use raft_actor::{Applied, Batch, BoxError, Restore, Snapshot, StateMachine};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+/// The node's own limit for a command, which also counts the key.
+pub(super) const MAX_VALUE_BYTES: usize = 4 << 20;
 /// The first byte of a snapshot. Then come keys and values in turn, each after its length.
 const SNAPSHOT_VERSION: u8 = 1;
 
@@ -137,7 +139,7 @@ fn read_field(input: &mut impl Read) -> Result<Bytes, BoxError> {
     let mut length = [0; 4];
     input.read_exact(&mut length)?;
     let length = u32::from_le_bytes(length) as usize;
-    if length > super::http::MAX_BODY_BYTES {
+    if length > MAX_VALUE_BYTES {
         return Err(format!("the snapshot claims a field of {length} bytes").into());
     }
     let mut field = vec![0; length];

@@ -11,7 +11,7 @@ use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE
 use raft_actor::{Cause, Error};
 use serde::Serialize;
 
-use crate::kv::one_line;
+use crate::kv::console::one_line;
 
 type Stream = StreamBody<BoxStream<'static, io::Result<Frame<Bytes>>>>;
 pub(super) type Response = hyper::Response<Either<Full<Bytes>, Stream>>;

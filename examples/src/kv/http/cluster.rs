@@ -14,8 +14,9 @@ use tokio::fs::File;
 use tokio_util::io::ReaderStream;
 
 use super::answer::{self, Answer, BINARY, Failure, Response, TEXT};
+use super::app::App;
 use super::client::Client;
-use super::{App, input};
+use super::input;
 use crate::kv::metrics::Metrics;
 use crate::kv::store::Store;
 

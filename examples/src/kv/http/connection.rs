@@ -16,9 +16,11 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::answer;
+use super::app::App;
 use super::client::Client;
+use super::routes::respond;
 use super::socket::{MAX_HEAD_BYTES, Socket};
-use super::{App, answer, respond};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Closes a connection that is idle, or whose client does not take its answer.

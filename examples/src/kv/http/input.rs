@@ -15,9 +15,8 @@ use tokio::time::timeout;
 use super::answer::Failure;
 use super::budget::{Budget, Claim};
 use super::client::Client;
+use crate::kv::store::MAX_VALUE_BYTES;
 
-/// The node's own limit for a command, which also counts the key.
-pub(in crate::kv) const MAX_BODY_BYTES: usize = 4 << 20;
 /// A body or a value up to this size needs no room in the budget, so it is never refused for that.
 pub(super) const SMALL_BODY_BYTES: usize = 16 << 10;
 /// Bodies over the first size leave the second free, so that a crowd of slow uploads of the largest
@@ -43,9 +42,9 @@ async fn collect(
 ) -> Result<(Bytes, Vec<Claim>), Failure> {
     let declared = body.size_hint().exact();
     let most = match declared {
-        Some(length) if length > MAX_BODY_BYTES as u64 => return Err(too_large()),
+        Some(length) if length > MAX_VALUE_BYTES as u64 => return Err(too_large()),
         Some(length) => length as usize,
-        None => MAX_BODY_BYTES,
+        None => MAX_VALUE_BYTES,
     };
     let (mut whole, mut claims, mut claimed) = (Vec::new(), Vec::new(), 0);
     while let Some(frame) = body.frame().await {
@@ -79,7 +78,7 @@ pub(super) fn no_room() -> Failure {
 }
 
 fn too_large() -> Failure {
-    let cause = format!("not applied: the body is over the limit of {MAX_BODY_BYTES} bytes");
+    let cause = format!("not applied: the body is over the limit of {MAX_VALUE_BYTES} bytes");
     Failure::new(StatusCode::PAYLOAD_TOO_LARGE, cause)
 }
 

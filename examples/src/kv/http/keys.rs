@@ -9,12 +9,12 @@ use hyper::http::request::Parts;
 use raft_actor::{Cause, Consistency, Error, Node};
 use tokio::time::timeout;
 
-use super::App;
 use super::answer::{self, Answer, BINARY, Failure, TEXT};
+use super::app::App;
 use super::budget::Claim;
 use super::client::Client;
-use super::input::{self, MAX_BODY_BYTES, SMALL_BODY_BYTES};
-use crate::kv::store::{Command, Output, Store};
+use super::input::{self, SMALL_BODY_BYTES};
+use crate::kv::store::{Command, MAX_VALUE_BYTES, Output, Store};
 
 /// How long a read of a large value waits for room. Stalled readers lose theirs sooner.
 const ROOM_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,7 +47,7 @@ pub(super) async fn get(app: &App, client: &Arc<Client>, head: &Parts, key: &str
         Some(room) => Sending { _room: room, value },
         None => {
             drop(value);
-            let room = Box::pin(timeout(ROOM_TIMEOUT, app.memory.claim(client, MAX_BODY_BYTES)));
+            let room = Box::pin(timeout(ROOM_TIMEOUT, app.memory.claim(client, MAX_VALUE_BYTES)));
             let room = room.await.map_err(|_| input::no_room())?;
             // The state is no older than at the first read, so this one is as consistent.
             Sending { _room: room, value: read(&app.node, Consistency::Stale, &key).await? }

@@ -1,124 +1,16 @@
-//! The HTTP interface: `server` takes connections, `connection` serves one, and this file picks each
-//! request's route. Whatever clients compete for is a `budget`.
+//! The HTTP interface: `server` takes connections, `connection` serves one, and `routes` picks each
+//! request's handler in `keys` or `cluster`. Whatever clients compete for is a `budget`.
 
 mod answer;
+mod app;
 mod budget;
 mod client;
 mod cluster;
 mod connection;
 mod input;
 mod keys;
+mod routes;
 mod server;
 mod socket;
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::time::Duration;
-
-use bytes::Bytes;
-use hyper::body::Incoming;
-use hyper::http::request::Parts;
-use hyper::{Method, Request, StatusCode};
-use raft_actor::Node;
-
-use self::answer::{Answer, Failure, Response};
-use self::budget::Budget;
-use self::client::Client;
-pub(super) use self::input::MAX_BODY_BYTES;
 pub(super) use self::server::Server;
-use super::metrics::Metrics;
-use super::store::Store;
-
-/// What the connections share.
-struct App {
-    node: Node<Store>,
-    metrics: Metrics,
-    /// Bytes of large heads, large request bodies, and large values on their way to a client.
-    memory: Arc<Budget>,
-    /// Each backup takes room in the temporary directory until it has been sent.
-    backups: Arc<Budget>,
-    /// TLS handshakes run on the node's own threads, so a burst of them must be short.
-    handshakes: Arc<Budget>,
-    /// Whether a new client waits for a place.
-    crowded: AtomicBool,
-}
-
-impl App {
-    fn new(node: Node<Store>, metrics: Metrics) -> App {
-        App {
-            node,
-            metrics,
-            memory: Budget::new(256 << 20, Duration::from_secs(5)),
-            backups: Budget::new(2, Duration::from_secs(10)),
-            handshakes: Budget::new(256, Duration::from_secs(1)),
-            crowded: AtomicBool::new(false),
-        }
-    }
-}
-
-async fn respond(app: &App, client: &Arc<Client>, request: Request<Incoming>) -> Response {
-    let (head, body) = request.into_parts();
-    client.on_parsed();
-    client.begin_wait();
-    let response = match input::body(body, client, &app.memory).await {
-        Ok((body, _room)) => {
-            client.end_wait();
-            route(app, client, head, body).await.unwrap_or_else(Failure::into_response)
-        }
-        Err(failure) => {
-            // The rest of the body stands in the way of any further request.
-            let mut response = failure.into_response();
-            answer::close_after(&mut response);
-            response
-        }
-    };
-    client.begin_wait();
-    response
-}
-
-async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Answer {
-    let (node, path) = (&app.node, head.uri.path());
-    let method = if head.method == Method::HEAD { "GET" } else { head.method.as_str() };
-
-    if let Some(key) = path.strip_prefix("/kv/") {
-        return match (method, key.strip_suffix("/incr")) {
-            ("GET", _) => keys::get(app, client, &head, key).await,
-            ("PUT", _) => keys::put(node, &head, key, body).await,
-            ("DELETE", _) => keys::delete(node, &head, key).await,
-            ("POST", Some(key)) => keys::increment(node, &head, key).await,
-            _ => Err(Failure::wrong_method("GET, PUT, DELETE")),
-        };
-    }
-    // Boxed, so that the rare routes do not add to the size of every request's future.
-    Box::pin(async {
-        if let Some(id) = path.strip_prefix("/members/") {
-            return match method {
-                "PUT" => cluster::add_member(node, &head, id, &body).await,
-                "DELETE" => cluster::remove_member(node, &head, id).await,
-                _ => Err(Failure::wrong_method("PUT, DELETE")),
-            };
-        }
-        if method == "POST" {
-            input::query(&head, [])?;
-        }
-        match (method, path, path.strip_prefix("/leader/")) {
-            ("GET", "/", _) => Ok(cluster::page()),
-            ("GET", "/status", _) => Ok(answer::json(&node.status())),
-            ("GET", "/ready", _) => cluster::verdict(node.check_ready().await, "ready\n"),
-            ("GET", "/can-stop", _) => cluster::verdict(node.check_can_stop().await, "can stop\n"),
-            ("GET", "/metrics", _) => Ok(cluster::metrics(&app.metrics)),
-            ("POST", "/sessions", _) => keys::open_session(node).await,
-            ("POST", "/backup", _) => cluster::backup(app, client, &head).await,
-            ("POST", "/digests", _) => cluster::digests(node).await,
-            ("POST", _, Some(id)) => cluster::transfer(node, id).await,
-            (_, "/" | "/status" | "/ready" | "/can-stop" | "/metrics", _) => {
-                Err(Failure::wrong_method("GET"))
-            }
-            (_, "/sessions" | "/backup" | "/digests", _) | (_, _, Some(_)) => {
-                Err(Failure::wrong_method("POST"))
-            }
-            _ => Err(Failure::new(StatusCode::NOT_FOUND, "no such route; keys are under /kv/")),
-        }
-    })
-    .await
-}

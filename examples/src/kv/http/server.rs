@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::App;
+use super::app::App;
 use super::budget::{Budget, Claim};
 use super::client::Client;
 use super::connection::Connection;

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 /// A write that takes longer shows that no one is reading. Nothing waits for the stream longer.
-const PATIENCE: Duration = Duration::from_secs(2);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A queue, and a thread that empties it. A line that cannot be written is dropped and counted.
-pub(super) struct Outlet(Arc<Shared>);
+pub(super) struct LineQueue(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
@@ -27,18 +27,18 @@ struct State {
     closed: bool,
 }
 
-impl Outlet {
-    pub(super) fn new(stream: impl Write + Send + 'static) -> io::Result<Outlet> {
+impl LineQueue {
+    pub(super) fn new(stream: impl Write + Send + 'static) -> io::Result<LineQueue> {
         let shared = Arc::new(Shared::default());
         let writer = shared.clone();
         std::thread::Builder::new().name("output".into()).spawn(move || writer.run(stream))?;
-        Ok(Outlet(shared))
+        Ok(LineQueue(shared))
     }
 
     /// Never waits.
     pub(super) fn send(&self, line: impl Into<Vec<u8>>) {
         let (line, mut state) = (line.into(), self.0.state());
-        let stuck = state.writing_since.is_some_and(|since| since.elapsed() >= PATIENCE);
+        let stuck = state.writing_since.is_some_and(|since| since.elapsed() >= WRITE_TIMEOUT);
         if state.closed || stuck || state.bytes + line.len() > MAX_QUEUED_BYTES {
             state.dropped += 1;
         } else {
@@ -51,11 +51,11 @@ impl Outlet {
         self.0.state().dropped
     }
 
-    /// Waits until all lines are written, or for `PATIENCE`.
+    /// Waits until all lines are written, or for `WRITE_TIMEOUT`.
     pub(super) fn flush(&self) {
         let state = self.0.state();
-        let left =
-            PATIENCE.saturating_sub(state.writing_since.map_or(Duration::ZERO, |at| at.elapsed()));
+        let left = WRITE_TIMEOUT
+            .saturating_sub(state.writing_since.map_or(Duration::ZERO, |at| at.elapsed()));
         let busy = |state: &mut State| !state.lines.is_empty() || state.writing_since.is_some();
         drop(self.0.changed.wait_timeout_while(state, left, busy));
     }
@@ -78,7 +78,7 @@ impl Outlet {
 }
 
 /// Each write is one line.
-impl Write for &Outlet {
+impl Write for &LineQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.send(line);
         Ok(line.len())
@@ -128,17 +128,17 @@ mod tests {
     #[test]
     fn every_line_is_either_written_in_order_or_counted() {
         let (reader, writer) = io::pipe().unwrap();
-        let outlet = Outlet::new(writer).unwrap();
+        let queue = LineQueue::new(writer).unwrap();
         let (sent, padding) = (4000, "x".repeat(1000));
-        (0..sent).for_each(|n| outlet.send(format!("{n} {padding}\n")));
-        assert!(outlet.dropped() > 0 && outlet.0.state().bytes <= MAX_QUEUED_BYTES);
+        (0..sent).for_each(|n| queue.send(format!("{n} {padding}\n")));
+        assert!(queue.dropped() > 0 && queue.0.state().bytes <= MAX_QUEUED_BYTES);
 
-        outlet.close(Some("last\n".into()));
-        outlet.send("too late\n");
+        queue.close(Some("last\n".into()));
+        queue.send("too late\n");
         let lines = BufReader::new(reader).lines().map(Result::unwrap);
         let number = |line: String| line.split(' ').next().unwrap().parse().unwrap();
         let written: Vec<u64> = lines.take_while(|line| line != "last").map(number).collect();
         assert!(written.is_sorted());
-        assert_eq!(written.len() as u64 + outlet.dropped(), sent + 1);
+        assert_eq!(written.len() as u64 + queue.dropped(), sent + 1);
     }
 }
