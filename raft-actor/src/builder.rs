@@ -11,7 +11,7 @@ use raft_proto::{Address, Membership, NodeId};
 use raft_storage::{LogStore, Wal};
 use tracing::Instrument;
 
-use crate::start::Plan;
+use crate::start::{Plan, start};
 use crate::{Config, Node, Simulation, StartError, StateMachine};
 
 /// Describes a node. Make one with [`Node::builder`].
@@ -33,8 +33,16 @@ pub struct Builder<S> {
 
 impl<S: StateMachine> Builder<S> {
     pub(crate) fn new(id: NodeId) -> Builder<S> {
-        let (stores, networks, founders, moved, config, simulation, machine) = Default::default();
-        Builder { id, stores, networks, founders, moved, config, simulation, machine }
+        Builder {
+            id,
+            stores: Vec::new(),
+            networks: Vec::new(),
+            founders: Vec::new(),
+            moved: Vec::new(),
+            config: Config::default(),
+            simulation: None,
+            machine: PhantomData,
+        }
     }
 
     /// Keeps the log and snapshots in this directory, which is created if need be.
@@ -130,7 +138,7 @@ impl<S: StateMachine> Builder<S> {
             founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
         let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
         let plan = Plan { id, founders, moved, config, simulation };
-        plan.start(store, network, machine)
+        start(plan, store, network, machine)
             .instrument(tracing::error_span!("raft", node = %id))
             .await
     }

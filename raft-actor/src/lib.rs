@@ -59,17 +59,17 @@ mod control;
 mod encoding;
 mod error;
 mod events;
-mod load;
 mod machine;
-mod mailbox;
 mod metrics;
 mod node;
+mod requests;
 mod shared;
 mod simulation;
 mod start;
 mod status;
 #[doc(hidden)]
 pub mod stored;
+mod sync;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
 pub use async_trait::async_trait;

@@ -1,19 +1,21 @@
 //! What the handles, the actor and the applier have in common.
 
-use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::task::Waker;
+use std::sync::{Arc, Mutex, OnceLock};
 
-use futures::task::AtomicWaker;
-use raft_proto::Index;
+use raft_proto::{Index, NodeId};
 use raft_storage::Snapshots;
 use tokio::sync::{broadcast, watch};
 
-use crate::machine::Place;
-use crate::mailbox::Reads;
+use crate::machine::CurrentCommand;
 use crate::metrics::Metrics;
+use crate::requests::ReadMailbox;
+use crate::sync::Wakeup;
 use crate::{Cause, Config, Event, Status, StopReason};
+
+/// Events beyond this many are lost to a listener that does not keep up.
+const MAX_EVENTS: usize = 256;
 
 pub(crate) struct Shared {
     pub(crate) config: Config,
@@ -22,14 +24,14 @@ pub(crate) struct Shared {
     pub(crate) rng: Mutex<fastrand::Rng>,
     pub(crate) snapshots: Snapshots,
     pub(crate) metrics: Metrics,
-    pub(crate) bell: Bell,
-    pub(crate) reads: Reads,
+    pub(crate) wakeup: Wakeup,
+    pub(crate) reads: ReadMailbox,
     pub(crate) status: watch::Sender<Status>,
     pub(crate) events: broadcast::Sender<Event>,
     pub(crate) commit: AtomicU64,
     pub(crate) commands: AtomicU64,
     pub(crate) applied: AtomicU64,
-    pub(crate) place: Arc<Place>,
+    pub(crate) current_command: Arc<CurrentCommand>,
     /// The applier wakes the actor on reaching this index. Mostly there is no need.
     pub(crate) wake_at: AtomicU64,
     /// The state machine holds state that has outlived its log, and must not be read.
@@ -42,6 +44,34 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub(crate) fn new(
+        id: NodeId,
+        config: Config,
+        mut rng: fastrand::Rng,
+        snapshots: Snapshots,
+    ) -> Shared {
+        Shared {
+            config,
+            run: rng.u64(..),
+            rng: Mutex::new(rng),
+            snapshots,
+            metrics: Metrics::new(id),
+            wakeup: Wakeup::default(),
+            reads: ReadMailbox::default(),
+            status: watch::Sender::new(Status::blank(id)),
+            events: broadcast::Sender::new(MAX_EVENTS),
+            commit: AtomicU64::new(0),
+            commands: AtomicU64::new(0),
+            applied: AtomicU64::new(0),
+            current_command: Arc::default(),
+            wake_at: AtomicU64::new(u64::MAX),
+            outlived: AtomicBool::new(false),
+            stop_announced: AtomicBool::new(false),
+            leaving: AtomicBool::new(false),
+            stop: OnceLock::new(),
+        }
+    }
+
     pub(crate) fn applied(&self) -> Index {
         Index(self.applied.load(SeqCst))
     }
@@ -50,7 +80,7 @@ impl Shared {
     pub(crate) fn set_applied(&self, index: Index) {
         self.applied.fetch_max(index.0, SeqCst);
         if index.0 >= self.wake_at.load(SeqCst) {
-            self.bell.ring();
+            self.wakeup.notify();
         }
     }
 
@@ -75,32 +105,4 @@ impl Shared {
     pub(crate) fn stopped_cause(&self) -> Cause {
         Cause::Stopped(self.stop.get().cloned().unwrap_or(StopReason::Shutdown))
     }
-}
-
-/// Wakes the actor to look in its mailboxes.
-#[derive(Default)]
-pub(crate) struct Bell {
-    waker: AtomicWaker,
-    rung: AtomicBool,
-}
-
-impl Bell {
-    pub(crate) fn ring(&self) {
-        self.rung.store(true, Release);
-        self.waker.wake();
-    }
-
-    pub(crate) fn listen(&self, waker: &Waker) {
-        self.waker.register(waker);
-    }
-
-    /// Whether it has rung since the last call.
-    pub(crate) fn has_rung(&self) -> bool {
-        self.rung.load(Acquire) && self.rung.swap(false, SeqCst)
-    }
-}
-
-/// No user code runs under these locks, and callers must get their answers even after a panic.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

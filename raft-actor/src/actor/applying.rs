@@ -30,8 +30,15 @@ impl Applying {
         task: Option<AbortHandle>,
         handed: Index,
     ) -> Applying {
-        let (held, held_bytes, urgent) = Default::default();
-        Applying { jobs: Some(jobs), reports, task, handed, held, held_bytes, urgent }
+        Applying {
+            jobs: Some(jobs),
+            reports,
+            task,
+            handed,
+            held: Vec::new(),
+            held_bytes: 0,
+            urgent: false,
+        }
     }
 
     pub(super) fn give(&mut self, job: Job) {

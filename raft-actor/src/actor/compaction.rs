@@ -11,7 +11,7 @@ use super::warnings::Subject;
 use super::workers::Done;
 use crate::apply::{Capture, Job};
 use crate::bundle::Header;
-use crate::mailbox::Responder;
+use crate::requests::Responder;
 use crate::{BoxError, Cause, Error, Event};
 
 /// With more places to cut at than this, the oldest are forgotten.

@@ -9,7 +9,7 @@ use raft_proto::{Index, NodeId};
 use super::Actor;
 use crate::bundle::{BundleId, Header};
 use crate::control::Control;
-use crate::mailbox::Responder;
+use crate::requests::Responder;
 use crate::{Cause, Digests, Error, Event};
 
 pub(super) struct Checks {

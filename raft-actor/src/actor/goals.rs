@@ -8,8 +8,8 @@ use raft_proto::{Index, Term};
 
 use super::Actor;
 use crate::control::{Control, Goal, Verdict};
-use crate::mailbox::Responder;
-use crate::shared::lock;
+use crate::requests::Responder;
+use crate::sync::lock;
 use crate::{Cause, Error, StopReason};
 
 #[derive(Default)]

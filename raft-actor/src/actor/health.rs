@@ -14,9 +14,9 @@ use raft_proto::{Confirm, Index, NodeId, ReadId, ReadState, Replica};
 use super::Actor;
 use super::peers::Sender;
 use super::writer::StoreCheck;
-use crate::control::{Note, Place, Report};
-use crate::mailbox::{Question, Responder};
-use crate::shared::lock;
+use crate::control::{MemberRole, Note, Report};
+use crate::requests::{Question, Responder};
+use crate::sync::lock;
 use crate::{Cause, Error};
 
 /// More requests for a report than this only pile up behind a hung disk. Their senders ask again.
@@ -149,11 +149,11 @@ impl Actor {
         let works = self.leader().is_some() && !status.stalled && !self.is_stopping();
         let place = membership.member(asker).filter(|_| self.is_leader()).map(|member| {
             if membership.is_voter(asker) {
-                Place::Voter
+                MemberRole::Voter
             } else if member.aspiring || self.is_being_promoted(asker) {
-                Place::Aspirant
+                MemberRole::Aspirant
             } else {
-                Place::Learner
+                MemberRole::Learner
             }
         });
         let changing = self.is_leader() && !self.is_at_rest();
@@ -243,7 +243,8 @@ impl Actor {
             return Err(Unmet::NotYet("a membership change is under way".into()));
         }
         if !membership.is_voter(me)
-            && let Some(Place::Voter | Place::Aspirant) = self.leaders_report(check, leader)?.place
+            && let Some(MemberRole::Voter | MemberRole::Aspirant) =
+                self.leaders_report(check, leader)?.place
         {
             return Err(aspires());
         }
@@ -262,7 +263,7 @@ impl Actor {
             return Err(Unmet::NotYet("a membership change is under way".into()));
         }
         // The quorum that confirmed the check did not count this node.
-        if matches!(report.place, Some(Place::Learner | Place::Aspirant)) {
+        if matches!(report.place, Some(MemberRole::Learner | MemberRole::Aspirant)) {
             return Ok(());
         }
         if check.reports.values().any(|(epoch, _)| *epoch > membership.id().index) {

@@ -13,7 +13,7 @@ use super::Actor;
 use super::peers::Sender;
 use super::warnings::Subject;
 use crate::control::{Control, Note};
-use crate::shared::lock;
+use crate::sync::lock;
 
 #[derive(Default)]
 pub(super) struct Joining {
@@ -165,7 +165,7 @@ impl Actor {
         if self.is_blank() && sender.cluster.is_some() {
             self.joining.displaced = true;
             if self.shared.config.self_heal {
-                self.reply(sender, &Control::Stranger(predecessor));
+                self.reply(sender, &Control::Replaces(predecessor));
             }
         }
     }

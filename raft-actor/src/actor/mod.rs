@@ -48,9 +48,9 @@ use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use crate::apply::{Job, Position, Report, Tenancy};
+use crate::apply::{Job, Position, Report, WeakStoreGuard};
 use crate::clock::Clock;
-use crate::mailbox::{Courtesy, MAX_REQUESTS, ProposalSource, Request};
+use crate::requests::{MAX_REQUESTS, ProposalSource, Request, Yield};
 use crate::shared::Shared;
 use crate::{Cause, Error, Event, StopReason};
 
@@ -82,7 +82,7 @@ pub(crate) struct Parts {
     pub(crate) jobs: mpsc::UnboundedSender<Job>,
     pub(crate) reports: mpsc::Receiver<Report>,
     pub(crate) applier: Option<AbortHandle>,
-    pub(crate) tenancy: Tenancy,
+    pub(crate) guard: WeakStoreGuard,
 }
 
 pub(crate) struct Actor {
@@ -137,7 +137,7 @@ impl Actor {
             requests: parts.requests,
             ticks: ticks::Ticks::new(shared.config.tick_interval()),
             workers: JoinSet::new(),
-            writer: writer::Writer::new(parts.store, state, parts.tenancy),
+            writer: writer::Writer::new(parts.store, state, parts.guard),
             peers: peers::Peers::new(parts.network, parts.address),
             reachability: reachability::Reachability::default(),
             proposing: proposing::Proposing::new(parts.proposals),
@@ -184,16 +184,15 @@ impl Actor {
         if self.clock.simulation().is_some_and(|host| host.poll_running(cx).is_pending()) {
             return Poll::Pending;
         }
-        self.shared.bell.listen(cx.waker());
-        for courtesy in [&mut self.proposing.courtesy, &mut self.reading.courtesy] {
-            *courtesy = if *courtesy == Courtesy::Due { Courtesy::Paid } else { Courtesy::Unused };
+        self.shared.wakeup.register(cx.waker());
+        for yielding in [&mut self.proposing.yielding, &mut self.reading.yielding] {
+            *yielding = if *yielding == Yield::Asked { Yield::Done } else { Yield::NotAsked };
         }
         for _ in 0..MAX_TURNS {
             match self.turn(cx) {
                 Err(reason) => return Poll::Ready(reason),
                 Ok(_)
-                    if [self.proposing.courtesy, self.reading.courtesy]
-                        .contains(&Courtesy::Due) =>
+                    if [self.proposing.yielding, self.reading.yielding].contains(&Yield::Asked) =>
                 {
                     break;
                 }
@@ -208,7 +207,7 @@ impl Actor {
     /// Every mailbox gets its share of each turn, so no flood in one starves another. Returns
     /// whether another turn is needed before the actor may sleep.
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
-        let rung = self.shared.bell.has_rung();
+        let rung = self.shared.wakeup.take();
         let had_packets = self.packets.poll_drain(cx, &mut self.incoming).is_ready();
         self.now = self.clock.now();
 
@@ -308,7 +307,7 @@ impl Actor {
                 Request::Check(question, caller) => self.check_health(question, caller),
             }
         }
-        self.shared.bell.ring();
+        self.shared.wakeup.notify();
     }
 
     fn emit(&self, event: Event) {

@@ -16,7 +16,7 @@ use super::Actor;
 use super::peers::Sender;
 use crate::apply::Position;
 use crate::control::Note;
-use crate::load::NOTHING_SHARED;
+use crate::start::NOTHING_SHARED;
 
 impl Actor {
     /// The state that is yet to be replaced, if there is one.

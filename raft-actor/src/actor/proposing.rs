@@ -11,7 +11,7 @@ use raft_proto::{Confirm, Entry, Index, Refusal, Term};
 
 use super::Actor;
 use crate::bundle::Header;
-use crate::mailbox::{Bundle, Courtesy, ProposalSource};
+use crate::requests::{Bundle, ProposalSource, Yield};
 use crate::{Cause, Error};
 
 /// With this many bundles uncommitted, the next one grows instead of following them.
@@ -23,7 +23,7 @@ const MAX_FORWARDED: usize = 64;
 /// Together, the queues are bounded by `max_pending_bytes`.
 pub(super) struct Proposing {
     pub(super) source: Arc<dyn ProposalSource>,
-    pub(super) courtesy: Courtesy,
+    pub(super) yielding: Yield,
     /// The leader's commit index when this node started or came back, once that is known. Until it
     /// has caught up that far it forwards nothing: it may be sent a snapshot, which would hide the
     /// outcome.
@@ -34,7 +34,7 @@ pub(super) struct Proposing {
     unsent: VecDeque<Pending>,
     /// Perhaps in the log.
     sent: VecDeque<Sent>,
-    /// With the applier, which answers the callers. Kept for the deadline.
+    /// With the applier, which answers the callers. StoreGuard for the deadline.
     committed: VecDeque<(Index, u64, Duration)>,
 }
 
@@ -52,8 +52,15 @@ struct Sent {
 
 impl Proposing {
     pub(super) fn new(source: Arc<dyn ProposalSource>) -> Proposing {
-        let (courtesy, unsent, sent, committed) = Default::default();
-        Proposing { source, courtesy, behind: None, clogged: false, unsent, sent, committed }
+        Proposing {
+            source,
+            yielding: Yield::NotAsked,
+            behind: None,
+            clogged: false,
+            unsent: VecDeque::new(),
+            sent: VecDeque::new(),
+            committed: VecDeque::new(),
+        }
     }
 
     pub(super) fn push(&mut self, bundle: Bundle, now: Duration) {
@@ -131,7 +138,7 @@ impl Proposing {
 
     pub(super) fn fail_all(&mut self, cause: &Cause) {
         self.source.close(cause.clone());
-        while let Some(bundle) = self.source.take(Some(&mut Courtesy::Paid)) {
+        while let Some(bundle) = self.source.take(Some(&mut Yield::Done)) {
             self.push(bundle, Duration::ZERO);
         }
         self.fail_older(Duration::MAX, cause.clone(), cause.clone());
@@ -147,14 +154,14 @@ impl Actor {
         let local_write = self.writer.is_writing() && self.is_leader();
         loop {
             self.send_proposals();
-            let Proposing { source, courtesy, unsent, sent, .. } = &mut self.proposing;
+            let Proposing { source, yielding, unsent, sent, .. } = &mut self.proposing;
             // A batch is whatever gathers while the one before is being written.
             let busy = !unsent.is_empty()
                 || sent.len() >= MAX_PIPELINED
                 || (local_write && !sent.is_empty());
             let taken = match ticked {
-                true => source.take(Some(&mut Courtesy::Paid)),
-                false => source.take((!busy).then_some(courtesy)),
+                true => source.take(Some(&mut Yield::Done)),
+                false => source.take((!busy).then_some(yielding)),
             };
             let Some(bundle) = taken else { return };
             self.proposing.push(bundle, self.now);

@@ -7,7 +7,7 @@ use raft_proto::{Index, ReadId, ReadState};
 
 use super::Actor;
 use crate::Cause;
-use crate::mailbox::{Courtesy, ReadGroup, Reads};
+use crate::requests::{ReadGroup, ReadMailbox, Yield};
 
 /// With this many groups waiting, the next one grows until a tick takes it.
 const MAX_PIPELINED: usize = 4;
@@ -16,7 +16,7 @@ const MAX_PIPELINED: usize = 4;
 pub(super) struct Reading {
     /// In order of arrival, so the confirmed ones come first.
     groups: VecDeque<Waiting>,
-    pub(super) courtesy: Courtesy,
+    pub(super) yielding: Yield,
 }
 
 struct Waiting {
@@ -51,7 +51,7 @@ impl Reading {
 
     fn resolve_while(
         &mut self,
-        reads: &Reads,
+        reads: &ReadMailbox,
         due: impl Fn(&Waiting) -> bool,
         outcome: impl Fn(&Waiting) -> Result<Duration, Cause>,
     ) {
@@ -63,10 +63,10 @@ impl Reading {
 
 impl Actor {
     pub(super) fn take_reads(&mut self, ticked: bool) {
-        let mut paid = Courtesy::Paid;
-        let courtesy = if ticked { &mut paid } else { &mut self.reading.courtesy };
+        let mut done = Yield::Done;
+        let yielding = if ticked { &mut done } else { &mut self.reading.yielding };
         if (ticked || self.reading.groups.len() < MAX_PIPELINED)
-            && let Some((group, confirm, callers)) = self.shared.reads.take(courtesy)
+            && let Some((group, confirm, callers)) = self.shared.reads.take(yielding)
         {
             // A lease must be judged by a time after the group's last caller joined.
             let now = self.clock.now();
@@ -105,7 +105,7 @@ impl Actor {
 
     pub(super) fn fail_reads(&mut self, cause: &Cause) {
         self.shared.reads.close(cause.clone());
-        if let Some((group, ..)) = self.shared.reads.take(&mut Courtesy::Paid) {
+        if let Some((group, ..)) = self.shared.reads.take(&mut Yield::Done) {
             let _ = group.set(Err(cause.clone()));
         }
         self.reading.resolve_while(&self.shared.reads, |_| true, |_| Err(cause.clone()));

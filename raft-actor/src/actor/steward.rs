@@ -36,7 +36,7 @@ struct Case {
     asked_at: Duration,
     blocked_since: Option<Duration>,
     acted: bool,
-    /// Kept so that a late copy of a refused request is not carried out after all.
+    /// StoreGuard so that a late copy of a refused request is not carried out after all.
     closed: Option<Verdict>,
 }
 

@@ -77,7 +77,8 @@ impl Actor {
     /// Callers are answered first, so that none waits for a hung disk or peer.
     pub(super) async fn finish(&mut self, reason: StopReason) {
         let reason = self.answer_everyone(reason);
-        if let (StopReason::StateMachine(_), Some(command)) = (&reason, self.shared.place.command())
+        if let (StopReason::StateMachine(_), Some(command)) =
+            (&reason, self.shared.current_command.describe())
         {
             let text =
                 format!("the state machine failed at {command}, which `raftctl show` prints");

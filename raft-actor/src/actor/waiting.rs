@@ -86,7 +86,11 @@ impl Actor {
             "this node's disk is stalled: a write has not returned".into()
         } else if lasts(self.waiting.applying.since) {
             let (applied, commit) = (self.shared.applied(), status.commit);
-            let at = self.shared.place.command().map(|command| format!(", and is at {command}"));
+            let at = self
+                .shared
+                .current_command
+                .describe()
+                .map(|command| format!(", and is at {command}"));
             let at = at.unwrap_or_default();
             format!("the state machine is behind: it has applied {applied} of {commit}{at}")
         } else if let Some(reason) = self.why_cannot_commit() {

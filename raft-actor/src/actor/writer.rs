@@ -13,7 +13,7 @@ use raft_proto::{Entry, Fetch, Write, WriteId};
 use raft_storage::{Identity, LogState, LogStore, StorageError};
 
 use super::{Actor, Flow};
-use crate::apply::Tenancy;
+use crate::apply::WeakStoreGuard;
 
 /// How often the store is asked whether its data is still in place.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ pub(super) struct Writer {
     call: Option<Call>,
     /// The store's lock must outlive the state machine. Otherwise a restart could read the bookmark
     /// while the old run is still applying, and apply those commands again.
-    tenancy: Tenancy,
+    guard: WeakStoreGuard,
     began: Duration,
     write: Option<Write>,
     /// At most one for the applier and one for each follower.
@@ -56,11 +56,11 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(store: Box<dyn LogStore>, state: LogState, tenancy: Tenancy) -> Writer {
+    pub(super) fn new(store: Box<dyn LogStore>, state: LogState, guard: WeakStoreGuard) -> Writer {
         Writer {
             store: Some(store),
             call: None,
-            tenancy,
+            guard,
             began: Duration::ZERO,
             write: None,
             fetches: VecDeque::new(),
@@ -160,12 +160,12 @@ impl Writer {
     }
 
     pub(super) fn abandon(&mut self) {
-        self.tenancy.keep((self.store.take(), self.call.take()));
+        self.guard.hold((self.store.take(), self.call.take()));
     }
 
     /// Lets the call under way end, then closes the store.
     pub(super) async fn close(&mut self) -> Result<(), StorageError> {
-        if !self.tenancy.is_over() {
+        if !self.guard.is_released() {
             return Err(StorageError::other("it stays locked until the state machine has stopped"));
         }
         let store = match self.call.take() {

@@ -3,7 +3,7 @@
 //! Entries, restores and snapshots share one ordered queue, so none can overtake another.
 
 mod bookmark;
-mod resident;
+mod cell;
 mod sessions;
 mod snapshot;
 
@@ -18,12 +18,12 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
-pub(crate) use self::resident::{Cell, Kept, Resident, Tenancy};
+pub(crate) use self::cell::{Cell, Guarded, StoreGuard, WeakStoreGuard};
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
 pub(crate) use self::snapshot::Capture;
 use crate::bundle::Header;
-use crate::mailbox::Proposals;
+use crate::requests::ProposalMailbox;
 use crate::shared::Shared;
 use crate::{Batch, BoxError, StateMachine, StopReason};
 
@@ -54,7 +54,7 @@ pub(crate) struct Applier<S: StateMachine> {
     reflects: Index,
     /// Digest checks up to here were asked for before this run.
     replays_through: Index,
-    proposals: Arc<Proposals<S::Output>>,
+    proposals: Arc<ProposalMailbox<S::Output>>,
     shared: Arc<Shared>,
 }
 
@@ -71,7 +71,7 @@ impl<S: StateMachine> Applier<S> {
         cell: Cell<S>,
         stored: Option<(Position, Sessions)>,
         replays_through: Index,
-        proposals: Arc<Proposals<S::Output>>,
+        proposals: Arc<ProposalMailbox<S::Output>>,
         shared: Arc<Shared>,
     ) -> Applier<S> {
         let (reflects, sessions) = stored.map(|(at, table)| (at.index, table)).unwrap_or_default();
@@ -90,14 +90,14 @@ impl<S: StateMachine> Applier<S> {
             let reason = self.name_command(reason);
             self.shared.note_stop(reason.clone());
             let _ = reports.send(Report::Failed(reason)).await;
-            self.shared.bell.ring();
+            self.shared.wakeup.notify();
         }
         self.cell.write().await.take();
     }
 
     /// Tells the operator which command the state machine had in hand when it panicked.
     fn name_command(&self, reason: StopReason) -> StopReason {
-        match (reason, self.shared.place.command()) {
+        match (reason, self.shared.current_command.describe()) {
             (StopReason::Panicked(text), Some(command)) => {
                 StopReason::Panicked(format!("{text} (at {command}, which `raftctl show` prints)"))
             }
@@ -143,7 +143,7 @@ impl<S: StateMachine> Applier<S> {
 
     async fn report(&self, reports: &mpsc::Sender<Report>, report: Report) {
         let _ = reports.send(report).await;
-        self.shared.bell.ring();
+        self.shared.wakeup.notify();
     }
 
     async fn apply(
@@ -193,8 +193,8 @@ impl<S: StateMachine> Applier<S> {
 
         let mut cell = self.cell.write().await;
         let mut held = cell.take().expect("only the applier takes the state machine");
-        let (run, place) = (self.shared.run, self.shared.place.clone());
-        let batch = Batch::new(entries, position, sessions, run, place, held.kept.clone());
+        let (run, current) = (self.shared.run, self.shared.current_command.clone());
+        let batch = Batch::new(entries, position, sessions, run, current, held.guard.clone());
         let mut applied = held.machine.apply(batch).await.map_err(StopReason::from_machine)?;
         *cell = Some(held);
         drop(cell);

@@ -9,7 +9,7 @@ use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Term, codec};
 use raft_storage::SnapshotId;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::note::{Note, Objection, Place, Report};
+pub(crate) use self::note::{MemberRole, Note, Objection, Report};
 use crate::bundle::BundleId;
 
 /// The highest protocol version that this release speaks.
@@ -32,8 +32,8 @@ pub(crate) enum Control {
     Here { via: Address, founders: BTreeSet<NodeId> },
     /// Tells a founder the first membership.
     Welcome(Membership),
-    /// An empty node answers at the address of this other incarnation.
-    Stranger(Incarnation),
+    /// An empty node answers at the address of this other incarnation, and offers to replace it.
+    Replaces(Incarnation),
     /// The recipient's id has been retired.
     Removed,
     /// The recipient's id now belongs to another incarnation.

@@ -47,7 +47,7 @@ pub(crate) struct Report {
     /// How far its log is durable, if it knows a leader, has a working disk and is not stopping.
     pub(crate) stored: Option<Index>,
     /// From a leader: the place that it means the asker to have.
-    pub(crate) place: Option<Place>,
+    pub(crate) place: Option<MemberRole>,
     /// From a leader: a change of membership is under way.
     pub(crate) changing: bool,
     /// From a leader: its live followers, and how much of its log each holds.
@@ -57,7 +57,7 @@ pub(crate) struct Report {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Place {
+pub(crate) enum MemberRole {
     Voter,
     /// A learner that is to be promoted.
     Aspirant,

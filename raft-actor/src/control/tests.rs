@@ -12,7 +12,7 @@ fn messages() -> Vec<Control> {
         Control::Hello { listed: true, via: address.clone() },
         Control::Here { via: address.clone(), founders: [node].into() },
         Control::Welcome(Membership::of_voters(Membership::FOUNDING, [founder])),
-        Control::Stranger(Incarnation(7)),
+        Control::Replaces(Incarnation(7)),
         Control::Removed,
         Control::Replaced,
         Control::Offer { term, id },
@@ -69,7 +69,7 @@ fn a_chunk_with_damaged_data_is_dropped() {
 fn notes() -> Vec<Note> {
     let report = Report {
         stored: Some(Index(300)),
-        place: Some(Place::Aspirant),
+        place: Some(MemberRole::Aspirant),
         changing: true,
         followers: Some(vec![(NodeId(2), Index(300))]),
         reaches: Some(vec![NodeId(2)]),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use raft_proto::{Entry, Index, Payload};
 
-use super::Place;
-use crate::apply::{Kept, Lookup, Position, Sessions};
+use super::CurrentCommand;
+use crate::apply::{Lookup, Position, Sessions, StoreGuard};
 use crate::bundle::{Header, Item};
 use crate::{BoxError, Cause, Encoding, Error, SessionId, StateMachine, StopReason};
 
@@ -22,7 +22,7 @@ pub struct Batch<S: StateMachine> {
     /// This run's mark on its own bundles.
     run: u64,
     cursor: Cursor,
-    place: Arc<Place>,
+    current: Arc<CurrentCommand>,
     /// A command has been handed out and not replied to.
     unanswered: bool,
     failure: Option<StopReason>,
@@ -52,7 +52,7 @@ pub struct Applied<S: StateMachine> {
     pub(crate) answers: Vec<(u64, Vec<Answer<S::Output>>)>,
     pub(crate) commands: u64,
     /// A batch on another thread can outlive its state machine.
-    _kept: Arc<Kept>,
+    _guard: Arc<StoreGuard>,
 }
 
 /// Takes the output of one command.
@@ -68,12 +68,12 @@ impl<S: StateMachine> Batch<S> {
         position: Position,
         sessions: Box<Sessions>,
         run: u64,
-        place: Arc<Place>,
-        _kept: Arc<Kept>,
+        current: Arc<CurrentCommand>,
+        _guard: Arc<StoreGuard>,
     ) -> Batch<S> {
-        let applied = Applied { position, sessions, answers: Vec::new(), commands: 0, _kept };
+        let applied = Applied { position, sessions, answers: Vec::new(), commands: 0, _guard };
         let (entries, cursor) = (entries.into_iter(), Cursor::default());
-        Batch { entries, run, cursor, place, unanswered: false, failure: None, applied }
+        Batch { entries, run, cursor, current, unanswered: false, failure: None, applied }
     }
 
     /// The next command, and the place for its output.
@@ -118,13 +118,13 @@ impl<S: StateMachine> Batch<S> {
     fn advance(&mut self) -> Result<Option<(S::Command, Option<(SessionId, u64)>)>, BoxError> {
         loop {
             while self.cursor.position == self.cursor.items {
-                self.place.reach(0);
+                self.current.reach(0);
                 let Some(entry) = self.entries.next() else { return Ok(None) };
                 self.enter(entry)?;
             }
             let cursor = &mut self.cursor;
             cursor.position += 1;
-            self.place.reach(cursor.position);
+            self.current.reach(cursor.position);
             let mut rest = &cursor.bundle[cursor.offset..];
             let item = Item::take(&mut rest)?;
             cursor.offset = cursor.bundle.len() - rest.len();
@@ -153,7 +153,7 @@ impl<S: StateMachine> Batch<S> {
 
     fn enter(&mut self, entry: Entry) -> Result<(), BoxError> {
         let index = entry.id.index;
-        self.place.enter(index);
+        self.current.enter(index);
         self.cursor = Cursor { index, ..Cursor::default() };
         let Payload::Command(bundle) = entry.payload else { return Ok(()) };
         let mut rest = &bundle[..];

@@ -1,7 +1,7 @@
 //! What an application implements.
 
 mod batch;
-mod place;
+mod current_command;
 mod replicated;
 mod rig;
 
@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::batch::Answer;
 pub use self::batch::{Applied, Batch, Reply};
-pub(crate) use self::place::Place;
+pub(crate) use self::current_command::CurrentCommand;
 pub use self::replicated::Replicated;
 pub use self::rig::Rig;
 use crate::encoding::stack::{self, Deep};

@@ -45,8 +45,8 @@ impl Rig {
             entries.push(Entry { id: LogId::new(1, self.index), payload });
         }
         let sessions = Box::new(std::mem::take(&mut self.sessions));
-        let (place, kept) = (Arc::default(), Arc::default());
-        let batch = Batch::new(entries, self.position(), sessions, RUN, place, kept);
+        let batch =
+            Batch::new(entries, self.position(), sessions, RUN, Arc::default(), Arc::default());
         let applied = machine.apply(batch).await?;
         self.sessions = *applied.sessions;
         self.sessions.forget_changes();

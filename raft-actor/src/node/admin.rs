@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::refuse;
 use crate::control::Goal;
-use crate::mailbox::{Request, Responder};
+use crate::requests::{Request, Responder};
 use crate::{Cause, Digests, Error, Node, StateMachine};
 
 /// # Membership and leadership
@@ -170,7 +170,7 @@ impl<S: StateMachine> Node<S> {
             return refuse(if full { Cause::Overloaded } else { self.0.shared.stopped_cause() })
                 .await;
         }
-        self.0.shared.bell.ring();
+        self.0.shared.wakeup.notify();
         // A request that slips in as the mailbox closes is never taken out of it.
         tokio::select! {
             biased;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use crate::mailbox::{Question, Request};
+use crate::requests::{Question, Request};
 use crate::{Error, Node, StateMachine};
 
 /// # Health

@@ -7,22 +7,19 @@ mod tests;
 
 use std::cell::Cell;
 use std::fmt;
-
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use raft_proto::{Confirm, Index, NodeId};
 use tokio::sync::mpsc;
-use tokio::sync::oneshot::error::RecvError;
 use tokio::time::timeout;
 
 use crate::bundle::Item;
-
 use crate::encoding::stack;
-use crate::machine::Answer;
-use crate::mailbox::{Proposals, Request, Ticket};
-use crate::shared::{Shared, lock};
+use crate::requests::{ProposalMailbox, Request, Ticket};
+use crate::shared::Shared;
+use crate::sync::lock;
 use crate::{
     Builder, Cause, Encoding, Error, Events, SessionId, StateMachine, Status, StopReason, Watch,
     apply,
@@ -38,7 +35,7 @@ pub struct Node<S: StateMachine>(Arc<Inner<S>>);
 pub(crate) struct Inner<S: StateMachine> {
     pub(crate) id: NodeId,
     pub(crate) state: apply::Cell<S>,
-    pub(crate) proposals: Arc<Proposals<S::Output>>,
+    pub(crate) proposals: Arc<ProposalMailbox<S::Output>>,
     pub(crate) requests: mpsc::Sender<Request>,
     pub(crate) shared: Arc<Shared>,
     pub(crate) actor: tokio::task::AbortHandle,
@@ -47,7 +44,7 @@ pub(crate) struct Inner<S: StateMachine> {
 impl<S: StateMachine> Inner<S> {
     fn leave(&self) {
         self.shared.leaving.store(true, Ordering::Release);
-        self.shared.bell.ring();
+        self.shared.wakeup.notify();
     }
 }
 
@@ -106,10 +103,7 @@ impl<S: StateMachine> Node<S> {
     /// [`Error::OutcomeUnknown`] it may yet be applied: to repeat safely, use
     /// [`propose_once`](Self::propose_once).
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
-        match self.submit(None, command) {
-            Ok(mut ticket) => self.output((&mut ticket.answer).await),
-            Err(cause) => refuse(cause).await,
-        }
+        self.answer(self.submit(None, command)).await.map(output)
     }
 
     /// Opens a session, for a client outside the cluster that may retry through another node.
@@ -122,12 +116,7 @@ impl<S: StateMachine> Node<S> {
         let id = lock(&self.0.shared.rng).u64(1..1 << 53).into();
         let max_sessions = self.0.shared.config.max_sessions;
         let item = Item::OpenSession { id, max_sessions };
-        let mut ticket = match self.0.proposals.submit(item) {
-            Ok(ticket) => ticket,
-            Err(cause) => return refuse(cause).await,
-        };
-        (&mut ticket.answer).await.map_err(|_| self.abandoned())?.map_err(|error| *error)?;
-        Ok(id)
+        self.answer(self.0.proposals.submit(item)).await.map(|_| id)
     }
 
     /// Like [`propose`](Self::propose), but applies each `sequence` number of a session once,
@@ -147,10 +136,7 @@ impl<S: StateMachine> Node<S> {
             stack::large(|| drop(command));
             return Err(Error::NotApplied(Cause::Refused("sequence numbers start at 1".into())));
         }
-        match self.submit(Some((session, sequence)), command) {
-            Ok(mut ticket) => self.output((&mut ticket.answer).await),
-            Err(cause) => refuse(cause).await,
-        }
+        self.answer(self.submit(Some((session, sequence)), command)).await.map(output)
     }
 
     #[inline]
@@ -178,10 +164,18 @@ impl<S: StateMachine> Node<S> {
         ticket
     }
 
+    /// Waits for the answer to what was submitted. Only a command's holds an output.
     #[inline]
-    fn output(&self, answer: Result<Answer<S::Output>, RecvError>) -> Result<S::Output, Error> {
-        let output = answer.map_err(|_| self.abandoned())?.map_err(|error| *error)?;
-        Ok(output.expect("a command has an output"))
+    async fn answer(
+        &self,
+        mut submitted: Result<Ticket<S::Output>, Cause>,
+    ) -> Result<Option<S::Output>, Error> {
+        match &mut submitted {
+            Ok(ticket) => {
+                (&mut ticket.answer).await.map_err(|_| self.abandoned())?.map_err(|error| *error)
+            }
+            Err(cause) => refuse(cause.clone()).await,
+        }
     }
 
     /// What a caller is told if the node ended without answering it.
@@ -231,7 +225,7 @@ impl<S: StateMachine> Node<S> {
     /// returns what is left of the deadline.
     async fn catch_up(&self, confirm: Confirm) -> Result<Duration, Error> {
         let shared = &self.0.shared;
-        match shared.reads.join(confirm, &shared.bell) {
+        match shared.reads.join(confirm, &shared.wakeup) {
             Ok(group) => group.wait().await.clone().map_err(Error::NotApplied),
             Err(cause) => refuse(cause).await,
         }
@@ -301,6 +295,10 @@ impl<S: StateMachine> Node<S> {
         self.0.shared.note_stop(StopReason::Shutdown);
         self.0.actor.abort();
     }
+}
+
+fn output<O>(answer: Option<O>) -> O {
+    answer.expect("a command has an output")
 }
 
 /// A caller that retries at once must give up its thread now and then, or the node could never run

@@ -163,7 +163,7 @@ impl Actor {
                 Note::decode(&bytes).into_iter().for_each(|note| self.on_note(sender, note))
             }
             Control::Welcome(membership) => self.on_welcome(sender, &membership),
-            Control::Stranger(replaces) => self.on_stranger(from, replaces),
+            Control::Replaces(replaces) => self.on_stranger(from, replaces),
             // An empty node has no cluster to compare.
             Control::Removed => return sender.cluster.map_or(Ok(()), |_| Err(StopReason::Removed)),
             _ if !same_cluster => {}

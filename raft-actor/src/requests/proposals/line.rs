@@ -14,7 +14,7 @@ use crate::bundle::Item;
 const MAX_WAITING: usize = 16_384;
 
 /// An item, as it goes into a bundle.
-pub(super) type Place = Arc<Vec<u8>>;
+pub(super) type QueuedItem = Arc<Vec<u8>>;
 
 pub(super) struct Line<R>(VecDeque<Waiter<R>>);
 
@@ -41,22 +41,22 @@ impl<R> Line<R> {
         self.0.len() >= MAX_WAITING
     }
 
-    pub(super) fn join(&mut self, item: Item<'_>, reply: R) -> Option<Place> {
+    pub(super) fn join(&mut self, item: Item<'_>, reply: R) -> Option<QueuedItem> {
         if self.is_full() {
             return None;
         }
         let mut bytes = Vec::with_capacity(item.size());
         item.put(&mut bytes);
-        let place = Arc::new(bytes);
-        self.0.push_back(Waiter { item: Arc::downgrade(&place), reply, since: None });
-        Some(place)
+        let queued = Arc::new(bytes);
+        self.0.push_back(Waiter { item: Arc::downgrade(&queued), reply, since: None });
+        Some(queued)
     }
 
     /// The first caller that still waits, if an item of its size `fits`.
     pub(super) fn pop_if(
         &mut self,
         fits: impl Fn(usize) -> bool,
-    ) -> Option<(Place, R, Option<Duration>)> {
+    ) -> Option<(QueuedItem, R, Option<Duration>)> {
         loop {
             let item = self.0.front()?.item.upgrade();
             if item.as_ref().is_some_and(|item| !fits(item.len())) {

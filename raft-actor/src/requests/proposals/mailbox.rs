@@ -12,11 +12,12 @@ use bytes::Bytes;
 use raft_proto::NodeId;
 use tokio::sync::oneshot;
 
-use super::line::{Line, Place};
-use super::returning::{Courtesy, Returning};
+use super::line::{Line, QueuedItem};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
 use crate::machine::Answer;
-use crate::shared::{Shared, lock};
+use crate::requests::batching::{Returning, Yield};
+use crate::shared::Shared;
+use crate::sync::lock;
 use crate::{Cause, Encoding, Error};
 
 /// A bundle takes no more commands at this size, so that large batches flow through the stages
@@ -25,8 +26,8 @@ const MAX_BUNDLE_BYTES: usize = 256 << 10;
 /// What a caller counts for in `max_pending_bytes`, besides its command.
 const CALLER_BYTES: usize = 128;
 
-pub(crate) struct Proposals<O> {
-    open: Apart<Mutex<Open<O>>>,
+pub(crate) struct ProposalMailbox<O> {
+    open: CachePadded<Mutex<Open<O>>>,
     /// The callers of each bundle that the actor has taken. Whoever removes them answers them.
     taken: Mutex<BTreeMap<u64, Callers<O>>>,
     /// The line is full. It can be read without the lock.
@@ -38,7 +39,7 @@ pub(crate) struct Proposals<O> {
 /// Has its cache lines to itself. With callers on several cores, moving those is most of what a
 /// proposal costs.
 #[repr(align(128))]
-struct Apart<T>(T);
+struct CachePadded<T>(T);
 
 /// In this order, what every call writes lies next to the lock.
 #[repr(C)]
@@ -80,7 +81,7 @@ type Reply<O> = oneshot::Sender<Answer<O>>;
 /// What a caller holds until it is answered.
 pub(crate) struct Ticket<O> {
     pub(crate) answer: oneshot::Receiver<Answer<O>>,
-    _place: Option<Place>,
+    _queued: Option<QueuedItem>,
 }
 
 impl<O> Default for Gathered<O> {
@@ -89,13 +90,25 @@ impl<O> Default for Gathered<O> {
     }
 }
 
-impl<O> Proposals<O> {
-    pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> Proposals<O> {
-        let (pending, growing, line, closed, full, next_number, last_size, returning) =
-            Default::default();
-        let open = Open { pending, growing, line, closed, full, next_number, last_size, returning };
-        let (taken, overloaded) = Default::default();
-        Proposals { open: Apart(Mutex::new(open)), taken, overloaded, encoding, shared }
+impl<O> ProposalMailbox<O> {
+    pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> ProposalMailbox<O> {
+        let open = CachePadded(Mutex::new(Open {
+            pending: 0,
+            growing: Gathered::default(),
+            line: Line::default(),
+            closed: None,
+            full: VecDeque::new(),
+            next_number: 0,
+            last_size: (0, 0),
+            returning: Returning::default(),
+        }));
+        ProposalMailbox {
+            open,
+            taken: Mutex::default(),
+            overloaded: false.into(),
+            encoding,
+            shared,
+        }
     }
 
     /// Whether [`submit`](Self::submit) would probably refuse.
@@ -113,17 +126,17 @@ impl<O> Proposals<O> {
             return Err(cause.clone());
         }
         if !open.line.is_empty() || !self.has_room(open.pending, item.size()) {
-            let place = open.line.join(item, reply);
+            let queued = open.line.join(item, reply);
             self.note_line(&open);
-            return Ok(Ticket { answer, _place: Some(place.ok_or(Cause::Overloaded)?) });
+            return Ok(Ticket { answer, _queued: Some(queued.ok_or(Cause::Overloaded)?) });
         }
         let is_first = self.admit(&mut open, item.size(), reply);
         item.put(&mut open.growing.bytes);
         drop(open);
         if is_first {
-            self.shared.bell.ring();
+            self.shared.wakeup.notify();
         }
-        Ok(Ticket { answer, _place: None })
+        Ok(Ticket { answer, _queued: None })
     }
 
     /// The largest command gets in once it would be alone.
@@ -163,7 +176,7 @@ impl<O> Proposals<O> {
         }
         self.note_line(open);
         if any {
-            self.shared.bell.ring();
+            self.shared.wakeup.notify();
         }
     }
 
@@ -205,9 +218,9 @@ impl<O> Proposals<O> {
 
 /// The actor's side of the mailbox, which does not depend on the state machine's types.
 pub(crate) trait ProposalSource: Send + Sync {
-    /// Takes the oldest bundle. One that can still grow is taken only given a `courtesy`, and if
+    /// Takes the oldest bundle. One that can still grow is taken only given a `yielding`, and if
     /// that allows.
-    fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle>;
+    fn take(&self, yielding: Option<&mut Yield>) -> Option<Bundle>;
     /// A bundle with no commands. With `digest_for`, it has every replica send that node its digest.
     fn empty(&self, digest_for: Option<NodeId>) -> Bundle;
     /// Answers a bundle's callers, unless they have been answered.
@@ -221,13 +234,13 @@ pub(crate) trait ProposalSource: Send + Sync {
     fn close(&self, cause: Cause);
 }
 
-impl<O: Send> ProposalSource for Proposals<O> {
-    fn take(&self, courtesy: Option<&mut Courtesy>) -> Option<Bundle> {
+impl<O: Send> ProposalSource for ProposalMailbox<O> {
+    fn take(&self, yielding: Option<&mut Yield>) -> Option<Bundle> {
         let mut open = lock(&self.open.0);
         let present = open.full.front().unwrap_or(&open.growing).replies.len();
-        let mut paid = Courtesy::Paid;
-        let courtesy = if open.full.is_empty() { courtesy? } else { &mut paid };
-        if present == 0 || !open.returning.take(present, courtesy) {
+        let mut done = Yield::Done;
+        let yielding = if open.full.is_empty() { yielding? } else { &mut done };
+        if present == 0 || !open.returning.take(present, yielding) {
             return None;
         }
         let oldest = open.full.pop_front();

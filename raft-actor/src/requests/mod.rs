@@ -1,17 +1,19 @@
-//! The mailboxes through which handles reach the actor. Peer messages come through the network's
-//! `Inbox`, and ticks from a timer.
+//! What callers ask of a node: proposals, reads, and an operator's requests.
+//!
+//! Proposals and reads each have two sides. Callers write into a `mailbox`, from their own tasks.
+//! The actor takes whole batches out of it, and a `tracker` follows each batch until its callers
+//! can be answered. An operator's [`Request`]s are rare, and come through an ordinary channel.
 
-mod line;
+mod batching;
 mod proposals;
 mod reads;
-mod returning;
 
 use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;
 
-pub(crate) use self::proposals::{Bundle, ProposalSource, Proposals, Ticket};
-pub(crate) use self::reads::{ReadGroup, Reads};
-pub(crate) use self::returning::Courtesy;
+pub(crate) use self::batching::Yield;
+pub(crate) use self::proposals::{Bundle, ProposalMailbox, ProposalSource, Ticket};
+pub(crate) use self::reads::{ReadGroup, ReadMailbox};
 use crate::control::Goal;
 use crate::{Digests, Error};
 

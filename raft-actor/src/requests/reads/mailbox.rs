@@ -7,15 +7,15 @@ use std::time::Duration;
 use raft_proto::Confirm;
 use tokio::sync::SetOnce;
 
-use super::returning::{Courtesy, Returning};
 use crate::Cause;
-use crate::shared::{Bell, lock};
+use crate::requests::batching::{Returning, Yield};
+use crate::sync::{Wakeup, lock};
 
 /// Set once the callers may read, with the time that they have left, or must give up.
 pub(crate) type ReadGroup = Arc<SetOnce<Result<Duration, Cause>>>;
 
 #[derive(Default)]
-pub(crate) struct Reads(Mutex<Open>);
+pub(crate) struct ReadMailbox(Mutex<Open>);
 
 #[derive(Default)]
 struct Open {
@@ -25,8 +25,8 @@ struct Open {
     closed: Option<Cause>,
 }
 
-impl Reads {
-    pub(crate) fn join(&self, confirm: Confirm, bell: &Bell) -> Result<ReadGroup, Cause> {
+impl ReadMailbox {
+    pub(crate) fn join(&self, confirm: Confirm, wakeup: &Wakeup) -> Result<ReadGroup, Cause> {
         let mut open = lock(&self.0);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
@@ -41,15 +41,15 @@ impl Reads {
         let group = ReadGroup::default();
         open.group = Some((group.clone(), confirm));
         drop(open);
-        bell.ring();
+        wakeup.notify();
         Ok(group)
     }
 
     /// Later callers start a new group: this one's confirmation may predate them.
-    pub(crate) fn take(&self, courtesy: &mut Courtesy) -> Option<(ReadGroup, Confirm, usize)> {
+    pub(crate) fn take(&self, yielding: &mut Yield) -> Option<(ReadGroup, Confirm, usize)> {
         let open = &mut *lock(&self.0);
         let (group, confirm) =
-            open.group.take_if(|_| open.returning.take(open.callers, courtesy))?;
+            open.group.take_if(|_| open.returning.take(open.callers, yielding))?;
         Some((group, confirm, std::mem::take(&mut open.callers)))
     }
 

@@ -3,10 +3,10 @@
 use raft_proto::{Index, RawNode, Recovered, Replica, Term};
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, StorageError};
 
+use super::plan::Plan;
 use crate::StartError;
 use crate::apply::Position;
 use crate::clock::Clock;
-use crate::start::Plan;
 
 /// The log is read in pages of this size, so that a long one needs no more memory than a short one.
 const PAGE_BYTES: usize = 1 << 20;
@@ -24,14 +24,14 @@ pub(crate) struct Loaded {
     /// The entries through here are in the state machine already, and are not handed out.
     pub(crate) skipped: Index,
     pub(crate) skipped_bytes: u64,
-    pub(crate) standing: Standing,
+    pub(crate) on_disk: StateOnDisk,
 }
 
 /// What becomes of the state that a state machine holds on its own disk.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Standing {
+pub(crate) enum StateOnDisk {
     /// The log continues it, or there is none.
-    Kept,
+    Continued,
     /// This node's own snapshot replaces it.
     Superseded,
     /// The log is empty, so a snapshot from the leader must replace it.
@@ -101,31 +101,42 @@ impl Loader<'_> {
         }
     }
 
-    /// State on disk is good for the cluster that made it, and for one recovered from that cluster,
-    /// as far as the two share a log.
-    fn judge_state(&self, state: &mut LogState) -> Result<Standing, StartError> {
-        let (identity, is_empty) = (&mut state.identity, state.last == Index(0));
+    /// Works out which cluster the node is in, where the store alone does not tell.
+    fn settle_cluster(&self, state: &mut LogState) {
         // A node that has seen no term has joined nothing. An earlier release wrote the cluster of
         // the state machine here, which would keep the node out of any other.
-        if state.hard_state.term == Term(0) && !identity.replaces_damaged {
-            identity.cluster = None;
+        if state.hard_state.term == Term(0) && !state.identity.replaces_damaged {
+            state.identity.cluster = None;
         }
-        let Some(held) = self.held else { return Ok(Standing::Kept) };
-        if is_empty && !self.plan.config.keep_state_without_log {
-            return Ok(Standing::Outlived);
+        if let Some(held) = self.held.filter(|_| !self.outlives(state)) {
+            state.identity.cluster.get_or_insert(held.cluster);
         }
-        if *identity.cluster.get_or_insert(held.cluster) == held.cluster {
-            return Ok(Standing::Kept);
+    }
+
+    /// Whether state on disk would have outlived this log.
+    fn outlives(&self, state: &LogState) -> bool {
+        state.last == Index(0) && !self.plan.config.keep_state_without_log
+    }
+
+    /// State on disk is good for the cluster that made it, and for one recovered from that cluster,
+    /// as far as the two share a log.
+    fn judge_state(&self, state: &LogState) -> Result<StateOnDisk, StartError> {
+        let Some(held) = self.held else { return Ok(StateOnDisk::Continued) };
+        if self.outlives(state) {
+            return Ok(StateOnDisk::Outlived);
         }
-        let shared = identity.parent.filter(|(parent, _)| *parent == held.cluster);
+        if state.identity.cluster == Some(held.cluster) {
+            return Ok(StateOnDisk::Continued);
+        }
+        let shared = state.identity.parent.filter(|(parent, _)| *parent == held.cluster);
         match (shared.map(|(_, index)| index), state.snapshot.map(|last| last.index)) {
             // A crash has brought the replaced state back.
-            (Some(NOTHING_SHARED), Some(_)) => Ok(Standing::Superseded),
+            (Some(NOTHING_SHARED), Some(_)) => Ok(StateOnDisk::Superseded),
             // After a restore, the backup is what counts, even at the same index.
             (Some(shared), Some(covered)) if held.index <= shared.min(covered) => {
-                Ok(Standing::Superseded)
+                Ok(StateOnDisk::Superseded)
             }
-            (Some(shared), _) if held.index <= shared => Ok(Standing::Kept),
+            (Some(shared), _) if held.index <= shared => Ok(StateOnDisk::Continued),
             _ => {
                 let reason = format!(
                     "its own files hold index {} of cluster {}, which this log does not continue; \
@@ -154,7 +165,8 @@ impl Loader<'_> {
         if found != expected {
             return Err(StorageError::wrong_node(found, expected).into());
         }
-        let standing = self.judge_state(&mut state)?;
+        self.settle_cluster(&mut state);
+        let on_disk = self.judge_state(&state)?;
 
         let snapshots = self.store.snapshots();
         let files = snapshots.clone();
@@ -167,7 +179,7 @@ impl Loader<'_> {
 
         let meta = snapshot.as_ref().map(|file| file.header().meta.clone());
         let covered = state.snapshot.unwrap_or_default().index;
-        let held = self.held.filter(|_| standing == Standing::Kept);
+        let held = self.held.filter(|_| on_disk == StateOnDisk::Continued);
         let held = held.map(|held| held.index).unwrap_or_default();
         let mut recovered = Recovered::new(state.hard_state, state.base, meta);
         recovered.skip_applied(held);
@@ -190,7 +202,7 @@ impl Loader<'_> {
         let core = RawNode::new(config, me, recovered, self.clock.now(), self.rng.u64(..))
             .map_err(inconsistent)?;
         let skipped = core.snapshot_meta().last.index;
-        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, standing })
+        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk })
     }
 }
 

@@ -8,13 +8,13 @@ use raft_proto::Index;
 /// A batch writes this as it hands out commands. It has its cache lines to itself.
 #[derive(Debug, Default)]
 #[repr(align(128))]
-pub(crate) struct Place {
+pub(crate) struct CurrentCommand {
     entry: AtomicU64,
     /// The position in the entry, from 1. It is 0 before a batch's first command and after its last.
     command: AtomicU32,
 }
 
-impl Place {
+impl CurrentCommand {
     pub(super) fn enter(&self, entry: Index) {
         self.entry.store(entry.0, Relaxed);
     }
@@ -25,7 +25,7 @@ impl Place {
     }
 
     /// The command that was last handed to the state machine, unless its batch has run out.
-    pub(crate) fn command(&self) -> Option<String> {
+    pub(crate) fn describe(&self) -> Option<String> {
         let (entry, command) = (self.entry.load(Relaxed), self.command.load(Relaxed));
         (command > 0).then(|| format!("command {command} of entry {entry}"))
     }

@@ -7,13 +7,13 @@
 
 /// Whether the actor lets other tasks run before it takes a batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Courtesy {
+pub(crate) enum Yield {
     #[default]
-    Unused,
+    NotAsked,
     /// It is to yield, and be polled again at once.
-    Due,
+    Asked,
     /// It has yielded, so it takes whatever is there.
-    Paid,
+    Done,
 }
 
 #[derive(Debug, Default)]
@@ -30,15 +30,15 @@ impl Returning {
     }
 
     /// Whether to take a batch of `present` callers now.
-    pub(super) fn take(&mut self, present: usize, courtesy: &mut Courtesy) -> bool {
-        if present < self.expected && *courtesy != Courtesy::Paid {
-            (self.seen, *courtesy) = (present, Courtesy::Due);
+    pub(super) fn take(&mut self, present: usize, yielding: &mut Yield) -> bool {
+        if present < self.expected && *yielding != Yield::Done {
+            (self.seen, *yielding) = (present, Yield::Asked);
             return false;
         }
         // If no one came during the yield, the others are not coming back.
-        let in_vain = *courtesy == Courtesy::Paid && present == self.seen;
+        let in_vain = *yielding == Yield::Done && present == self.seen;
         self.expected = if in_vain { 0 } else { self.expected.saturating_sub(present) };
-        *courtesy = Courtesy::Unused;
+        *yielding = Yield::NotAsked;
         true
     }
 }
@@ -49,13 +49,13 @@ mod tests {
 
     #[test]
     fn the_actor_yields_once_for_a_crowd_and_not_for_a_lone_caller() {
-        let (mut returning, mut courtesy) = (Returning::default(), Courtesy::Unused);
+        let (mut returning, mut yielding) = (Returning::default(), Yield::NotAsked);
         returning.expect(100);
-        assert!(!returning.take(1, &mut courtesy));
-        assert_eq!(courtesy, Courtesy::Due);
-        assert!(returning.take(1, &mut Courtesy::Paid));
+        assert!(!returning.take(1, &mut yielding));
+        assert_eq!(yielding, Yield::Asked);
+        assert!(returning.take(1, &mut Yield::Done));
 
         returning.expect(1);
-        assert!(returning.take(1, &mut Courtesy::Unused));
+        assert!(returning.take(1, &mut Yield::NotAsked));
     }
 }

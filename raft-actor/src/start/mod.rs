@@ -1,0 +1,152 @@
+//! Brings a node up: loads its store and its state machine, and starts its tasks.
+
+mod load;
+mod plan;
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use raft_net::{Inbox, Network};
+use raft_proto::Address;
+use raft_storage::{LogState, LogStore, StorageError};
+use tokio::sync::{RwLock, mpsc};
+use tokio::time::{Instant, sleep};
+use tracing::Instrument;
+
+pub(crate) use self::load::NOTHING_SHARED;
+use self::load::{Loaded, Loader, StateOnDisk};
+pub(crate) use self::plan::Plan;
+use crate::actor::{Actor, Parts};
+use crate::apply::{self, Applier, Guarded};
+use crate::clock::Clock;
+use crate::encoding::stack;
+use crate::node::Inner;
+use crate::requests::{MAX_REQUESTS, ProposalMailbox};
+use crate::shared::Shared;
+use crate::sync::lock;
+use crate::{Node, Simulation, StartError, StateMachine};
+
+/// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) async fn start<S: StateMachine>(
+    plan: Plan,
+    mut store: Box<dyn LogStore>,
+    mut network: Option<Box<dyn Network>>,
+    machine: S,
+) -> Result<Node<S>, StartError> {
+    let clock = Clock::new(plan.config.raft.lease_reads, plan.simulation.clone());
+    let seed = clock.simulation().map(Simulation::seed);
+    let mut rng = fastrand::Rng::with_seed(seed.unwrap_or_else(|| RandomState::new().hash_one(0)));
+    // The store's lock comes first: until it is held, an earlier run may move the bookmark.
+    let found = load_when_free(&mut *store).await;
+    let stored = match apply::stored_state(&machine) {
+        Ok(stored) => stored,
+        Err(error) => return Err(release(store, StartError::StateMachine(error)).await),
+    };
+    let held = stored.as_ref().map(|(position, _)| *position);
+
+    let mut loader = Loader { plan: &plan, store: &mut *store, clock: &clock, rng: &mut rng, held };
+    let Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk } =
+        match loader.load_or_heal(found, network.is_some()).await {
+            Ok(loaded) => loaded,
+            Err(error) => return Err(release(store, error).await),
+        };
+
+    let stored = stored.filter(|_| on_disk == StateOnDisk::Continued);
+
+    let shared = Arc::new(Shared {
+        commit: AtomicU64::new(core.commit().0),
+        applied: AtomicU64::new(skipped.0),
+        outlived: (on_disk == StateOnDisk::Outlived).into(),
+        ..Shared::new(plan.id, plan.config, rng, store.snapshots())
+    });
+    let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
+    let (machine, guard) = Guarded::new(machine);
+    let cell = Arc::new(RwLock::new(Some(machine)));
+    let mut applier =
+        Applier::new(cell.clone(), stored, core.commit(), proposals.clone(), shared.clone());
+    if let (Some(cluster), Some(file)) = (state.identity.cluster, snapshot.clone()) {
+        // If this future is dropped, the restore goes on, and the store must stay locked.
+        let parked = Arc::new(Mutex::new(Some(store)));
+        guard.hold(parked.clone());
+        let restored = applier.restore(cluster, file).await;
+        store = lock(&parked).take().expect("it was just parked");
+        if let Err(reason) = restored {
+            return Err(release(store, StartError::from_machine(reason)).await);
+        }
+    }
+
+    let (inbox, packets) = Inbox::channel(plan.id, shared.config.max_packet_bytes());
+    if let Some(cluster) = state.identity.cluster {
+        packets.set_cluster(cluster);
+    }
+    let address = match &mut network {
+        Some(network) => match network.start(inbox).await {
+            Ok(address) => address,
+            Err(error) => return Err(release(store, error.into()).await),
+        },
+        None => Address::default(),
+    };
+
+    // Bounded by the core's `max_unapplied_bytes`, one restore and one capture at a time.
+    let (jobs, job_queue) = mpsc::unbounded_channel();
+    let (report, reports) = mpsc::channel(MAX_REQUESTS);
+    let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
+    let work = stack::on_large(applier.run(job_queue, report)).in_current_span();
+    let applier = if S::BLOCKING && clock.simulation().is_none() {
+        let runtime = tokio::runtime::Handle::current();
+        let thread = std::thread::Builder::new().name(format!("raft-apply-{}", plan.id));
+        if let Err(error) = thread.spawn(move || runtime.block_on(work)) {
+            let reason = format!("it gets no thread; raise the limit on threads ({error})");
+            return Err(release(store, StartError::StateMachine(reason.into())).await);
+        }
+        None
+    } else {
+        Some(tokio::spawn(work).abort_handle())
+    };
+    let actor = Actor::new(Parts {
+        core,
+        clock,
+        shared: shared.clone(),
+        store,
+        state,
+        snapshot,
+        skipped,
+        skipped_bytes,
+        network,
+        address,
+        founders: plan.founders,
+        moved: plan.moved,
+        state_without_log: held.filter(|_| state.last.0 == 0),
+        packets,
+        proposals: proposals.clone(),
+        requests: request_queue,
+        jobs,
+        reports,
+        applier,
+        guard,
+    });
+    let actor = tokio::spawn(actor.run().in_current_span()).abort_handle();
+    Ok(Node::new(Inner { id: plan.id, state: cell, proposals, requests, shared, actor }))
+}
+
+async fn load_when_free(store: &mut dyn LogStore) -> Result<Option<LogState>, StorageError> {
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match store.load().await {
+            Err(StorageError::InUse { .. }) if Instant::now() < deadline => {
+                sleep(Duration::from_millis(10)).await;
+            }
+            found => return found,
+        }
+    }
+}
+
+/// Frees the directory, so that the caller can try again at once.
+async fn release(mut store: Box<dyn LogStore>, error: StartError) -> StartError {
+    let _ = store.close().await;
+    error
+}
