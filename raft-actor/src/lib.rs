@@ -56,20 +56,27 @@ mod bundle;
 mod clock;
 mod config;
 mod control;
+mod digests;
 mod encoding;
 mod error;
 mod events;
+mod health;
 mod machine;
+mod membership;
 mod metrics;
 mod node;
+mod peers;
 mod requests;
 mod shared;
+mod shutdown;
 mod simulation;
+mod snapshots;
 mod start;
 mod status;
 #[doc(hidden)]
 pub mod stored;
 mod sync;
+mod view;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
 pub use async_trait::async_trait;

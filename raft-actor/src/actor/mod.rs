@@ -1,35 +1,22 @@
-//! The actor: the one task that owns the core.
+//! The actor: the one task that owns the core, and the wiring between it and everything else.
 //!
-//! Each turn it drains its mailboxes into the core, then carries out the core's `Ready`. It never
-//! waits for a disk, a peer or user code. Each concern keeps its state and its part of a turn in
-//! a file of its own; this one holds the order in which they run.
+//! The actor decides nothing itself. Each protocol is a type in the folder of its subject, such as
+//! `membership` or `snapshots`. The actor tells it what has happened, and carries out its answer. It
+//! never waits for a disk, a peer or user code.
 //!
-//! A proposal goes from `mailbox::proposals` through `proposing` into the core, to disk through
-//! `writer` and to peers through `peers`, and once committed through `applying` to `apply`, which
-//! answers the caller.
+//! | File | Job |
+//! |---|---|
+//! | this one | the mailboxes, and the order of a turn and of a tick |
+//! | `packets` | takes each packet to the core or to its protocol |
+//! | `effects` | carries out what the core and the protocols ask for |
+//! | `stopping` | ends the node, so that no caller is left waiting |
+//! | `outbound`, `writer`, `workers`, `ticks` | drive the network, the store, file jobs and the timer |
 
-mod applying;
-mod compaction;
-mod digests;
-mod founding;
-mod goals;
-mod healing;
-mod health;
-mod joining;
-mod moves;
-mod outlived;
-mod peers;
-mod proposing;
-mod publishing;
-mod reachability;
-mod reading;
-mod snapshot_in;
-mod snapshot_out;
-mod steward;
+mod effects;
+mod outbound;
+mod packets;
 mod stopping;
 mod ticks;
-mod waiting;
-mod warnings;
 mod workers;
 mod writer;
 
@@ -43,16 +30,28 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, ClusterId, Index, Message, NodeId, RawNode, Ready, Replica};
+use raft_proto::{Address, Confirm, Index, Membership, NodeId, RawNode, Refusal, Replica};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
-use tokio::task::{AbortHandle, JoinSet};
 
-use crate::apply::{Job, Position, Report, WeakStoreGuard};
+use self::outbound::Outbound;
+use self::ticks::Ticks;
+use self::workers::Workers;
+use self::writer::Writer;
+use crate::apply::{ApplyQueue, Position, WeakStoreGuard};
 use crate::clock::Clock;
-use crate::requests::{MAX_REQUESTS, ProposalSource, Request, Yield};
+use crate::digests::Comparisons;
+use crate::health::{Checks, Reports};
+use crate::membership::{Founding, Goals, Healing, Joining, Moves, Reconciler};
+use crate::peers::{Addresses, Peers};
+use crate::requests::{MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
 use crate::shared::Shared;
-use crate::{Cause, Error, Event, StopReason};
+use crate::shutdown::Shutdown;
+use crate::snapshots::{Compaction, Outlived, SnapshotReceiver, SnapshotSender};
+use crate::status::{Delays, Publisher};
+use crate::sync::lock;
+use crate::view::{Timing, View};
+use crate::{Cause, Error, StopReason};
 
 /// After this many turns in a row, other tasks get the thread.
 const MAX_TURNS: usize = 8;
@@ -66,9 +65,10 @@ pub(crate) struct Parts {
     pub(crate) clock: Clock,
     pub(crate) shared: Arc<Shared>,
     pub(crate) store: Box<dyn LogStore>,
+    pub(crate) guard: WeakStoreGuard,
     pub(crate) state: LogState,
     pub(crate) snapshot: Option<SnapshotFile>,
-    pub(crate) skipped: Index,
+    /// The size of the entries after the snapshot that the state machine already holds.
     pub(crate) skipped_bytes: u64,
     pub(crate) network: Option<Box<dyn Network>>,
     pub(crate) address: Address,
@@ -79,10 +79,7 @@ pub(crate) struct Parts {
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
     pub(crate) requests: mpsc::Receiver<Request>,
-    pub(crate) jobs: mpsc::UnboundedSender<Job>,
-    pub(crate) reports: mpsc::Receiver<Report>,
-    pub(crate) applier: Option<AbortHandle>,
-    pub(crate) guard: WeakStoreGuard,
+    pub(crate) applier: ApplyQueue,
 }
 
 pub(crate) struct Actor {
@@ -92,84 +89,91 @@ pub(crate) struct Actor {
     clock: Clock,
     /// Read once a turn, after the peer mailbox has been emptied.
     now: Duration,
+    /// The membership that the protocols were last told of.
+    membership: Option<Arc<Membership>>,
+    /// When they were last told of a change of leader.
+    leader_since: Duration,
 
+    // The ways in and out.
     packets: InboxReceiver,
     incoming: Vec<Incoming>,
     requests: mpsc::Receiver<Request>,
-    ticks: ticks::Ticks,
-    workers: JoinSet<workers::Done>,
+    /// For proposals, and for reads.
+    yields: [Yield; 2],
+    ticks: Ticks,
+    workers: Workers,
+    writer: Writer,
+    network: Option<Box<dyn Network>>,
+    applier: ApplyQueue,
+    publisher: Publisher,
 
-    writer: writer::Writer,
-    peers: peers::Peers,
-    reachability: reachability::Reachability,
-    proposing: proposing::Proposing,
-    applying: applying::Applying,
-    reading: reading::Reading,
-    founding: founding::Founding,
-    joining: joining::Joining,
-    moves: moves::Moves,
-    /// State that was found beside an empty log, until the core has a snapshot to replace it.
-    state_without_log: Option<Position>,
-    goals: goals::Goals,
-    steward: steward::Steward,
-    compaction: compaction::Compaction,
-    snapshots_out: BTreeMap<NodeId, snapshot_out::Outgoing>,
-    snapshot_in: snapshot_in::Receiver,
-    digests: digests::Checks,
-    health: health::Health,
-    waiting: waiting::Waiting,
-    warnings: warnings::Warnings,
-    publishing: publishing::Publishing,
-    leaving: Option<stopping::Leaving>,
+    // The protocols.
+    peers: Peers,
+    proposals: Proposals,
+    reads: Reads,
+    founding: Founding,
+    joining: Joining,
+    goals: Goals,
+    reconciler: Reconciler,
+    healing: Healing,
+    moves: Moves,
+    compaction: Compaction,
+    snapshot_sender: SnapshotSender,
+    snapshot_receiver: SnapshotReceiver,
+    outlived: Outlived,
+    comparisons: Comparisons,
+    checks: Checks,
+    reports: Reports,
+    delays: Delays,
+    shutdown: Option<Shutdown>,
 }
 
 impl Actor {
     pub(crate) fn new(parts: Parts) -> Actor {
-        let Parts { core, clock, shared, state, .. } = parts;
-        let now = clock.now();
-        let (me, config) = (state.identity.replica, &shared.config);
+        let Parts { core, clock, shared, state, network, address, .. } = parts;
+        let (now, me, config) = (clock.now(), state.identity.replica, &shared.config);
         let had_data = state.identity.replaces_damaged || parts.state_without_log.is_some();
+        let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
         let mut actor = Actor {
             me,
             now,
+            membership: None,
+            leader_since: Duration::ZERO,
             packets: parts.packets,
             incoming: Vec::new(),
             requests: parts.requests,
-            ticks: ticks::Ticks::new(shared.config.tick_interval()),
-            workers: JoinSet::new(),
-            writer: writer::Writer::new(parts.store, state, parts.guard),
-            peers: peers::Peers::new(parts.network, parts.address),
-            reachability: reachability::Reachability::default(),
-            proposing: proposing::Proposing::new(parts.proposals),
-            applying: applying::Applying::new(
-                parts.jobs,
-                parts.reports,
-                parts.applier,
-                parts.skipped,
-            ),
-            reading: reading::Reading::default(),
-            founding: founding::Founding::new(me, parts.founders, had_data, config, now),
-            joining: joining::Joining::default(),
-            moves: moves::Moves::new(parts.moved, config.raft.election_timeout * 2, now),
-            state_without_log: parts.state_without_log,
-            goals: goals::Goals::default(),
-            steward: steward::Steward::default(),
-            compaction: compaction::Compaction::new(parts.snapshot, parts.skipped_bytes),
-            snapshots_out: BTreeMap::new(),
-            snapshot_in: snapshot_in::Receiver::default(),
-            digests: digests::Checks::new(now),
-            health: health::Health::default(),
-            waiting: waiting::Waiting::default(),
-            warnings: warnings::Warnings::default(),
-            publishing: publishing::Publishing::new(&shared),
-            leaving: None,
+            yields: [Yield::NotAsked; 2],
+            ticks: Ticks::new(config.tick_interval()),
+            workers: Workers::new(shared.snapshots.clone()),
+            writer: Writer::new(parts.store, state, parts.guard),
+            network,
+            applier: parts.applier,
+            publisher: Publisher::new(shared.clone()),
+            peers: Peers { addresses: Addresses::new(address, dialable), ..Peers::default() },
+            proposals: Proposals::new(parts.proposals, shared.run, config.raft.forward_proposals),
+            reads: Reads::new(config.request_timeout),
+            founding: Founding::new(me, parts.founders, had_data, config, now),
+            joining: Joining::new(config),
+            goals: Goals::default(),
+            reconciler: Reconciler::default(),
+            healing: Healing::default(),
+            moves: Moves::new(parts.moved, config.raft.election_timeout * 2, now),
+            compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
+            snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
+            snapshot_receiver: SnapshotReceiver::default(),
+            outlived: Outlived::new(parts.state_without_log, config.keep_state_without_log),
+            comparisons: Comparisons::new(now, config.digest_interval),
+            checks: Checks::default(),
+            reports: Reports::default(),
+            delays: Delays::default(),
+            shutdown: None,
             core,
             clock,
             shared,
         };
         // The first tick greets the others before any batch has shown the membership.
         actor.founding.on_membership(actor.core.membership());
-        actor.announce_peers();
+        actor.update_addresses();
         actor.measure_lag();
         actor.publish_status();
         actor
@@ -185,17 +189,11 @@ impl Actor {
             return Poll::Pending;
         }
         self.shared.wakeup.register(cx.waker());
-        for yielding in [&mut self.proposing.yielding, &mut self.reading.yielding] {
-            *yielding = if *yielding == Yield::Asked { Yield::Done } else { Yield::NotAsked };
-        }
+        self.yields = self.yields.map(Yield::after_poll);
         for _ in 0..MAX_TURNS {
             match self.turn(cx) {
                 Err(reason) => return Poll::Ready(reason),
-                Ok(_)
-                    if [self.proposing.yielding, self.reading.yielding].contains(&Yield::Asked) =>
-                {
-                    break;
-                }
+                Ok(_) if self.yields.contains(&Yield::Asked) => break,
                 Ok(true) => {}
                 Ok(false) => return Poll::Pending,
             }
@@ -207,7 +205,7 @@ impl Actor {
     /// Every mailbox gets its share of each turn, so no flood in one starves another. Returns
     /// whether another turn is needed before the actor may sleep.
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
-        let rung = self.shared.wakeup.take();
+        let notified = self.shared.wakeup.take();
         let had_packets = self.packets.poll_drain(cx, &mut self.incoming).is_ready();
         self.now = self.clock.now();
 
@@ -216,33 +214,37 @@ impl Actor {
         self.receive_packets()?;
         self.poll_writer(cx)?;
         self.poll_workers(cx)?;
-        if rung {
-            self.take_reports()?;
+        if notified {
+            self.take_applier_reports()?;
             self.take_requests();
         }
-        let ticked = self.poll_tick(cx);
-        if ticked || rung && !self.health.is_idle() {
+        let ticked = self.ticks.poll(cx, self.now);
+        if ticked {
+            self.tick();
+        }
+        if ticked || notified && self.has_health_work() {
             // A check of the store may be due.
             self.poll_writer(cx)?;
         }
 
         let applied = self.shared.applied();
         self.core.report_applied(applied);
+        self.proposals.on_applied(applied);
         self.take_reads(ticked);
         loop {
-            self.take_proposals(ticked, applied);
+            self.take_proposals(ticked);
             let Some(ready) = self.core.ready() else { break };
-            self.dispatch(ready);
+            self.carry_out(ready);
             self.poll_writer(cx)?;
         }
-        let room_for_reads = self.release_reads(applied);
-        if !self.health.is_idle() {
+        let room_for_reads = self.reads.on_applied(&self.shared.reads, self.now, applied);
+        if self.has_health_work() {
             self.conclude_checks();
         }
-        self.check_left()?;
+        self.stop_if_shut_down()?;
 
         let overtaken = self.feed_applier(ticked, applied);
-        let retimed = self.pace_ticks();
+        let retimed = self.ticks.is_idle() && self.ticks.pace(self.now, self.idle_until());
         Ok(had_packets
             || ticked
             || overtaken
@@ -251,90 +253,179 @@ impl Actor {
             || self.poll_workers(cx)?)
     }
 
-    fn dispatch(&mut self, ready: Ready) {
-        if let Some(simulation) = self.clock.simulation() {
-            simulation.observe(&self.core, &ready);
+    /// Whatever depends on time happens here.
+    fn tick(&mut self) {
+        // Judged first, so that the status which this tick publishes is the final one.
+        if self.is_idle() {
+            self.ticks.on_idle(self.now);
         }
-        if ready.membership.is_some() {
-            self.on_membership();
+        self.core.tick(self.now);
+        self.writer.tick(self.now);
+
+        let view = self.view();
+        self.delays.note_timeouts(&view, self.oldest_call());
+        for (overdue, stand_in) in self.proposals.tick(&view, self.applier.handed()) {
+            self.core.withdraw(&overdue, stand_in);
         }
-        for envelope in ready.messages {
-            match envelope.message {
-                Message::Snapshot(_) => self.send_snapshot(envelope.to, envelope.term),
-                _ => self.send_raft(envelope),
+        self.reads.tick(&self.shared.reads, self.now, view.leader().is_some());
+
+        self.seek_cluster();
+        self.announce_moves();
+        self.checks.tick().into_iter().for_each(|check| self.ask_for_reports(check));
+        self.goals.tick(self.now).into_iter().for_each(|request| self.advance_goal(request));
+        self.mend_membership();
+
+        self.serve_snapshot_callers();
+        let view = self.view();
+        let actions = self.snapshot_sender.tick(&view);
+        self.send_snapshot_parts(actions);
+        self.comparisons
+            .take_overdue(self.now)
+            .into_iter()
+            .for_each(|it| self.conclude_comparison(it));
+        if self.comparisons.is_due(&view) {
+            self.compare_digests(None);
+        }
+        self.hand_over();
+
+        self.publisher.emit(self.peers.liveness.tick(&view));
+        if let Some(list) = self.peers.liveness.list_due(&view) {
+            self.tell_members(list, |_| true);
+        }
+        self.delays.tick(&view, self.peers.leader.commit());
+        self.publish_status();
+    }
+
+    fn take_proposals(&mut self, ticked: bool) {
+        let (is_leader, handed) = (self.is_leader(), self.applier.handed());
+        let writing = is_leader && self.writer.is_writing();
+        loop {
+            while let Some(payload) = self.proposals.next_unsent(is_leader, handed) {
+                match self.core.propose(payload) {
+                    Ok(proposed) => self.proposals.on_sent(proposed.term),
+                    Err(Refusal::NotLeader { leader }) => {
+                        let (bundle, error) = self.proposals.on_no_forwarding(leader);
+                        self.comparisons.fail(bundle, error);
+                    }
+                    Err(_) => break,
+                }
             }
-        }
-        let appending = ready.write.is_some();
-        self.writer.queue(ready.write, ready.fetches);
-        if let Some(meta) = ready.restore {
-            self.applying.handed = meta.last.index;
-            self.proposing.on_snapshot(meta.last.term, self.now);
-            self.on_state_replaced();
-            self.restore_received(meta.last);
-        }
-        self.shared.commit.store(self.core.commit().0, Ordering::Release);
-        self.apply(ready.committed, appending);
-        if let Some(read) = ready.read {
-            self.proposing.behind.get_or_insert(read.index);
-            self.on_leader_answered();
-            self.reading.confirm(read);
-            self.health.confirm(read);
-        }
-        if let Some(soft_state) = ready.soft_state {
-            self.on_soft_state(soft_state);
+            if !self.proposals.take(self.now, ticked, writing, &mut self.yields[0]) {
+                return;
+            }
         }
     }
 
+    fn take_reads(&mut self, ticked: bool) {
+        self.reads.take(&self.shared.reads, ticked, &mut self.yields[1], |confirm| {
+            let now = self.clock.now();
+            (now, self.core.read_index(now, confirm))
+        });
+    }
+
     fn take_requests(&mut self) {
-        if self.leaving.is_none() && self.shared.leaving.load(Ordering::Acquire) {
-            self.begin_leaving();
+        if self.shutdown.is_none() && self.shared.leaving.load(Ordering::Acquire) {
+            self.begin_shutdown();
         }
         for _ in 0..MAX_REQUESTS {
             let Ok(request) = self.requests.try_recv() else { return };
             let under_way = match &request {
                 Request::Reach(..) => self.goals.len(),
                 Request::Snapshot(_) => self.compaction.callers(),
-                Request::CompareDigests(_) => self.digests.len(),
-                Request::Check(..) => self.health.len(),
+                Request::CompareDigests(_) => self.comparisons.len(),
+                Request::Check(..) => self.checks.len(),
             };
             match request {
                 _ if under_way >= MAX_REQUESTS => {
                     request.fail(Error::NotApplied(Cause::Overloaded))
                 }
-                Request::Reach(goal, caller) => self.pursue(goal, caller),
-                Request::Snapshot(caller) => self.request_snapshot(caller),
+                Request::Reach(goal, caller) => {
+                    let number = self.random();
+                    self.goals.open(&self.view(), number, goal, caller);
+                    self.advance_goal(number);
+                }
+                Request::Snapshot(caller) => {
+                    self.compaction.request(&self.view(), self.applier.handed(), caller);
+                    self.serve_snapshot_callers();
+                }
                 Request::CompareDigests(caller) => self.compare_digests(Some(caller)),
-                Request::Check(question, caller) => self.check_health(question, caller),
+                Request::Check(question, caller) => {
+                    let (number, store) = (self.random(), self.writer.check_soon());
+                    let read = self.core.read_index(self.clock.now(), Confirm::Quorum);
+                    self.checks.begin(&self.view(), number, question, caller, read, store);
+                    self.ask_for_reports(number);
+                }
             }
         }
         self.shared.wakeup.notify();
     }
 
-    fn emit(&self, event: Event) {
-        let _ = self.shared.events.send(event);
+    /// Sends the applier the jobs that cannot wait. Returns whether the actor has more to do at once.
+    fn feed_applier(&mut self, ticked: bool, applied: Index) -> bool {
+        // The applier need only wake the actor if a read or an entry is waiting for it.
+        let handed = self.applier.handed();
+        let behind = self.core.commit() > handed && applied < handed;
+        let awaited = behind.then(|| applied + 1).into_iter().chain(self.reads.awaited()).min();
+        // If state reached its disk while the log was still empty, a crash would leave it looking as
+        // if it had outlived its log.
+        if self.writer.durable().last > Index(0) {
+            self.applier.flush(ticked || awaited.is_some() || self.proposals.awaits_apply());
+        }
+        self.shared.wake_when_applied(awaited)
     }
 
-    fn cluster(&self) -> Option<ClusterId> {
-        self.writer.identity.cluster
+    /// No caller or peer waits for anything that a tick would move on.
+    fn is_idle(&self) -> bool {
+        self.shared.applied() >= self.core.commit()
+            && self.proposals.pending_bytes() == 0
+            && self.reads.is_empty()
+            && self.goals.len() + self.comparisons.len() + self.compaction.callers() == 0
+            && !self.has_health_work()
+            && self.snapshot_sender.indexes().next().is_none()
+            && self.shutdown.is_none()
     }
 
-    fn member_of(&self) -> ClusterId {
-        self.cluster().expect("a node has entries only once it has joined a cluster")
+    /// When an idle node next needs a tick.
+    fn idle_until(&self) -> Option<Duration> {
+        let greet_at = if self.is_leader() { Duration::MAX } else { self.joining.next_greeting() };
+        self.core.idle_until().filter(|_| self.is_idle()).map(|until| until.min(greet_at))
     }
 
-    fn leader(&self) -> Option<NodeId> {
-        self.core.soft_state().leader
+    fn has_health_work(&self) -> bool {
+        self.checks.len() > 0 || !self.reports.is_empty()
+    }
+
+    /// When the oldest call was taken that still waits for the leader.
+    fn oldest_call(&self) -> Option<Duration> {
+        self.proposals.oldest_uncommitted().into_iter().chain(self.reads.oldest_unconfirmed()).min()
     }
 
     fn is_leader(&self) -> bool {
-        self.leader() == Some(self.me.id)
+        self.core.soft_state().leader == Some(self.me.id)
     }
 
-    fn heartbeat(&self) -> Duration {
-        self.shared.config.raft.heartbeat_interval
+    fn random(&self) -> u64 {
+        lock(&self.shared.rng).u64(..)
     }
 
-    fn election_timeout(&self) -> Duration {
-        self.shared.config.raft.election_timeout
+    /// It goes out of date when the core is next changed. It costs an allocation on a leader, so
+    /// the path of a proposal or a read does without.
+    fn view(&self) -> View {
+        View {
+            now: self.now,
+            me: self.me,
+            cluster: self.writer.cluster(),
+            core: self.core.status(),
+            stored: *self.writer.durable(),
+            applied: self.shared.applied(),
+            leader_since: self.leader_since,
+            timing: Timing::of(&self.shared.config),
+            self_heal: self.shared.config.self_heal,
+        }
+    }
+
+    fn out(&mut self) -> Outbound<'_> {
+        let (me, cluster) = (self.me, self.writer.cluster());
+        Outbound { network: &mut self.network, me, cluster, core: &self.core, peers: &self.peers }
     }
 }

@@ -8,15 +8,13 @@ use std::time::Duration;
 
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::Actor;
-
 pub(super) struct Ticks {
     timer: Interval,
-    doze: Option<Doze>,
+    idle: Option<Idle>,
 }
 
 #[derive(Clone, Copy)]
-struct Doze {
+struct Idle {
     /// When a busy node would tick. From then on, anything that wakes this one is a tick too.
     due: Duration,
     /// What the timer is set to, once it has been put off.
@@ -28,72 +26,40 @@ impl Ticks {
         let mut timer = tokio::time::interval(interval);
         // After a stall, one tick is enough: the core reads the time, and does not count ticks.
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Ticks { timer, doze: None }
+        Ticks { timer, idle: None }
     }
-}
 
-impl Actor {
-    /// Returns whether it was time for a tick.
-    pub(super) fn poll_tick(&mut self, cx: &mut Context<'_>) -> bool {
-        let fired = self.ticks.timer.poll_tick(cx).is_ready();
-        if !fired && self.ticks.doze.is_none_or(|doze| self.now < doze.due) {
+    /// Returns whether it is time for a tick.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>, now: Duration) -> bool {
+        let fired = self.timer.poll_tick(cx).is_ready();
+        if !fired && self.idle.is_none_or(|idle| now < idle.due) {
             return false;
         }
-        if self.ticks.doze.is_some() {
-            self.ticks.timer.reset();
+        if self.idle.take().is_some() {
+            self.timer.reset();
         }
-        // Judged before the tick, so that the status which it publishes is the final one.
-        let due = self.now + self.ticks.timer.period();
-        self.ticks.doze = self.is_idle().then_some(Doze { due, until: None });
-
-        self.core.tick(self.now);
-        self.note_timeouts();
-        self.expire_proposals();
-        self.expire_reads();
-        self.writer.tick(self.now);
-        self.tick_joining();
-        self.tick_moves();
-        self.tick_health();
-        self.tick_goals();
-        self.tick_steward();
-        self.tick_compaction();
-        self.tick_snapshots_out();
-        self.tick_digests();
-        self.tick_leaving();
-        self.tick_reachability();
-        self.tick_waiting();
-        self.publish_status();
         true
     }
 
-    /// Puts the next tick off, or brings it back. Returns whether the timer must be polled again.
-    pub(super) fn pace_ticks(&mut self) -> bool {
-        let Some(doze) = self.ticks.doze else { return false };
-        let greet_at = if self.is_leader() { Duration::MAX } else { self.joining.greet_at };
-        let idle_until = self.core.idle_until().filter(|_| self.is_idle());
-        let next = match (idle_until.map(|until| until.min(greet_at)), doze.until) {
-            (Some(idle), Some(until)) if idle >= until => return false,
-            (Some(until), None) => {
-                self.ticks.doze = Some(Doze { until: Some(until), ..doze });
-                until
-            }
-            _ => {
-                self.ticks.doze = None;
-                doze.due
-            }
+    /// The node was idle at this tick, so the next may be put off.
+    pub(super) fn on_idle(&mut self, now: Duration) {
+        self.idle = Some(Idle { due: now + self.timer.period(), until: None });
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.idle.is_some()
+    }
+
+    /// Puts the next tick off until `needed_at`, or with none, brings it back. Returns whether the
+    /// timer must be polled again.
+    pub(super) fn pace(&mut self, now: Duration, needed_at: Option<Duration>) -> bool {
+        let Some(idle) = &mut self.idle else { return false };
+        let next = match (needed_at, idle.until) {
+            (Some(needed_at), Some(until)) if needed_at >= until => return false,
+            (Some(needed_at), None) => *idle.until.insert(needed_at),
+            _ => self.idle.take().map_or(now, |idle| idle.due),
         };
-        self.ticks.timer.reset_after(next.saturating_sub(self.now).max(Duration::from_millis(1)));
+        self.timer.reset_after(next.saturating_sub(now).max(Duration::from_millis(1)));
         true
-    }
-
-    /// No caller or peer waits for anything that a tick would move on.
-    fn is_idle(&self) -> bool {
-        self.shared.applied() >= self.core.commit()
-            && self.proposing.source.pending_bytes() == 0
-            && self.reading.is_empty()
-            && self.goals.len() + self.digests.len() + self.compaction.callers() == 0
-            && self.health.is_idle()
-            && self.snapshots_out.is_empty()
-            && self.leaving.is_none()
     }
 }

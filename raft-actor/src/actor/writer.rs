@@ -9,18 +9,26 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use raft_proto::{Entry, Fetch, Write, WriteId};
+use raft_proto::{ClusterId, Entry, Fetch, Index, Write, WriteId};
 use raft_storage::{Identity, LogState, LogStore, StorageError};
 
-use super::{Actor, Flow};
 use crate::apply::WeakStoreGuard;
+use crate::health::StoreCheck;
 
 /// How often the store is asked whether its data is still in place.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Names a check of the store. They are numbered in the order in which they begin.
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub(super) struct StoreCheck(u64);
+/// A call that has ended.
+pub(super) enum Completed {
+    Check,
+    Read(Fetch, Vec<Entry>),
+    Write {
+        id: WriteId,
+        /// What was durable before it.
+        before: LogState,
+        took: Duration,
+    },
+}
 
 enum Outcome {
     Checked,
@@ -34,8 +42,6 @@ pub(super) struct Writer {
     /// The store is here between calls, and inside `call` during one.
     store: Option<Box<dyn LogStore>>,
     call: Option<Call>,
-    /// The store's lock must outlive the state machine. Otherwise a restart could read the bookmark
-    /// while the old run is still applying, and apply those commands again.
     guard: WeakStoreGuard,
     began: Duration,
     write: Option<Write>,
@@ -44,15 +50,20 @@ pub(super) struct Writer {
     /// Writes and reads take turns, so that a stream of writes cannot starve a slow follower.
     read_next: bool,
     writing: bool,
-    check_at: Duration,
-    check_wanted: bool,
-    check_begun: StoreCheck,
-    check_passed: StoreCheck,
-    /// A write or a read goes between two checks, so that many callers cannot starve the log.
-    just_checked: bool,
+    checks: StoreChecks,
     /// Goes into the next write.
-    pub(super) identity: Identity,
-    pub(super) durable: LogState,
+    identity: Identity,
+    durable: LogState,
+}
+
+#[derive(Default)]
+struct StoreChecks {
+    due_at: Duration,
+    wanted: bool,
+    begun: StoreCheck,
+    passed: StoreCheck,
+    /// A write or a read goes between two checks, so that many callers cannot starve the log.
+    went_last: bool,
 }
 
 impl Writer {
@@ -66,14 +77,26 @@ impl Writer {
             fetches: VecDeque::new(),
             read_next: false,
             writing: false,
-            check_at: Duration::ZERO,
-            check_wanted: false,
-            check_begun: StoreCheck::default(),
-            check_passed: StoreCheck::default(),
-            just_checked: false,
+            checks: StoreChecks::default(),
             identity: state.identity,
             durable: state,
         }
+    }
+
+    pub(super) fn durable(&self) -> &LogState {
+        &self.durable
+    }
+
+    pub(super) fn cluster(&self) -> Option<ClusterId> {
+        self.identity.cluster
+    }
+
+    pub(super) fn set_cluster(&mut self, cluster: ClusterId) {
+        self.identity.cluster = Some(cluster);
+    }
+
+    pub(super) fn set_parent(&mut self, parent: (ClusterId, Index)) {
+        self.identity.parent = Some(parent);
     }
 
     pub(super) fn queue(&mut self, write: Option<Write>, fetches: Vec<Fetch>) {
@@ -89,28 +112,58 @@ impl Writer {
     }
 
     pub(super) fn tick(&mut self, now: Duration) {
-        if now >= self.check_at {
+        if now >= self.checks.due_at {
             self.check_soon();
-            self.check_at = now + CHECK_INTERVAL;
+            self.checks.due_at = now + CHECK_INTERVAL;
         }
     }
 
     /// Asks for a check of the store that begins after this call.
     pub(super) fn check_soon(&mut self) -> StoreCheck {
-        self.check_wanted = true;
-        StoreCheck(self.check_begun.0 + 1)
+        self.checks.wanted = true;
+        self.checks.begun.next()
     }
 
-    pub(super) fn has_passed(&self, check: StoreCheck) -> bool {
-        self.check_passed >= check
+    pub(super) fn check_passed(&self) -> StoreCheck {
+        self.checks.passed
+    }
+
+    /// Begins the next call if none is under way, and returns it if it has ended.
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Duration,
+    ) -> Result<Option<Completed>, StorageError> {
+        if self.call.is_none() {
+            (self.began, self.call) = (now, self.next_call());
+        }
+        // Taken out while it is polled, so that a call that panicked is not polled again.
+        let Some(mut call) = self.call.take() else { return Ok(None) };
+        let Poll::Ready((store, outcome)) = call.poll_unpin(cx) else {
+            self.call = Some(call);
+            return Ok(None);
+        };
+        self.store = Some(store);
+        Ok(Some(match outcome? {
+            Outcome::Checked => {
+                self.checks.passed = self.checks.begun;
+                Completed::Check
+            }
+            Outcome::Read(fetch, entries) => Completed::Read(fetch, entries),
+            Outcome::Written(id, state) => {
+                self.writing = false;
+                let before = std::mem::replace(&mut self.durable, state);
+                Completed::Write { id, before, took: now.saturating_sub(self.began) }
+            }
+        }))
     }
 
     fn next_call(&mut self) -> Option<Call> {
-        let is_idle = self.write.is_none() && self.fetches.is_empty();
-        self.just_checked = self.check_wanted && (is_idle || !self.just_checked);
-        if self.just_checked {
+        let (checks, is_idle) = (&mut self.checks, self.write.is_none() && self.fetches.is_empty());
+        checks.went_last = checks.wanted && (is_idle || !checks.went_last);
+        if checks.went_last {
             let mut store = self.store.take()?;
-            (self.check_wanted, self.check_begun) = (false, StoreCheck(self.check_begun.0 + 1));
+            (checks.wanted, checks.begun) = (false, checks.begun.next());
             let check = async move {
                 let checked = store.check().await;
                 (store, checked.map(|()| Outcome::Checked))
@@ -118,31 +171,13 @@ impl Writer {
             return Some(check.boxed());
         }
         if (self.read_next || self.write.is_none())
-            && let Some(mut fetch) = self.fetches.pop_front()
+            && let Some(fetch) = self.fetches.pop_front()
         {
-            let mut store = self.store.take()?;
+            let (mut store, stored) = (self.store.take()?, self.durable.indexes());
             self.read_next = false;
-            // The log may have been compacted or cut since the core asked.
-            let stored = self.durable.indexes();
-            fetch.range.end = fetch.range.end.min(stored.end);
             let read = async move {
-                let entries = match stored.contains(&fetch.range.start) {
-                    true => {
-                        store.read(fetch.range.clone(), fetch.max_bytes).await.and_then(|found| {
-                            // Asking again and again would spin for ever.
-                            let missing = || format!("entry {} is missing", fetch.range.start);
-                            match found
-                                .first()
-                                .is_some_and(|first| first.id.index == fetch.range.start)
-                            {
-                                true => Ok(found),
-                                false => Err(StorageError::corrupt("the log", missing())),
-                            }
-                        })
-                    }
-                    false => Ok(Vec::new()),
-                };
-                (store, entries.map(|entries| Outcome::Read(fetch, entries)))
+                let outcome = read(&mut *store, fetch, stored).await;
+                (store, outcome)
             };
             return Some(read.boxed());
         }
@@ -159,6 +194,7 @@ impl Writer {
         Some(write.boxed())
     }
 
+    /// Leaves the store to be dropped once the state machine has been.
     pub(super) fn abandon(&mut self) {
         self.guard.hold((self.store.take(), self.call.take()));
     }
@@ -179,38 +215,21 @@ impl Writer {
     }
 }
 
-impl Actor {
-    pub(super) fn poll_writer(&mut self, cx: &mut Context<'_>) -> Flow {
-        loop {
-            let writer = &mut self.writer;
-            // Taken out while it is polled, so that a call that panicked is not polled again.
-            let Some(mut call) = writer.call.take().or_else(|| {
-                writer.began = self.now;
-                writer.next_call()
-            }) else {
-                return Ok(());
-            };
-            let Poll::Ready((store, outcome)) = call.poll_unpin(cx) else {
-                writer.call = Some(call);
-                return Ok(());
-            };
-            writer.store = Some(store);
-            match outcome? {
-                Outcome::Checked => writer.check_passed = writer.check_begun,
-                Outcome::Read(fetch, entries) => self.core.fetched(fetch, entries),
-                Outcome::Written(id, state) => {
-                    writer.writing = false;
-                    let before = std::mem::replace(&mut writer.durable, state);
-                    self.shared.metrics.sync_seconds.record(self.now.saturating_sub(writer.began));
-                    self.core.advance(id);
-                    if before.snapshot != state.snapshot {
-                        self.on_snapshot_durable();
-                    }
-                    if before.last.0 == 0 && state.last.0 > 0 {
-                        self.welcome_founders();
-                    }
-                }
-            }
-        }
+/// Reads what is still `stored` of a fetch. The log may have been compacted or cut since the core asked.
+async fn read(
+    store: &mut dyn LogStore,
+    mut fetch: Fetch,
+    stored: std::ops::Range<Index>,
+) -> Result<Outcome, StorageError> {
+    let start = fetch.range.start;
+    fetch.range.end = fetch.range.end.min(stored.end);
+    if !stored.contains(&start) {
+        return Ok(Outcome::Read(fetch, Vec::new()));
     }
+    let entries = store.read(fetch.range.clone(), fetch.max_bytes).await?;
+    // Asking again and again would spin for ever.
+    if entries.first().is_none_or(|first| first.id.index != start) {
+        return Err(StorageError::corrupt("the log", format!("entry {start} is missing")));
+    }
+    Ok(Outcome::Read(fetch, entries))
 }

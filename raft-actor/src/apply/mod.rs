@@ -4,6 +4,8 @@
 
 mod bookmark;
 mod cell;
+mod job;
+mod queue;
 mod sessions;
 mod snapshot;
 
@@ -12,39 +14,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures::FutureExt;
-use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
-use raft_storage::SnapshotFile;
+use raft_proto::{ClusterId, Entry, Index};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
 pub(crate) use self::cell::{Cell, Guarded, StoreGuard, WeakStoreGuard};
+use self::job::Job;
+pub(crate) use self::job::Report;
+pub(crate) use self::queue::ApplyQueue;
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
-pub(crate) use self::snapshot::Capture;
 use crate::bundle::Header;
 use crate::requests::ProposalMailbox;
 use crate::shared::Shared;
 use crate::{Batch, BoxError, StateMachine, StopReason};
-
-pub(crate) enum Job {
-    Apply(ClusterId, Vec<Entry>),
-    Restore(ClusterId, SnapshotFile),
-    Capture(ClusterId, SnapshotMeta),
-}
-
-/// What the applier tells the actor.
-pub(crate) enum Report {
-    Captured(Result<Capture, BoxError>),
-    /// The state is ahead of the log, so it cannot stand for the index that was asked for.
-    NotCaptured,
-    Digest {
-        check: Header,
-        index: Index,
-        digest: Option<u64>,
-    },
-    Failed(StopReason),
-}
 
 pub(crate) struct Applier<S: StateMachine> {
     cell: Cell<S>,

@@ -39,9 +39,8 @@ pub(crate) enum Control {
     /// The recipient's id now belongs to another incarnation.
     Replaced,
 
-    /// Asks the leader of `term` for the next step towards a goal. It acts only if its membership
-    /// is still at `epoch`, so a late copy cannot undo what came after.
-    Reach { request: u64, term: Term, epoch: Index, goal: Goal },
+    /// Asks the leader for the next step towards a goal.
+    Reach(Reach),
     /// Answers `Reach`. The packet carries the leader's epoch.
     Verdict { request: u64, verdict: Verdict },
 
@@ -58,6 +57,16 @@ pub(crate) enum Control {
 
     /// An encoded [`Note`]. Version 2.
     Note(Bytes),
+}
+
+/// The leader acts only in `term`, and only if its membership is still at `epoch`. So a late copy
+/// cannot undo what came after.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Reach {
+    pub(crate) request: u64,
+    pub(crate) term: Term,
+    pub(crate) epoch: Index,
+    pub(crate) goal: Goal,
 }
 
 /// A state of the cluster that an operator wants. Asking for one twice does no harm.
@@ -101,6 +110,12 @@ pub(crate) enum Verdict {
     Unavailable(String),
 }
 
+impl From<Note> for Control {
+    fn from(note: Note) -> Control {
+        Control::Note(note.encode())
+    }
+}
+
 impl Control {
     pub(crate) fn encode(&self) -> Bytes {
         let mut bytes = Vec::new();
@@ -126,6 +141,9 @@ pub(crate) struct Chunk {
 }
 
 impl Chunk {
+    /// The most that may be unacknowledged. This bounds the memory of a transfer on both sides.
+    pub(crate) const WINDOW: usize = 4;
+
     pub(crate) fn encode(id: SnapshotId, offset: u64, data: Bytes) -> Bytes {
         let mut bytes = Vec::with_capacity(data.len() + 64);
         let chunk = Chunk { id, offset, checksum: crc32fast::hash(&data), data };

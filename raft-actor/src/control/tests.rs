@@ -30,7 +30,8 @@ fn messages() -> Vec<Control> {
         Goal::Leader(node),
         Goal::LeaderOtherThan(node),
     ];
-    messages.extend(goals.map(|goal| Control::Reach { request: 11, term, epoch: index, goal }));
+    messages
+        .extend(goals.map(|goal| Control::Reach(Reach { request: 11, term, epoch: index, goal })));
     let verdicts = [
         Verdict::Reached,
         Verdict::Working("w".into()),

@@ -16,6 +16,14 @@ pub(crate) enum Yield {
     Done,
 }
 
+impl Yield {
+    /// The state at the start of the actor's next poll.
+    pub(crate) fn after_poll(self) -> Yield {
+        if self == Yield::Asked { Yield::Done } else { Yield::NotAsked }
+    }
+}
+
+/// Counts the callers that are likely to come back.
 #[derive(Debug, Default)]
 pub(super) struct Returning {
     /// Callers that were answered and have not been seen again.

@@ -12,8 +12,8 @@ use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;
 
 pub(crate) use self::batching::Yield;
-pub(crate) use self::proposals::{Bundle, ProposalMailbox, ProposalSource, Ticket};
-pub(crate) use self::reads::{ReadGroup, ReadMailbox};
+pub(crate) use self::proposals::{ProposalMailbox, ProposalSource, Proposals, Ticket};
+pub(crate) use self::reads::{ReadMailbox, Reads};
 use crate::control::Goal;
 use crate::{Digests, Error};
 

@@ -7,12 +7,10 @@ use super::plan::Plan;
 use crate::StartError;
 use crate::apply::Position;
 use crate::clock::Clock;
+use crate::snapshots::NOTHING_SHARED;
 
 /// The log is read in pages of this size, so that a long one needs no more memory than a short one.
 const PAGE_BYTES: usize = 1 << 20;
-
-/// As the index in `Identity::parent`: a snapshot has replaced the state that came from that cluster.
-pub(crate) const NOTHING_SHARED: Index = Index(0);
 
 type Found = Result<Option<LogState>, StorageError>;
 
@@ -72,8 +70,7 @@ impl Loader<'_> {
             }
             loaded => loaded?,
         };
-        let me = self.plan.id;
-        let alone = loaded.core.membership().is_quorum(|id| id == me);
+        let alone = loaded.core.membership().is_sole_voter(self.plan.id);
         if !has_network && !alone && loaded.state.identity.cluster.is_some() {
             let reason = "the stored data belongs to a cluster with other voters, so this node \
                           needs `listen` or `network`";

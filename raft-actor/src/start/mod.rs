@@ -15,11 +15,10 @@ use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
-pub(crate) use self::load::NOTHING_SHARED;
 use self::load::{Loaded, Loader, StateOnDisk};
 pub(crate) use self::plan::Plan;
 use crate::actor::{Actor, Parts};
-use crate::apply::{self, Applier, Guarded};
+use crate::apply::{self, Applier, ApplyQueue, Guarded};
 use crate::clock::Clock;
 use crate::encoding::stack;
 use crate::node::Inner;
@@ -114,7 +113,6 @@ pub(crate) async fn start<S: StateMachine>(
         store,
         state,
         snapshot,
-        skipped,
         skipped_bytes,
         network,
         address,
@@ -124,9 +122,7 @@ pub(crate) async fn start<S: StateMachine>(
         packets,
         proposals: proposals.clone(),
         requests: request_queue,
-        jobs,
-        reports,
-        applier,
+        applier: ApplyQueue::new(jobs, reports, applier, skipped),
         guard,
     });
     let actor = tokio::spawn(actor.run().in_current_span()).abort_handle();

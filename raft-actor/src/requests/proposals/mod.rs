@@ -2,5 +2,7 @@
 
 mod line;
 mod mailbox;
+mod tracker;
 
-pub(crate) use self::mailbox::{Bundle, ProposalMailbox, ProposalSource, Ticket};
+pub(crate) use self::mailbox::{ProposalMailbox, ProposalSource, Ticket};
+pub(crate) use self::tracker::Proposals;

@@ -1,0 +1,553 @@
+//! Carries out what the core and the protocols ask for, and tells them how it went.
+
+use std::sync::atomic::Ordering;
+use std::task::Context;
+
+use raft_net::Body;
+use raft_proto::{
+    Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId, Ready,
+    Refusal, Replica, SoftState, Term,
+};
+use raft_storage::SnapshotFile;
+
+use super::workers::Done;
+use super::writer::Completed;
+use super::{Actor, Flow};
+use crate::apply::Report;
+use crate::bundle::BundleId;
+use crate::control::{Control, Note, Reach, Verdict};
+use crate::digests::Comparison;
+use crate::health::{OwnState, Reports};
+use crate::membership::{GoalAction, Joining, ReconcileAction, Reconciler};
+use crate::requests::Responder;
+use crate::snapshots::{ReceiveAction, Remedy, SendAction};
+use crate::status::{Subject, why_no_leader};
+use crate::view::View;
+use crate::{BoxError, Digests, Event, StopReason, control};
+
+/// The core's work, and the answers of the store, the workers and the applier.
+impl Actor {
+    pub(super) fn carry_out(&mut self, ready: Ready) {
+        if let Some(simulation) = self.clock.simulation() {
+            simulation.observe(&self.core, &ready);
+        }
+        if ready.membership.is_some() {
+            self.on_membership();
+        }
+        for envelope in ready.messages {
+            match envelope.message {
+                Message::Snapshot(_) => self.send_snapshot(envelope.to, envelope.term),
+                message => self.out().send_body(envelope.to, Body::Raft(envelope.term, message)),
+            }
+        }
+        let appending = ready.write.is_some();
+        self.writer.queue(ready.write, ready.fetches);
+        if let Some(meta) = ready.restore {
+            self.restore(meta.last);
+        }
+        self.shared.commit.store(self.core.commit().0, Ordering::Release);
+        if !ready.committed.is_empty() {
+            self.apply(ready.committed, appending);
+        }
+        if let Some(read) = ready.read {
+            self.proposals.on_read_confirmed(read.index);
+            self.delays.on_read_confirmed();
+            self.reads.on_confirmed(read.through, read.index);
+            self.checks.on_confirmed(read.through, read.index);
+        }
+        if let Some(state) = ready.soft_state {
+            self.on_soft_state(state);
+        }
+    }
+
+    /// A follower that is still `appending` lets entries gather before it wakes the applier.
+    fn apply(&mut self, entries: Vec<Entry>, appending: bool) {
+        for taken_at in self.proposals.on_committed(&entries) {
+            self.shared.metrics.commit_seconds.record(self.now.saturating_sub(taken_at));
+        }
+        let bytes = self.compaction.on_committed(&entries);
+        let urgent = !appending || self.is_leader() || self.shared.config.raft.eager_commit;
+        self.applier.apply(self.cluster(), entries, bytes, urgent);
+        self.snapshot_if_due();
+    }
+
+    fn on_membership(&mut self) {
+        let after = self.core.membership().clone();
+        let before = self.membership.replace(after.clone());
+        self.founding.on_membership(&after);
+        self.peers.addresses.on_membership(&after);
+        self.peers.liveness.on_membership(&after);
+        before.iter().for_each(|before| self.moves.on_membership(before, &after));
+        self.update_addresses();
+        self.publish_status();
+        let Some(before) = before.filter(|before| *before != after) else { return };
+        // The log no longer reaches a removed node, so the leader tells it. If this is lost, it asks.
+        for removed in before.replicas().filter(|it| after.retired().contains(&it.id)) {
+            let address = self.peers.addresses.of(&before, removed.id).cloned();
+            if let Some(address) = address.filter(|_| self.is_leader()) {
+                self.out().send_at(&address, removed, Control::Removed);
+            }
+        }
+        self.publisher.announce_membership(&after, self.me);
+    }
+
+    fn on_soft_state(&mut self, state: SoftState) {
+        if !self.publisher.on_soft_state(state) {
+            return self.publish_status();
+        }
+        self.leader_since = self.now;
+        self.reconciler = Reconciler::new(self.now, self.core.status().last.index);
+        self.healing.on_leader_changed();
+        self.peers.liveness.on_leader_changed();
+        if state.leader == Some(self.me.id) {
+            self.peers.addresses.on_elected();
+        }
+        self.publish_status();
+        self.publisher.announce_leader(state);
+    }
+
+    pub(super) fn poll_writer(&mut self, cx: &mut Context<'_>) -> Flow {
+        while let Some(completed) = self.writer.poll(cx, self.now)? {
+            match completed {
+                Completed::Check => {}
+                Completed::Read(fetch, entries) => self.core.fetched(fetch, entries),
+                Completed::Write { id, before, took } => {
+                    self.shared.metrics.sync_seconds.record(took);
+                    self.core.advance(id);
+                    if before.snapshot != self.writer.durable().snapshot {
+                        self.on_snapshot_named();
+                    }
+                    if before.last == Index(0) {
+                        for (founder, welcome) in Joining::first_welcomes(&self.view()) {
+                            self.out().send_to_node(founder, welcome);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether any job had ended.
+    pub(super) fn poll_workers(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
+        let mut any = false;
+        while let Some(done) = self.workers.poll(cx)? {
+            any = true;
+            match done {
+                Done::Built(built) => self.on_snapshot_built(built),
+                Done::Pruned(Ok(())) => {}
+                Done::Pruned(Err(error)) => tracing::warn!("an old snapshot remains: {error}"),
+                Done::Read(read) => {
+                    // Damage to this node's own snapshot stops it, and its next start heals it.
+                    let actions = self.snapshot_sender.on_read(&self.view(), read?);
+                    self.send_snapshot_parts(actions);
+                }
+                Done::Stored(stored) => {
+                    let actions = self.snapshot_receiver.on_stored(stored);
+                    self.receive_snapshot_parts(actions)?;
+                }
+            }
+        }
+        Ok(any)
+    }
+
+    pub(super) fn take_applier_reports(&mut self) -> Flow {
+        while let Some(report) = self.applier.next_report() {
+            match report {
+                Report::Captured(Ok(capture)) => {
+                    let shared = self.shared.clone();
+                    self.workers.spawn(move |_| Done::Built(capture.write(&shared)));
+                }
+                Report::Captured(Err(error)) => self.on_snapshot_built(Err(error)),
+                Report::NotCaptured => {
+                    self.compaction.put_off(self.now + self.shared.config.raft.heartbeat_interval)
+                }
+                Report::Digest { check, index, digest } => match check.digest_for {
+                    Some(asker) if asker != self.me.id => self
+                        .out()
+                        .send_to_node(asker, Control::Digest { check: check.id, index, digest }),
+                    _ => self.on_digest(self.me.id, check.id, index, digest),
+                },
+                Report::Failed(reason) => return Err(reason),
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks the leader how far behind this node is.
+    pub(super) fn measure_lag(&mut self) {
+        self.proposals.on_out_of_touch();
+        self.core.read_index(self.now, Confirm::Lease);
+    }
+
+    fn cluster(&self) -> ClusterId {
+        self.writer.cluster().expect("a node has entries only once it has joined a cluster")
+    }
+}
+
+/// Membership.
+impl Actor {
+    pub(super) fn seek_cluster(&mut self) {
+        self.found_if_agreed();
+        if self.joining.campaign_due(&self.view()) {
+            // It is refused while a promise from before this start may still hold.
+            let _ = self.core.campaign();
+        }
+        if self.joining.greeting_due(&self.view()) {
+            for (id, address) in self.peers.addresses.others(self.core.membership(), self.me.id) {
+                self.out().greet(id, &address);
+            }
+        }
+    }
+
+    pub(super) fn found_if_agreed(&mut self) {
+        let voters = match self.network {
+            _ if self.writer.cluster().is_some() => None,
+            // The start has made sure that it may.
+            None => Some(vec![(self.me, Address::default())]),
+            Some(_) => self.founding.agreed(self.now),
+        };
+        if let Some(voters) = voters {
+            self.core.found(voters).expect("the node is empty and among the founders");
+            self.join(ClusterId(self.random()));
+            self.joining.on_founded(self.now);
+        }
+    }
+
+    pub(super) fn join(&mut self, cluster: ClusterId) {
+        tracing::info!(%cluster, "joined the cluster");
+        self.writer.set_cluster(cluster);
+        self.packets.set_cluster(cluster);
+    }
+
+    pub(super) fn advance_goal(&mut self, request: u64) {
+        let action = self.goals.advance(&self.view(), request);
+        self.act_on_goal(request, action);
+    }
+
+    pub(super) fn act_on_goal(&mut self, request: u64, action: Option<GoalAction>) {
+        match action {
+            Some(GoalAction::Ask(leader, reach)) if leader != self.me.id => {
+                self.out().send_to_node(leader, Control::Reach(reach))
+            }
+            Some(GoalAction::Ask(_, reach)) => {
+                let (view, verdict) = (self.view(), self.reconcile(&reach));
+                let next =
+                    verdict.and_then(|it| self.goals.on_verdict(&view, request, view.epoch(), it));
+                self.act_on_goal(request, next);
+            }
+            Some(GoalAction::Campaign) if self.core.campaign().is_ok() => {
+                self.goals.on_campaign(request)
+            }
+            Some(GoalAction::Succeed(caller)) => {
+                self.publish_status();
+                let _ = caller.send(Ok(()));
+            }
+            Some(GoalAction::Campaign) | None => {}
+        }
+    }
+
+    /// Takes the next step towards a goal, if this node leads.
+    pub(super) fn reconcile(&mut self, reach: &Reach) -> Option<Verdict> {
+        let (view, network) = (self.view(), self.network.as_deref());
+        let outcome = match self.reconciler.on_request(&view, &self.peers, network, reach)? {
+            ReconcileAction::Answer(verdict) => return Some(verdict),
+            ReconcileAction::Probe(id, address, verdict) => {
+                self.out().greet(id, &address);
+                return Some(verdict);
+            }
+            ReconcileAction::Propose(changes) => self.propose_change(&changes),
+            ReconcileAction::HandOver(to) => self.core.transfer_leadership(to).map(drop),
+        };
+        Some(self.reconciler.on_step(reach.request, outcome))
+    }
+
+    /// The changes that a leader makes unasked.
+    pub(super) fn mend_membership(&mut self) {
+        if !self.is_leader() {
+            return;
+        }
+        let (view, peers) = (&self.view(), &self.peers);
+        self.reconciler.tick(view);
+        let healing = self.healing.tick(view, peers, &self.reconciler.planner(view, peers));
+        if let Some(changes) = self.moves.plan(view, peers).or(healing)
+            && self.propose_change(&changes).is_ok()
+        {
+            tracing::info!(?changes, "mending the membership");
+        }
+    }
+
+    /// Every change of membership that this node makes goes through here.
+    fn propose_change(&mut self, changes: &[Change]) -> Result<(), Refusal> {
+        self.peers.versions.check_change(self.me, self.core.membership(), changes)?;
+        self.core.propose_conf_change(changes).map(drop)
+    }
+
+    pub(super) fn announce_moves(&mut self) {
+        let Some(members) = self.moves.tick(
+            self.now,
+            self.core.membership(),
+            self.shared.config.greeting_interval(),
+        ) else {
+            return;
+        };
+        for (id, address) in &members {
+            self.out().greet(*id, address);
+            if let Some(text) = self.moves.warning(self.now, *id) {
+                self.publisher.warn(self.now, Subject::Move(*id), text);
+            }
+        }
+        if let Some(own) = self.peers.addresses.own_if_dialable().cloned() {
+            self.doubt_move(self.me.id, &own);
+        }
+        // A node that has moved may be unable to hear who leads.
+        let leader = self.core.soft_state().leader;
+        self.tell_members(Note::Moved { members: members.clone() }, |id| {
+            leader.is_none_or(|it| it == id)
+        });
+        self.claim_moves(members);
+    }
+
+    pub(super) fn claim_moves(&mut self, members: Vec<(NodeId, Address)>) {
+        let view = self.view();
+        for (id, address) in members.into_iter().take(Membership::MAX_MEMBERS) {
+            if address.as_str().len() <= Address::MAX_LEN
+                && self.network.as_ref().is_some_and(|net| net.check_address(&address).is_ok())
+                && self.moves.on_claim(&view, self.peers.addresses.own(), id, &address)
+            {
+                self.out().greet(id, &address);
+            }
+        }
+    }
+
+    /// Node `id` has called from `at`, which may show that it has not moved after all.
+    pub(super) fn doubt_move(&mut self, id: NodeId, at: &Address) {
+        if self.moves.on_call(self.now, self.core.membership(), id, at) {
+            self.publisher.clear_warning(Subject::Move(id));
+            self.update_addresses();
+        }
+    }
+
+    pub(super) fn update_addresses(&mut self) {
+        self.peers.addresses.set_lists(self.founding.founders().clone(), self.moves.overrides());
+        let others = self.peers.addresses.others(self.core.membership(), self.me.id);
+        let addresses = Vec::from_iter(others.into_values());
+        self.network.iter_mut().for_each(|network| network.set_peers(&addresses));
+    }
+
+    pub(super) fn tell_members(&mut self, note: Note, concerns: impl Fn(NodeId) -> bool) {
+        let (membership, me) = (self.core.membership().clone(), self.me);
+        for to in membership.replicas().filter(|to| *to != me && concerns(to.id)) {
+            self.out().send(to, note.clone());
+        }
+    }
+}
+
+/// Snapshots.
+impl Actor {
+    pub(super) fn serve_snapshot_callers(&mut self) {
+        self.compaction.answer_callers(self.now, self.writer.durable().snapshot);
+        self.snapshot_if_due();
+    }
+
+    fn snapshot_if_due(&mut self) {
+        let handed = self.applier.handed();
+        let meta = self.compaction.is_due(self.now, handed).then(|| self.core.snapshot_meta());
+        // The core may have handed out more than the applier has been given; the rest is next.
+        if let Some(meta) = meta.filter(|meta| meta.last.index == handed) {
+            self.compaction.on_begun();
+            self.applier.capture(self.cluster(), meta);
+        }
+    }
+
+    fn on_snapshot_built(&mut self, built: Result<SnapshotFile, BoxError>) {
+        let file = match built {
+            Ok(file) => file,
+            Err(error) => {
+                let text = format!("the snapshot failed, so the log is kept: {error}");
+                self.publisher.warn(self.now, Subject::Snapshots, text);
+                self.shared.metrics.snapshots_failed.increment(1);
+                self.publisher.emit([Event::SnapshotFailed { reason: error.to_string() }]);
+                return self.compaction.on_failed(&self.view(), &error);
+            }
+        };
+        self.publisher.clear_warning(Subject::Snapshots);
+        let index = file.id().last.index;
+        let base = self.compaction.choose_cut(&self.view(), self.snapshot_sender.indexes());
+        if self.core.compact(file.header().meta.clone(), base).is_err() {
+            return self.compaction.on_overtaken();
+        }
+        self.compaction.on_compacted(file, base);
+        tracing::debug!(%index, %base, "took a snapshot");
+        self.shared.metrics.snapshots_taken.increment(1);
+        self.publisher.emit([Event::SnapshotTaken { index }]);
+    }
+
+    /// The log has durably named another snapshot, so older files can go.
+    fn on_snapshot_named(&mut self) {
+        if let Some(keep) = self.writer.durable().snapshot {
+            self.workers.spawn(move |snapshots| Done::Pruned(snapshots.prune(keep)));
+        }
+        self.publish_status();
+        self.serve_snapshot_callers();
+    }
+
+    fn send_snapshot(&mut self, to: Replica, term: Term) {
+        let file = self.compaction.current().expect("the core offers only a snapshot that it has");
+        let actions = self.snapshot_sender.start(&self.view(), to, term, file);
+        self.send_snapshot_parts(actions);
+    }
+
+    pub(super) fn send_snapshot_parts(&mut self, actions: impl IntoIterator<Item = SendAction>) {
+        for action in actions {
+            match action {
+                SendAction::Offer(to, offer) => self.out().send(to, offer),
+                SendAction::Chunk(to, chunk, bytes) => {
+                    self.shared.metrics.snapshot_bytes_sent.increment(bytes);
+                    self.out().send_body(to, Body::Bulk(chunk));
+                }
+                SendAction::Read(job) => self.workers.spawn(move |_| Done::Read(job.run())),
+                SendAction::Report(peer, outcome) => self.core.report_snapshot(peer, outcome),
+            }
+        }
+    }
+
+    pub(super) fn receive_snapshot_parts(
+        &mut self,
+        actions: impl IntoIterator<Item = ReceiveAction>,
+    ) -> Flow {
+        for action in actions {
+            match action {
+                ReceiveAction::Answer(to, answer) => self.out().send(to, answer),
+                ReceiveAction::Store(job) => {
+                    self.workers.spawn(move |files| Done::Stored(job.run(files)))
+                }
+                ReceiveAction::Show(from, term, file) => {
+                    self.step(from, term, Message::Snapshot(file.header().meta.clone()))?;
+                    let answer = self.snapshot_receiver.on_shown(&self.view(), file);
+                    self.out().send(from, answer);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The core has replaced its log by the snapshot that was just received.
+    fn restore(&mut self, last: LogId) {
+        self.proposals.on_snapshot(self.now, last.term);
+        if let Some(parent) = self.outlived.on_replaced(self.cluster()) {
+            self.writer.set_parent(parent);
+        }
+        let file = self.snapshot_receiver.on_restore(last);
+        self.compaction.on_installed(file.clone());
+        self.applier.restore(self.cluster(), file);
+        self.shared.metrics.snapshots_installed.increment(1);
+        self.publisher.emit([Event::SnapshotInstalled { index: last.index }]);
+    }
+
+    pub(super) fn replace_outlived_state(&mut self, view: &View, follower: Replica, after: Index) {
+        match Remedy::choose(view, follower, after) {
+            Some(Remedy::Take { log_ends_there }) => {
+                if log_ends_there && self.proposals.oldest_uncommitted().is_none() {
+                    self.proposals.push_empty(self.now, None);
+                }
+                self.compaction.demand(after);
+                self.snapshot_if_due();
+            }
+            Some(Remedy::Send { under_way }) => {
+                match self.snapshot_sender.drop_unless_after(follower.id, after) && under_way {
+                    true => self.send_snapshot(follower, view.term()),
+                    false => self.core.send_snapshot(follower),
+                }
+            }
+            None => {}
+        }
+    }
+}
+
+/// Digests, health checks and the status.
+impl Actor {
+    pub(super) fn compare_digests(&mut self, caller: Option<Responder<Digests>>) {
+        let bundle = self.proposals.push_empty(self.now, Some(self.me.id));
+        self.comparisons.begin(&self.view(), bundle, caller);
+    }
+
+    pub(super) fn on_digest(
+        &mut self,
+        from: NodeId,
+        bundle: BundleId,
+        index: Index,
+        digest: Option<u64>,
+    ) {
+        if bundle.run == self.shared.run
+            && let Some(complete) =
+                self.comparisons.on_digest(&self.view(), from, bundle.number, index, digest)
+        {
+            self.conclude_comparison(complete);
+        }
+    }
+
+    pub(super) fn conclude_comparison(&self, comparison: Comparison) {
+        let result = comparison.result();
+        if !result.diverged.is_empty() {
+            tracing::error!(index = %result.index, nodes = ?result.diverged, "replicas have diverged");
+            result.diverged.iter().for_each(|id| self.shared.metrics.diverged(*id));
+            self.publisher.emit([Event::Diverged(result)]);
+        }
+        comparison.answer_caller();
+    }
+
+    pub(super) fn ask_for_reports(&mut self, check: u64) {
+        let view = self.view();
+        for id in self.checks.whom_to_ask(&view, check) {
+            match self.peers.reader_of_notes(&view, id) {
+                Some(replica) => self.out().send(replica, Note::Ask { check }),
+                None => self.out().greet_member(id),
+            }
+        }
+    }
+
+    /// Sends the reports that are due, and answers the checks that have come to an end.
+    pub(super) fn conclude_checks(&mut self) {
+        let (view, store) = (self.view(), self.writer.check_passed());
+        for (to, check) in self.reports.take_due(store) {
+            let report = self.report_for(&view, to.id);
+            self.out().send(to, Note::Report { check, report });
+        }
+        let own = OwnState {
+            stopping: self.is_stopping(),
+            awaits_snapshot: self.outlived.awaits_snapshot(),
+            store,
+            waiting: self.waiting_for(&view),
+            report: self.report_for(&view, self.me.id),
+        };
+        for (caller, outcome) in self.checks.conclude(&view, &own) {
+            // The caller may look at the status next.
+            self.publish_status();
+            let _ = caller.send(outcome);
+        }
+    }
+
+    fn report_for(&self, view: &View, asker: NodeId) -> control::Report {
+        let promoting = self.reconciler.is_promoting(view, asker);
+        Reports::write(view, &self.peers, asker, promoting, self.is_stopping())
+    }
+
+    pub(super) fn publish_status(&mut self) {
+        let (view, pending) = (self.view(), self.proposals.pending_bytes());
+        let waiting = self.waiting_for(&view);
+        self.publisher.publish(view, &self.peers, waiting, pending, self.packets.queued_bytes());
+    }
+
+    /// Why this node cannot serve, if it cannot.
+    fn waiting_for(&self, view: &View) -> Option<String> {
+        let Actor { peers, delays, outlived, .. } = self;
+        let reason = match view.leader() {
+            None => why_no_leader(view, peers, &self.founding, &self.healing, outlived),
+            Some(leader) => (outlived.explain(peers.reader_of_notes(view, leader).is_some()))
+                .or_else(|| delays.local_trouble(view, &self.shared.current_command))
+                .or_else(|| delays.cluster_trouble(view, peers, leader, self.oldest_call()))?,
+        };
+        Some(reason + &peers.refusals.describe(self.now))
+    }
+}

@@ -1,0 +1,276 @@
+//! Checks each incoming packet, and takes it to the core or to the protocol that it belongs to.
+
+use std::collections::BTreeSet;
+
+use raft_net::{Body, Incoming, LinkEvent, Packet};
+use raft_proto::{Address, ClusterId, Envelope, Index, Message, NodeId, Replica, StepError, Term};
+
+use super::{Actor, Flow};
+use crate::StopReason;
+use crate::control::{Control, Note};
+use crate::membership::Joining;
+use crate::peers::{Peers, Sender, objection_to};
+use crate::status::Subject;
+use crate::view::View;
+
+impl Actor {
+    pub(super) fn receive_packets(&mut self) -> Flow {
+        let mut incoming = std::mem::take(&mut self.incoming);
+        for next in incoming.drain(..) {
+            match next {
+                Incoming::Packet(packet) => self.receive(packet)?,
+                Incoming::Link(peer, event) => self.on_link_event(peer, event),
+                _ => {}
+            }
+        }
+        self.incoming = incoming;
+        Ok(())
+    }
+
+    fn receive(&mut self, packet: Packet) -> Flow {
+        let Packet { cluster, from, epoch, to_incarnation, .. } = packet;
+        if let Some(objection) = objection_to(&packet, self.me.id, self.writer.cluster()) {
+            let is_foreign = |theirs: &ClusterId| Some(*theirs) != self.writer.cluster();
+            if let Some(theirs) = cluster.filter(is_foreign).filter(|_| packet.to == self.me.id) {
+                self.on_other_cluster(from.id, theirs);
+            }
+            self.refuse(from.id, objection);
+            return Ok(());
+        }
+        self.peers.versions.on_announced(from, packet.speaks());
+        if cluster.is_some() {
+            self.founding.on_member_heard(epoch);
+        }
+        let sender = Sender { replica: from, address: packet.reply_to, epoch, cluster };
+        if let Some(wanted) = to_incarnation.filter(|wanted| *wanted != self.me.incarnation) {
+            if let Some(answer) = self.healing.on_misaddressed(&self.view(), &sender, wanted) {
+                self.out().reply(&sender, answer);
+            }
+            return Ok(());
+        }
+        self.doubt_move(from.id, &sender.address);
+        // Only a greeting may be for whichever incarnation is here.
+        let addressed = to_incarnation.is_some();
+        match packet.body {
+            Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message)?,
+            Body::Bulk(chunk) if addressed => {
+                let action = self.snapshot_receiver.on_chunk(from, chunk);
+                self.receive_snapshot_parts(action)?;
+            }
+            Body::Control(bytes) => match Control::decode(&bytes) {
+                Ok(control) if addressed || matches!(control, Control::Hello { .. }) => {
+                    self.on_control(&sender, control)?
+                }
+                Ok(_) => {}
+                Err(problem) => self.refuse(from.id, problem),
+            },
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn on_raft(&mut self, sender: &Sender, term: Term, message: Message) -> Flow {
+        let (Some(cluster), from) = (sender.cluster, sender.replica) else { return Ok(()) };
+        if self.writer.cluster().is_none() {
+            if !Joining::is_invitation(sender, &message) {
+                return Ok(());
+            }
+            self.join(cluster);
+        }
+        let is_leader = self.is_leader();
+        self.peers.addresses.learn(self.core.membership(), sender, is_leader);
+        if self.shutdown.is_some() && matches!(message, Message::TimeoutNow { .. }) {
+            self.out().send_body(from, Body::Raft(term, Message::TransferRefused));
+            return Ok(());
+        }
+        // A request for a vote answers nothing.
+        if !matches!(message, Message::VoteRequest { .. }) {
+            self.on_answer(from);
+        }
+        let mut leaders_commit = Index(0);
+        if let Message::Append { prev, commit, .. } = message {
+            leaders_commit = commit;
+            if let Some(after) = self.outlived.needs_snapshot_after(Some(cluster)) {
+                self.out().reply(sender, Note::NeedSnapshot { after });
+                // The core refuses every other append itself, since its log is empty.
+                if prev.index == Index(0) {
+                    return Ok(());
+                }
+            }
+        }
+        self.step(from, term, message)?;
+        let (state, config) = (self.core.soft_state(), &self.shared.config);
+        if state.leader == Some(from.id) && state.term == term {
+            self.joining.on_leader_heard(self.now, config.greeting_interval());
+            // The leader keeps no log for a follower that has been away for an election timeout.
+            if self.peers.leader.on_heard(self.now, leaders_commit, config.raft.election_timeout) {
+                self.measure_lag();
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn step(&mut self, from: Replica, term: Term, message: Message) -> Flow {
+        match self.core.step(self.now, Envelope { from, to: self.me, term, message }) {
+            Ok(()) => {}
+            Err(StepError::LogRolledBack { .. }) => return Err(StopReason::RolledBack),
+            Err(error) => self.refuse(from.id, error.to_string()),
+        }
+        Ok(())
+    }
+
+    fn on_control(&mut self, sender: &Sender, control: Control) -> Flow {
+        let (view, from) = (&self.view(), sender.replica);
+        let same_cluster = sender.cluster.is_some() && sender.cluster == view.cluster;
+        match control {
+            Control::Hello { listed, via } => self.on_hello(view, sender, listed, via),
+            Control::Here { via, founders } => self.on_here(view, sender, &via, &founders),
+            Control::Welcome(membership) => {
+                if let Some(cluster) = sender.cluster.filter(|_| !self.outlived.awaits_snapshot())
+                    && self.core.found(Joining::founders_in(&membership)).is_ok()
+                    && view.cluster.is_none()
+                {
+                    self.join(cluster);
+                }
+            }
+            Control::Replaces(old) => self.healing.on_replaces(view, from, old),
+            Control::Note(bytes) => match Note::decode(&bytes) {
+                Some(Note::Declined { objection }) => {
+                    self.founding.on_declined(self.now, from.id, objection)
+                }
+                Some(note) if same_cluster => self.on_note(view, sender, note),
+                _ => {}
+            },
+            // An empty node has no cluster to compare.
+            Control::Removed if sender.cluster.is_some() => return Err(StopReason::Removed),
+            Control::Removed => {}
+
+            // The rest pass only between the members of one cluster.
+            _ if !same_cluster => {}
+            Control::Replaced => return Err(StopReason::Replaced),
+            Control::Reach(reach) => {
+                if let Some(verdict) = self.reconcile(&reach) {
+                    self.out().send(from, Control::Verdict { request: reach.request, verdict });
+                }
+            }
+            Control::Verdict { request, verdict } => {
+                let action = self.goals.on_verdict(view, request, sender.epoch, verdict);
+                self.act_on_goal(request, action);
+            }
+            Control::Offer { term, id } => {
+                let after = self.outlived.needs_snapshot_after(view.cluster);
+                let actions = self.snapshot_receiver.on_offer(view, from, term, id, after);
+                self.receive_snapshot_parts(actions)?;
+            }
+            Control::Have { id, bytes, gap } => {
+                let action = self.snapshot_sender.on_have(view, from, id, bytes, gap);
+                self.send_snapshot_parts(action);
+            }
+            Control::Received { id, installed } => {
+                let action = self.snapshot_sender.on_received(self.now, from, id, installed);
+                self.send_snapshot_parts(action);
+            }
+            Control::Digest { check, index, digest } => {
+                self.on_digest(from.id, check, index, digest)
+            }
+        }
+        Ok(())
+    }
+
+    fn on_note(&mut self, view: &View, sender: &Sender, note: Note) {
+        let from = sender.replica;
+        match note {
+            Note::Moved { members } if view.membership().contains(from) => {
+                self.claim_moves(members)
+            }
+            Note::Moved { .. } | Note::Declined { .. } => {}
+            Note::NeedSnapshot { after } => self.replace_outlived_state(view, from, after),
+            Note::Unreachable { members } => self.peers.liveness.on_list(view, from.id, members),
+            Note::Ask { check } => {
+                for voter in self.reports.on_ask(view, from, check, || self.writer.check_soon()) {
+                    self.out().greet_member(voter);
+                }
+            }
+            Note::Report { check, report } => self.checks.on_report(sender, check, report),
+        }
+    }
+
+    fn on_hello(&mut self, view: &View, sender: &Sender, listed: bool, via: Address) {
+        let (Peers { copies, addresses, liveness, .. }, id) = (&mut self.peers, sender.replica.id);
+        if let Some(text) = copies.on_greeting(view, sender, addresses, liveness) {
+            self.publisher.warn(self.now, Subject::Copy(id), text);
+        }
+        let answer = Joining::answer(view, &self.founding, sender, listed, via);
+        if answer == Control::Replaced {
+            let text = format!(
+                "a process at {} ran with data that node {id} no longer uses, and is told to stop",
+                sender.address
+            );
+            self.publisher.warn(self.now, Subject::Copy(id), text);
+        }
+        self.out().reply(sender, answer);
+    }
+
+    /// An answer to a greeting. Several protocols greet, so each is told.
+    fn on_here(
+        &mut self,
+        view: &View,
+        sender: &Sender,
+        via: &Address,
+        founders: &BTreeSet<NodeId>,
+    ) {
+        let from = sender.replica;
+        self.reconciler.on_here(self.now, from, via);
+        if view.membership().contains(from) {
+            self.moves.on_answer(self.now, from.id, via);
+            if self.peers.addresses.of(view.membership(), from.id) == Some(via) {
+                self.publisher.clear_warning(Subject::Move(from.id));
+                self.on_answer(from);
+                if !self.peers.versions.reads_notes(from) {
+                    self.checks.on_plain_answer(sender);
+                }
+            }
+        }
+        // A founder that has no list of its own never greets, and may have missed its welcome.
+        if let Some(welcome) = Joining::welcome_for(view, sender) {
+            self.out().reply(sender, welcome);
+        }
+        self.founding.on_answer(self.now, from, founders);
+        self.found_if_agreed();
+    }
+
+    fn on_answer(&mut self, from: Replica) {
+        self.publisher.emit(self.peers.liveness.on_answer(self.now, self.core.membership(), from));
+    }
+
+    fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
+        match event {
+            LinkEvent::Down if self.shared.config.fast_failover => {
+                self.core.report_down(self.now, peer)
+            }
+            LinkEvent::OtherCluster(theirs) => return self.on_other_cluster(peer, theirs),
+            LinkEvent::Refused(reason) => {
+                self.core.report_unreachable(peer);
+                self.refuse(peer, reason);
+            }
+            _ => self.core.report_unreachable(peer),
+        }
+        let view = self.view();
+        self.publisher.emit(self.peers.liveness.on_unreachable(&view, peer));
+    }
+
+    fn on_other_cluster(&mut self, peer: NodeId, theirs: ClusterId) {
+        let (me, Some(ours)) = (self.me.id, self.writer.cluster()) else { return };
+        let text = format!(
+            "two clusters claim this node: it is in cluster {ours}, but node {peer} of cluster \
+             {theirs} also looks for node {me} at this address; decide which cluster is the real \
+             one, and keep clients away from the other"
+        );
+        self.publisher.warn(self.now, Subject::OtherCluster, text);
+    }
+
+    fn refuse(&mut self, peer: NodeId, reason: String) {
+        self.shared.metrics.peers_refused.increment(1);
+        self.publisher.emit(self.peers.refusals.record(self.now, peer, reason));
+    }
+}

@@ -1,0 +1,28 @@
+//! What passes between the actor and the applier.
+
+use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
+use raft_storage::SnapshotFile;
+
+use super::snapshot::Capture;
+use crate::bundle::Header;
+use crate::{BoxError, StopReason};
+
+/// What the actor asks of the applier.
+pub(crate) enum Job {
+    Apply(ClusterId, Vec<Entry>),
+    Restore(ClusterId, SnapshotFile),
+    Capture(ClusterId, SnapshotMeta),
+}
+
+/// What the applier tells the actor.
+pub(crate) enum Report {
+    Captured(Result<Capture, BoxError>),
+    /// The state is ahead of the log, so it cannot stand for the index that was asked for.
+    NotCaptured,
+    Digest {
+        check: Header,
+        index: Index,
+        digest: Option<u64>,
+    },
+    Failed(StopReason),
+}

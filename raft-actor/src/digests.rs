@@ -1,0 +1,124 @@
+//! Finds replicas whose state differs.
+//!
+//! Raft gives every replica the same commands, but cannot make `apply` deterministic. A *digest* is
+//! a hash of the state, which the application provides. To compare them, a node proposes an entry
+//! that asks for them. Each replica takes its digest just after applying that entry, and sends it to
+//! the node that asked. So all are of one index, and a difference is never a matter of timing.
+//!
+//! A comparison only reports. It changes nothing on any replica.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use raft_proto::{Index, NodeId};
+
+use crate::requests::Responder;
+use crate::view::View;
+use crate::{Cause, Digests, Error};
+
+/// The comparisons that this node has asked for, each under the number of its bundle.
+pub(crate) struct Comparisons {
+    open: BTreeMap<u64, Comparison>,
+    interval: Option<Duration>,
+    last_began: Duration,
+}
+
+pub(crate) struct Comparison {
+    /// A periodic comparison has none.
+    caller: Option<Responder<Digests>>,
+    deadline: Duration,
+    index: Index,
+    answers: BTreeMap<NodeId, Option<u64>>,
+}
+
+impl Comparisons {
+    pub(crate) fn new(now: Duration, interval: Option<Duration>) -> Comparisons {
+        Comparisons { open: BTreeMap::new(), interval, last_began: now }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.open.len()
+    }
+
+    /// Whether a periodic comparison should begin.
+    pub(crate) fn is_due(&self, view: &View) -> bool {
+        let has_passed = |interval| view.now >= self.last_began + interval;
+        self.interval.is_some_and(has_passed) && view.is_leader() && self.open.is_empty()
+    }
+
+    pub(crate) fn begin(&mut self, view: &View, bundle: u64, caller: Option<Responder<Digests>>) {
+        let deadline = view.now + view.timing.request;
+        self.open.insert(
+            bundle,
+            Comparison { caller, deadline, index: Index(0), answers: BTreeMap::new() },
+        );
+        self.last_began = view.now;
+    }
+
+    /// Returns the comparison, to be concluded, once every member has answered.
+    pub(crate) fn on_digest(
+        &mut self,
+        view: &View,
+        from: NodeId,
+        bundle: u64,
+        index: Index,
+        digest: Option<u64>,
+    ) -> Option<Comparison> {
+        view.membership().member(from)?;
+        let comparison = self.open.get_mut(&bundle)?;
+        comparison.index = index;
+        comparison.answers.insert(from, digest);
+        let all = view.membership().members().all(|(id, _)| comparison.answers.contains_key(&id));
+        all.then(|| self.open.remove(&bundle))?
+    }
+
+    /// Returns the comparisons that must be concluded with the answers that they have.
+    pub(crate) fn take_overdue(&mut self, now: Duration) -> Vec<Comparison> {
+        self.open.extract_if(.., |_, it| it.deadline <= now).map(|(_, it)| it).collect()
+    }
+
+    /// Ends the comparison that `bundle` was for, if there is one.
+    pub(crate) fn fail(&mut self, bundle: u64, error: Error) {
+        if let Some(caller) = self.open.remove(&bundle).and_then(|it| it.caller) {
+            let _ = caller.send(Err(error));
+        }
+    }
+
+    pub(crate) fn fail_callers(&mut self, cause: &Cause) {
+        for caller in std::mem::take(&mut self.open).into_values().filter_map(|it| it.caller) {
+            let _ = caller.send(Err(Error::NotApplied(cause.clone())));
+        }
+    }
+}
+
+impl Comparison {
+    /// The replicas outside the largest group that agrees have diverged. In a tie, all have.
+    pub(crate) fn result(&self) -> Digests {
+        let given = self.answers.iter().filter_map(|(id, digest)| Some((*id, (*digest)?)));
+        let digests = BTreeMap::from_iter(given);
+        let support = |digest: u64| digests.values().filter(|other| **other == digest).count();
+        let outvoted = |digest| {
+            digests.values().any(|&rival| rival != digest && support(rival) >= support(digest))
+        };
+        let diverged = digests.iter().filter(|(_, it)| outvoted(**it)).map(|(id, _)| *id).collect();
+        Digests { index: self.index, diverged, digests }
+    }
+
+    pub(crate) fn answer_caller(self) {
+        let result = self.result();
+        let outcome = if self.answers.is_empty() {
+            Err(Cause::TimedOut)
+        } else if result.digests.is_empty() {
+            Err(Cause::Refused("the state machine has no `digest`; implement it".into()))
+        } else {
+            Ok(result)
+        };
+        match (self.caller, outcome) {
+            (Some(caller), outcome) => drop(caller.send(outcome.map_err(Error::NotApplied))),
+            (None, Err(Cause::Refused(reason))) => {
+                tracing::warn!("`digest_interval` has no effect: {reason}")
+            }
+            (None, _) => {}
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Brings back a node that has lost its data.
+//!
+//! Such a node has forgotten its votes and the entries that it acknowledged, so it must not vote in
+//! its old name. The thesis (§3.8) has an operator add it under a new identity. Here that identity
+//! is an *incarnation*, a random number that each data directory gets when it is made, and the
+//! leader does the adding:
+//!
+//! 1. The empty node gets a packet that is meant for its old incarnation. It does not act on it,
+//!    and answers `Replaces`.
+//! 2. The leader waits until such answers have come for three heartbeats, and the old incarnation
+//!    has been silent for an election timeout.
+//! 3. It demotes the member to a learner, marked as *aspiring*: to be promoted again.
+//! 4. It records the new incarnation. From then on the node is sent the log or a snapshot.
+//! 5. It promotes the aspiring learner once that has caught up.
+//!
+//! A member that was a learner takes only steps 1, 2 and 4.
+//!
+//! This is safe because steps 3 to 5 are ordinary membership changes, each committed by a quorum
+//! that the empty node is no part of. Each is worked out afresh from the membership in force, and
+//! the mark is in the log, so a new leader carries on. Only the process that really has the
+//! member's address gets the packet of step 1, so a second process elsewhere cannot displace it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use raft_proto::{Change, Incarnation, NodeId, Replica};
+
+use super::planner::{Planner, Step};
+use crate::control::Control;
+use crate::peers::{Peers, Sender};
+use crate::view::View;
+
+#[derive(Default)]
+pub(crate) struct Healing {
+    /// On an empty node: the cluster still expects another incarnation here.
+    replaces_a_member: bool,
+    /// On a leader: the empty nodes that answer at members' addresses.
+    replacements: BTreeMap<NodeId, Replacement>,
+}
+
+struct Replacement {
+    replica: Replica,
+    first_heard: Duration,
+    last_heard: Duration,
+}
+
+impl Healing {
+    /// Step 1. A packet has come for the incarnation `wanted`. Returns the answer.
+    pub(crate) fn on_misaddressed(
+        &mut self,
+        view: &View,
+        sender: &Sender,
+        wanted: Incarnation,
+    ) -> Option<Control> {
+        let replaces = view.is_blank() && sender.cluster.is_some();
+        self.replaces_a_member |= replaces;
+        (replaces && view.self_heal).then_some(Control::Replaces(wanted))
+    }
+
+    pub(crate) fn replaces_a_member(&self) -> bool {
+        self.replaces_a_member
+    }
+
+    /// Step 2. `replica` answers at the address of the incarnation `old`.
+    pub(crate) fn on_replaces(&mut self, view: &View, replica: Replica, old: Incarnation) {
+        let expected = view.membership().contains(Replica::new(replica.id, old));
+        if expected && view.is_leader() && view.self_heal && replica.id != view.me.id {
+            let known = self.replacements.get(&replica.id).filter(|it| it.replica == replica);
+            let first_heard = known.map_or(view.now, |it| it.first_heard);
+            self.replacements
+                .insert(replica.id, Replacement { replica, first_heard, last_heard: view.now });
+        }
+    }
+
+    pub(crate) fn on_leader_changed(&mut self) {
+        self.replacements.clear();
+    }
+
+    /// Steps 3 to 5. Returns the change that a leader should propose now.
+    pub(crate) fn tick(
+        &mut self,
+        view: &View,
+        peers: &Peers,
+        planner: &Planner<'_>,
+    ) -> Option<Vec<Change>> {
+        let membership = view.membership();
+        self.replacements
+            .retain(|_, it| !view.timeout_since(it.last_heard) && !membership.contains(it.replica));
+        let proposal = |step| if let Step::Propose(changes) = step { Some(changes) } else { None };
+        let replacements = self.replacements.iter().filter_map(|(&id, new)| {
+            // If the old incarnation still answers, two processes share the address.
+            let lasted = view.now >= new.first_heard + view.timing.heartbeat * 3;
+            if !lasted || peers.liveness.is_live(view, id, Duration::ZERO) {
+                return None;
+            }
+            if membership.is_voter(id) {
+                let mut demotion = proposal(planner.demote(id, view.leader_since))?;
+                demotion.push(Change::SetAspiring(id, true));
+                return Some(demotion);
+            }
+            let replace = vec![Change::Replace(new.replica)];
+            peers.versions.check_change(view.me, membership, &replace).is_ok().then_some(replace)
+        });
+        let aspiring = membership.members().filter(|(_, member)| member.aspiring);
+        let promotions =
+            aspiring.filter_map(|(id, _)| proposal(planner.promote(id, view.leader_since)));
+        replacements.chain(promotions).next()
+    }
+}

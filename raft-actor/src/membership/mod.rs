@@ -1,0 +1,28 @@
+//! Who belongs to the cluster: how it begins, and how nodes come, go, move and return.
+//!
+//! The core knows how to put one membership change in force. This folder decides which to make.
+//!
+//! | File | Question |
+//! |---|---|
+//! | `founding` | May these empty nodes found a cluster? |
+//! | `joining` | How does a node find its cluster, or learn that it is out? |
+//! | `goals` | On the caller's node: has the operator's goal been reached yet? |
+//! | `reconciler` | On the leader: what has been done for each request so far? |
+//! | `planner` | On the leader: what is the next step towards a goal, and is it safe now? |
+//! | `healing` | How does a node that lost its data get its vote back? |
+//! | `moves` | How are members reached, and recorded, at new addresses? |
+
+mod founding;
+mod goals;
+mod healing;
+mod joining;
+mod moves;
+mod planner;
+mod reconciler;
+
+pub(crate) use self::founding::Founding;
+pub(crate) use self::goals::{GoalAction, Goals};
+pub(crate) use self::healing::Healing;
+pub(crate) use self::joining::Joining;
+pub(crate) use self::moves::Moves;
+pub(crate) use self::reconciler::{ReconcileAction, Reconciler};

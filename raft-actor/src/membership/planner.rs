@@ -1,0 +1,244 @@
+//! Works out the next step from the membership in force towards a goal.
+//!
+//! The core makes any one change safe. The rules here keep the cluster *available*:
+//!
+//! - An address is recorded only once the right node has answered there.
+//! - A node is added as a learner, and becomes a voter only once it has caught up (thesis §4.2.1).
+//!   The thesis counts rounds of replication; here it must hold what was committed a moment ago.
+//! - A voter is demoted before it is removed.
+//! - No change is made unless the voters that are alive are a quorum of the new membership.
+//!
+//! Where a rule asks whether a node is alive, only an answer after `since` counts. That is when the
+//! operator asked, so a node that has only just died is not relied on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use raft_net::Network;
+use raft_proto::{Address, Change, Index, Membership, NodeId, Replica};
+
+use crate::control::Goal;
+use crate::peers::Peers;
+use crate::view::View;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Step {
+    Done,
+    Propose(Vec<Change>),
+    HandOver(Option<NodeId>),
+    /// It is a matter of time.
+    Wait(String),
+    /// It depends on a node that does not answer. If that lasts, the request is refused.
+    Blocked(String),
+    /// Blocked, until this node answers a greeting at this address.
+    Probe(NodeId, Address, String),
+    Refuse(String),
+}
+
+/// The addresses that are being tried, with who has answered at each, and when.
+#[derive(Default)]
+pub(super) struct Probes(BTreeMap<(NodeId, Address), Option<(Replica, Duration)>>);
+
+impl Probes {
+    pub(super) fn on_answer(&mut self, now: Duration, from: Replica, via: &Address) {
+        self.0.entry((from.id, via.clone())).and_modify(|answer| *answer = Some((from, now)));
+    }
+
+    /// Who has answered there since then. From now on, answers from there are noted.
+    fn answer(&mut self, id: NodeId, address: &Address, since: Duration) -> Option<Replica> {
+        if self.0.len() > Membership::MAX_MEMBERS {
+            self.0.clear();
+        }
+        let (replica, at) = (*self.0.entry((id, address.clone())).or_default())?;
+        (at >= since).then_some(replica)
+    }
+}
+
+/// Plans for a leader at one moment.
+pub(crate) struct Planner<'a> {
+    view: &'a View,
+    peers: &'a Peers,
+    /// A learner that holds the log through here has caught up.
+    caught_up: Index,
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn new(view: &'a View, peers: &'a Peers, recent_commit: Index) -> Planner<'a> {
+        Planner { view, peers, caught_up: recent_commit.max(view.epoch()) }
+    }
+
+    fn is_live(&self, id: NodeId, since: Duration) -> bool {
+        self.peers.liveness.is_live(self.view, id, since)
+    }
+
+    /// The next step of a handover to `to`, or to any voter. It is `tried` only once.
+    pub(super) fn transfer(&self, to: Option<NodeId>, since: Duration, tried: bool) -> Step {
+        let voters = self.view.membership().voters();
+        let candidate = |id: &&NodeId| **id != self.view.me.id && to.is_none_or(|to| to == **id);
+        let mut candidates = voters.iter().filter(candidate).peekable();
+        let name = to.map_or("another voter".into(), |id| format!("node {id}"));
+        if let Some(successor) = self.view.core.transfer {
+            Step::Wait(format!("leadership is being handed to node {successor}"))
+        } else if tried {
+            Step::Refuse(format!("{name} did not take over in time"))
+        } else if candidates.peek().is_none() {
+            Step::Refuse(
+                to.map_or("there is no other voter".into(), |_| format!("{name} is not a voter")),
+            )
+        } else if candidates.any(|id| self.is_live(*id, since)) {
+            Step::HandOver(to)
+        } else {
+            Step::Blocked(format!("{name} must be running to take over, and does not answer"))
+        }
+    }
+
+    /// The next step towards a goal for the membership.
+    pub(super) fn change(
+        &self,
+        goal: &Goal,
+        since: Duration,
+        probes: &mut Probes,
+        network: Option<&dyn Network>,
+    ) -> Step {
+        let membership = self.view.membership();
+        let address_of = |id| membership.member(id).map(|member| &member.address);
+        match *goal {
+            Goal::Gone(id) if membership.retired().contains(&id) => Step::Done,
+            // A silent member may have lost its data, and is then a member in name only.
+            Goal::Member { id, ref address, .. }
+                if address_of(id) != Some(address) || !self.is_live(id, since) =>
+            {
+                self.address(id, address, since, probes, network)
+            }
+            Goal::Address(id, _) | Goal::Voter(id) | Goal::Learner(id) | Goal::Gone(id)
+                if address_of(id).is_none() =>
+            {
+                Step::Refuse(format!("node {id} is not a member"))
+            }
+            Goal::Address(id, ref address) if address_of(id) != Some(address) => {
+                self.address(id, address, since, probes, network)
+            }
+            Goal::Member { id, voter: true, .. } | Goal::Voter(id) => self.promote(id, since),
+            Goal::Learner(id) | Goal::Gone(id) if membership.is_voter(id) => self.demote(id, since),
+            Goal::Gone(id) => Step::Propose(vec![Change::Remove(id)]),
+            Goal::Learner(id) if membership.member(id).is_some_and(|member| member.aspiring) => {
+                Step::Propose(vec![Change::Demote(id)])
+            }
+            // A member that is being healed would otherwise be promoted after the call has returned.
+            Goal::Voters(ref voters) => match self.voters(voters, since) {
+                Step::Done => membership
+                    .members()
+                    .find(|(id, member)| member.aspiring && !voters.contains(id))
+                    .map_or(Step::Done, |(id, _)| Step::Propose(vec![Change::Demote(id)])),
+                step => step,
+            },
+            _ => Step::Done,
+        }
+    }
+
+    /// The next step towards having node `id` as a member at `address`.
+    fn address(
+        &self,
+        id: NodeId,
+        address: &Address,
+        since: Duration,
+        probes: &mut Probes,
+        network: Option<&dyn Network>,
+    ) -> Step {
+        let (view, membership) = (self.view, self.view.membership());
+        let recorded = membership.member(id).map(|member| &member.address);
+        let change = |replica| match recorded {
+            Some(_) => vec![Change::SetAddress(id, address.clone())],
+            None => vec![Change::AddLearner(replica, address.clone())],
+        };
+        let Some(network) = network else {
+            return Step::Refuse("the leader was started with no network".into());
+        };
+        if let Err(error) = network.check_address(address) {
+            return Step::Refuse(error.to_string());
+        }
+        if let Err(refusal) = membership.changed(&change(Replica::new(id, 0))) {
+            return Step::Refuse(refusal.to_string());
+        }
+        if id == view.me.id && address == self.peers.addresses.own() {
+            return Step::Propose(change(view.me));
+        }
+        let Some(replica) = probes.answer(id, address, since) else {
+            let advice = match recorded {
+                Some(_) => "check the address, and that it is running",
+                None => "start it there with an empty directory",
+            };
+            let why = self.peers.refusals.recent(view.now, id).unwrap_or(advice);
+            let reason = format!("node {id} does not answer at {address}: {why}");
+            return Step::Probe(id, address.clone(), reason);
+        };
+        let lost_data = recorded.is_some() && !membership.contains(replica);
+        // Otherwise a second process with a live member's id would displace it.
+        if (lost_data && self.is_live(id, Duration::ZERO))
+            || self.peers.has_copy_at(view, id, address)
+        {
+            Step::Blocked(format!("node {id} is still running at its old address"))
+        } else if lost_data && !view.self_heal {
+            Step::Refuse(format!(
+                "node {id} has lost its data and self-healing is off; remove it and add it \
+                 under a new id"
+            ))
+        } else if recorded == Some(address) {
+            let mine = membership.member(view.me.id).map(|me| me.address.as_str());
+            Step::Wait(format!(
+                "node {id} is being taken in; it must be able to reach the leader at {}",
+                mine.unwrap_or_default()
+            ))
+        } else {
+            Step::Propose(change(replica))
+        }
+    }
+
+    pub(super) fn promote(&self, id: NodeId, since: Duration) -> Step {
+        self.voters(&(self.view.membership().voters() | &[id].into()), since)
+    }
+
+    pub(super) fn demote(&self, id: NodeId, since: Duration) -> Step {
+        self.voters(&(self.view.membership().voters() - &[id].into()), since)
+    }
+
+    /// The next step towards having exactly these voters.
+    fn voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Step {
+        let (view, membership) = (self.view, self.view.membership());
+        let promoted = || voters.difference(membership.voters()).copied();
+        let demoted = membership.voters().difference(voters).copied();
+        let changes: Vec<_> =
+            promoted().map(Change::Promote).chain(demoted.map(Change::Demote)).collect();
+        let next = match membership.changed(&changes) {
+            Ok(_) if changes.is_empty() => return Step::Done,
+            Ok(next) => next,
+            Err(refusal) => return Step::Refuse(refusal.to_string()),
+        };
+        let answers = |id| self.is_live(id, since);
+        if let Some(id) = promoted().find(|id| !answers(*id)) {
+            return Step::Blocked(format!(
+                "node {id} must be running to become a voter, and does not answer"
+            ));
+        }
+        let no_quorum = |counts: &dyn Fn(NodeId) -> bool| {
+            let silent =
+                Vec::from_iter(next.voters().union(next.outgoing()).filter(|id| !counts(**id)));
+            (!next.is_quorum(counts)).then(|| {
+                Step::Blocked(format!(
+                    "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} \
+                     do not answer, or their disks are stalled"
+                ))
+            })
+        };
+        let is_behind =
+            |id| view.core.peers.get(&id).is_some_and(|peer| peer.matched < self.caught_up);
+        match promoted().find(|id| !view.is_storing(*id) || is_behind(*id)) {
+            Some(id) => {
+                no_quorum(&answers).unwrap_or(Step::Wait(format!("node {id} is catching up")))
+            }
+            // A node whose disk is stalled goes on answering, but the core knows.
+            None => no_quorum(&|id| answers(id) && view.is_storing(id))
+                .unwrap_or(Step::Propose(changes)),
+        }
+    }
+}

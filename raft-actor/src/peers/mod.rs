@@ -1,0 +1,47 @@
+//! What a node knows of the others: where they are, what they speak, and whether they are alive.
+//!
+//! The actor keeps this up to date as packets arrive. Protocols only read it.
+
+mod addresses;
+mod admission;
+mod copies;
+mod leader_contact;
+mod liveness;
+mod table;
+mod versions;
+
+use std::time::Duration;
+
+use raft_proto::{Address, NodeId, Replica};
+
+pub(crate) use self::addresses::Addresses;
+pub(crate) use self::admission::{Refusals, Sender, objection_to};
+use self::copies::Copies;
+use self::leader_contact::LeaderContact;
+use self::liveness::Liveness;
+use self::versions::Versions;
+use crate::view::View;
+
+#[derive(Default)]
+pub(crate) struct Peers {
+    pub(crate) addresses: Addresses,
+    pub(crate) versions: Versions,
+    pub(crate) refusals: Refusals,
+    pub(crate) liveness: Liveness,
+    pub(crate) leader: LeaderContact,
+    pub(crate) copies: Copies,
+}
+
+impl Peers {
+    /// The incarnation that speaks for node `id`, if it can be sent notes.
+    pub(crate) fn reader_of_notes(&self, view: &View, id: NodeId) -> Option<Replica> {
+        self.addresses.replica(view.membership(), id).filter(|it| self.versions.reads_notes(*it))
+    }
+
+    /// Whether what answers for node `id` at `address` is a second process, with a copy of its data.
+    pub(crate) fn has_copy_at(&self, view: &View, id: NodeId, address: &Address) -> bool {
+        self.addresses.of(view.membership(), id) != Some(address)
+            && self.liveness.is_live(view, id, Duration::ZERO)
+            && self.copies.greets_from_elsewhere(view, id)
+    }
+}

@@ -1,0 +1,54 @@
+//! The protocol version that each peer speaks.
+//!
+//! Every packet announces the highest version of its sender. A node sends a peer nothing of a later
+//! version, so a cluster can be upgraded one node at a time.
+
+use std::collections::BTreeMap;
+
+use raft_proto::{Change, Membership, Refusal, Replica};
+
+use super::table::insert_bounded;
+use crate::control::{Note, VERSION};
+
+#[derive(Default)]
+pub(crate) struct Versions(BTreeMap<Replica, u8>);
+
+impl Versions {
+    pub(crate) fn on_announced(&mut self, from: Replica, version: u8) {
+        if self.of(from) != version {
+            insert_bounded(&mut self.0, from, version);
+        }
+    }
+
+    /// Every release speaks version 1.
+    fn of(&self, replica: Replica) -> u8 {
+        self.0.get(&replica).copied().unwrap_or(1)
+    }
+
+    pub(crate) fn reads_notes(&self, replica: Replica) -> bool {
+        self.of(replica) >= Note::VERSION
+    }
+
+    /// A membership crosses the wire as it is stored, so every member must be able to read it.
+    pub(crate) fn check_change(
+        &self,
+        me: Replica,
+        before: &Membership,
+        changes: &[Change],
+    ) -> Result<(), Refusal> {
+        let after = before.changed(changes)?;
+        // The present members have been held to the present version already, so one that is down
+        // stands only in the way of a rise.
+        let vouched_for = |it| before.contains(it) && before.version() == after.version();
+        let speaks = |it| if it == me { VERSION } else { self.of(it) };
+        let too_old =
+            after.replicas().filter(|it| !vouched_for(*it) && speaks(*it) < after.version());
+        match Vec::from_iter(too_old.map(|it| it.id)) {
+            ids if ids.is_empty() => Ok(()),
+            ids => Err(Refusal::Invalid(format!(
+                "nodes {ids:?} have not announced a release that can read this membership; \
+                 upgrade them, and see that they run"
+            ))),
+        }
+    }
+}

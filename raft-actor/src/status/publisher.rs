@@ -1,0 +1,158 @@
+//! Keeps the status, the events and the metrics up to date. None of it waits for the disk.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use raft_proto::{Membership, NodeId, Replica, Role, SoftState};
+
+use super::types::Status;
+use super::warnings::{Subject, Warnings};
+use crate::metrics::Gauges;
+use crate::peers::Peers;
+use crate::shared::Shared;
+use crate::view::View;
+use crate::{Event, StopReason};
+
+/// A node that cannot serve says why this often.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
+
+pub(crate) struct Publisher {
+    shared: Arc<Shared>,
+    gauges: Gauges,
+    warnings: Warnings,
+    soft_state: Option<SoftState>,
+    complain_at: Option<Duration>,
+}
+
+impl Publisher {
+    pub(crate) fn new(shared: Arc<Shared>) -> Publisher {
+        let (gauges, warnings) = (Gauges::new(&shared.metrics), Warnings::default());
+        Publisher { shared, gauges, warnings, soft_state: None, complain_at: None }
+    }
+
+    pub(crate) fn emit(&self, events: impl IntoIterator<Item = Event>) {
+        events.into_iter().for_each(|event| drop(self.shared.events.send(event)));
+    }
+
+    pub(crate) fn warn(&mut self, now: Duration, subject: Subject, text: String) {
+        let event = self.warnings.raise(now, subject, text);
+        self.emit(event);
+    }
+
+    pub(crate) fn clear_warning(&mut self, subject: Subject) {
+        self.warnings.clear(subject);
+    }
+
+    /// Returns whether the leader has changed. One that is elected again has.
+    pub(crate) fn on_soft_state(&mut self, state: SoftState) -> bool {
+        let before = self.soft_state.replace(state);
+        let new_term = before.is_none_or(|before| before.term != state.term);
+        if state.role == Role::Candidate && new_term {
+            self.shared.metrics.elections.increment(1);
+        }
+        before.and_then(|before| before.leader) != state.leader
+            || (new_term && state.leader.is_some())
+    }
+
+    pub(crate) fn announce_leader(&self, SoftState { leader, term, .. }: SoftState) {
+        match leader {
+            Some(leader) => tracing::info!(%term, %leader, "a leader is known"),
+            None => tracing::info!(%term, "no leader is known"),
+        }
+        self.shared.metrics.leader_changes.increment(leader.is_some().into());
+        self.emit([Event::LeaderChanged { leader, term }]);
+    }
+
+    pub(crate) fn announce_membership(&self, membership: &Membership, me: Replica) {
+        let [voters, outgoing, learners] = roles(membership, me);
+        tracing::info!(?voters, ?outgoing, ?learners, "the membership changed");
+        self.emit([Event::MembershipChanged { voters, outgoing, learners }]);
+    }
+
+    /// `pending_bytes` and `inbox_bytes` are the sizes of the mailboxes for proposals and packets.
+    pub(crate) fn publish(
+        &mut self,
+        view: View,
+        peers: &Peers,
+        waiting: Option<String>,
+        pending_bytes: usize,
+        inbox_bytes: usize,
+    ) {
+        self.complain(&view, waiting.as_deref());
+        let [voters, outgoing, learners] = roles(view.membership(), view.me);
+        let members = view.membership().members().map(|(id, it)| (id, it.address.clone()));
+        let status = Status {
+            id: view.me.id,
+            cluster: view.cluster,
+            address: peers.addresses.own().clone(),
+            role: view.core.soft_state.role,
+            leader: view.leader(),
+            term: view.term(),
+            first_index: view.core.base.index + 1,
+            last_index: view.core.last.index,
+            commit: view.core.commit,
+            applied: view.applied,
+            snapshot: view.core.snapshot.map(|last| last.index),
+            commands: self.shared.commands.load(Ordering::Relaxed),
+            voters,
+            outgoing,
+            learners,
+            members: members.collect(),
+            unreachable: peers.liveness.unreachable(&view),
+            peers: view.core.peers,
+            pending_bytes,
+            cached_bytes: view.core.cached_bytes,
+            unapplied_bytes: view.core.unapplied_bytes,
+            waiting,
+            warnings: self.warnings.texts(view.now),
+            stopped: None,
+        };
+        self.gauges.inbox_bytes.set(inbox_bytes as f64);
+        self.gauges.show(&status, &self.shared.metrics);
+        self.shared.status.send_if_modified(|shown| {
+            let modified = !shown.same_as(&status);
+            *shown = status;
+            modified
+        });
+    }
+
+    /// An ordinary election is over before this speaks up.
+    fn complain(&mut self, view: &View, waiting: Option<&str>) {
+        match (waiting, &mut self.complain_at) {
+            (None, at) => *at = None,
+            (Some(_), at @ None) => *at = Some(view.now + view.timing.election * 3),
+            (Some(reason), Some(at)) if view.now >= *at => {
+                tracing::warn!("{reason}");
+                *at = view.now + COMPLAINT_INTERVAL;
+            }
+            (Some(_), Some(_)) => {}
+        }
+    }
+
+    /// Shows that the node no longer leads or follows, and with `stopped`, that it is all over.
+    pub(crate) fn publish_end(&mut self, now: Duration, stopped: Option<StopReason>) {
+        let mut status = self.shared.status.borrow().clone();
+        let lost_leader =
+            status.leader.take().map(|_| Event::LeaderChanged { leader: None, term: status.term });
+        status = Status { role: Role::Learner, waiting: None, pending_bytes: 0, ..status };
+        status.peers.clear();
+        status.unreachable.clear();
+        (status.warnings, status.stopped) = (self.warnings.texts(now), stopped.clone());
+        self.gauges.show(&status, &self.shared.metrics);
+        self.shared.status.send_replace(status);
+        self.emit(lost_leader.into_iter().chain(stopped.map(Event::Stopped)));
+    }
+}
+
+/// The voters, the outgoing voters and the learners. A node that lost its data replays memberships
+/// in which its predecessor voted, and must not pass that vote off as its own.
+fn roles(membership: &Membership, me: Replica) -> [Vec<NodeId>; 3] {
+    let is_current = |id: &NodeId| *id != me.id || membership.contains(me);
+    let ids = || membership.members().map(|(id, _)| id);
+    [
+        membership.voters().iter().copied().filter(is_current).collect(),
+        membership.outgoing().iter().copied().filter(is_current).collect(),
+        ids().filter(|id| !membership.is_voter(*id) || !is_current(id)).collect(),
+    ]
+}
