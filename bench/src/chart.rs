@@ -9,7 +9,8 @@ use peers::load::Run;
 
 use crate::cluster::{Shape, measure};
 use crate::compare::{Summary, openraft};
-use crate::{Effort, memory};
+use crate::memory;
+use crate::options::Effort;
 
 const CLIENTS: [u64; 7] = [1, 4, 16, 64, 256, 1024, 4096];
 

@@ -7,8 +7,9 @@ use peers::load::{Run, drive_cores, two_threads};
 use serde_json::json;
 
 use crate::cluster::{Shape, measure};
+use crate::options::{Effort, Side};
 use crate::versus_etcd::{failover, puts};
-use crate::{Effort, Side, cores, floor, memory};
+use crate::{cores, floor, memory};
 
 const DEFAULT_CASES: [&str; 8] = [
     "core",

@@ -55,8 +55,12 @@ impl Cluster {
                 me.id.0,
             )?;
             node.found(voters.clone())?;
-            let (log, tally, compacted) = Default::default();
-            cluster.members.push(Member { node, log, tally, compacted });
+            cluster.members.push(Member {
+                node,
+                log: VecDeque::new(),
+                tally: Tally::default(),
+                compacted: Index(0),
+            });
         }
         cluster.members[0].node.campaign()?;
         cluster.commit(&[])?;

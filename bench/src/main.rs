@@ -8,15 +8,17 @@ mod cores;
 mod floor;
 mod machines;
 mod memory;
+mod options;
 mod report;
 mod servers;
 mod versus_etcd;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Args, Parser, ValueEnum};
+use clap::Parser;
+
+use self::options::{Effort, Side};
 
 #[derive(Parser)]
 enum Command {
@@ -52,26 +54,6 @@ enum Command {
     },
     #[command(hide = true)]
     Node,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Side {
-    Ours,
-    Peer,
-}
-
-#[derive(Args, Clone, Copy)]
-struct Effort {
-    /// How long each run is measured.
-    #[arg(long = "seconds", default_value = "1", value_parser = seconds)]
-    time: Duration,
-    /// How many runs the median is taken of.
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
-    runs: u8,
-}
-
-fn seconds(text: &str) -> Result<Duration> {
-    Ok(Duration::try_from_secs_f64(text.parse()?)?)
 }
 
 fn main() -> Result<()> {

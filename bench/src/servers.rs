@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
-use crate::Side;
 use crate::cluster::{Process, scratch};
+use crate::options::Side;
 
 pub struct Servers {
     pub processes: Vec<Process>,

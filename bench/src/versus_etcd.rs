@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use peers::load::{Run, Tally};
 
-use crate::Side;
+use crate::options::Side;
 use crate::servers::{Servers, eventually};
 
 pub fn puts(side: Side, connections: u64, time: Duration) -> Result<Run> {

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use peers::load::Run;
 
-use crate::Side;
 use crate::child::{Machine, Order};
 use crate::cluster::{Cluster, Process, Shape};
+use crate::options::Side;
 use crate::servers::{Servers, eventually};
 
 pub fn overload() -> Result<()> {

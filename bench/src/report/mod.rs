@@ -11,7 +11,8 @@ use clap::ValueEnum;
 use crate::child::Machine;
 use crate::cluster::{Shape, measure};
 use crate::compare::Summary;
-use crate::{Effort, floor, memory};
+use crate::options::Effort;
+use crate::{floor, memory};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Case {

@@ -9,7 +9,7 @@ use openraft::entry::RaftEntry;
 use openraft::storage::{IOFlushed, LogState, RaftLogReader, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 
-use super::Types;
+use super::types::Types;
 
 #[derive(Clone, Default)]
 pub struct Log(Arc<RwLock<Contents>>);

@@ -8,7 +8,7 @@ use openraft::storage::{EntryResponder, RaftSnapshotBuilder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, StoredMembership};
 
-use super::Types;
+use super::types::Types;
 use crate::load::Tally;
 
 #[derive(Clone, Default)]

@@ -3,6 +3,7 @@
 mod log;
 mod machine;
 mod network;
+mod types;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,21 +13,9 @@ use anyhow::Result;
 use openraft::{Config, ReadPolicy, ServerState};
 
 use self::machine::Machine;
-use self::network::Router;
+use self::network::{Raft, Router};
+use self::types::Request;
 use crate::load::{Command, Run, Service, Tally, drive, expect_applied};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Request(Command);
-
-impl std::fmt::Display for Request {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:?}", self.0)
-    }
-}
-
-openraft::declare_raft_types!(pub Types: D = Request, R = u64, Node = ());
-
-type Raft = openraft::Raft<Types, Machine>;
 
 #[derive(Clone)]
 struct Writes(Raft);

@@ -13,8 +13,11 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 
-use super::{Raft, Types};
+use super::machine::Machine;
+use super::types::Types;
 use crate::load::Tally;
+
+pub type Raft = openraft::Raft<Types, Machine>;
 
 #[derive(Clone)]
 pub struct Router {
