@@ -87,7 +87,7 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                     if unfinished.len() >= MAX_HANDSHAKES {
                         unfinished.pop_front().inspect(AbortHandle::abort);
                     }
-                    let answer = timeout(HANDSHAKE_TIMEOUT, answer_hello(tcp, remote, shared.clone()));
+                    let answer = timeout(HANDSHAKE_TIMEOUT, respond(tcp, remote, shared.clone()));
                     unfinished.push_back(handshakes.spawn(answer.in_current_span()));
                     // A peer's hello may already be here: answer it before a crowd pushes it out.
                     tokio::task::yield_now().await;
@@ -117,7 +117,8 @@ fn make_room(established: &mut Vec<(NodeId, AbortHandle)>, from: NodeId) {
     established.remove(oldest).1.abort();
 }
 
-async fn answer_hello(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
+/// Answers the handshake of a new connection.
+async fn respond(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
     socket::tune(&tcp).ok()?;
     let (mut stream, shown) = match shared.security.accept(tcp).await {
         Ok(secured) => secured,
