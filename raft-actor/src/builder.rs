@@ -1,6 +1,5 @@
 //! Describes a node, and starts it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 use std::path::PathBuf;
@@ -11,6 +10,7 @@ use raft_proto::{Address, Membership, NodeId};
 use raft_storage::{LogStore, Wal};
 use tracing::Instrument;
 
+use crate::peers::AddressList;
 use crate::start::{Plan, start};
 use crate::{Config, Node, Simulation, StartError, StateMachine};
 
@@ -31,10 +31,11 @@ pub struct Builder<S> {
     machine: PhantomData<fn(S)>,
 }
 
-impl<S: StateMachine> Builder<S> {
-    pub(crate) fn new(id: NodeId) -> Builder<S> {
+impl<S: StateMachine> Node<S> {
+    /// Starts to describe the node with this id.
+    pub fn builder(id: impl Into<NodeId>) -> Builder<S> {
         Builder {
-            id,
+            id: id.into(),
             stores: Vec::new(),
             networks: Vec::new(),
             founders: Vec::new(),
@@ -44,7 +45,9 @@ impl<S: StateMachine> Builder<S> {
             machine: PhantomData,
         }
     }
+}
 
+impl<S: StateMachine> Builder<S> {
     /// Keeps the log and snapshots in this directory, which is created if need be.
     pub fn data_dir(self, path: impl Into<PathBuf>) -> Self {
         self.log_store(Wal::new(path.into()))
@@ -149,12 +152,12 @@ fn check_list(
     me: NodeId,
     list: Vec<(NodeId, Address)>,
     network: Option<&dyn Network>,
-) -> Result<BTreeMap<NodeId, Address>, StartError> {
+) -> Result<AddressList, StartError> {
     let fail = |reason: String| Err(StartError::Settings(reason));
     if list.len() > Membership::MAX_MEMBERS {
         return fail(format!("a cluster has at most {} members", Membership::MAX_MEMBERS));
     }
-    let mut checked = BTreeMap::new();
+    let mut checked = AddressList::new();
     for (id, address) in list {
         match network {
             Some(network) => network.check_address(&address)?,

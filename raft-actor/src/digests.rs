@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use raft_proto::{Index, NodeId};
 
+use crate::control::Digest;
 use crate::requests::Responder;
 use crate::view::View;
 use crate::{Cause, Digests, Error};
@@ -19,6 +20,8 @@ use crate::{Cause, Digests, Error};
 /// The comparisons that this node has asked for, each under the number of its bundle.
 pub(crate) struct Comparisons {
     open: BTreeMap<u64, Comparison>,
+    /// Marks the bundles of this run of the node.
+    run: u64,
     interval: Option<Duration>,
     last_began: Duration,
 }
@@ -32,8 +35,8 @@ pub(crate) struct Comparison {
 }
 
 impl Comparisons {
-    pub(crate) fn new(now: Duration, interval: Option<Duration>) -> Comparisons {
-        Comparisons { open: BTreeMap::new(), interval, last_began: now }
+    pub(crate) fn new(now: Duration, run: u64, interval: Option<Duration>) -> Comparisons {
+        Comparisons { open: BTreeMap::new(), run, interval, last_began: now }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -60,16 +63,14 @@ impl Comparisons {
         &mut self,
         view: &View,
         from: NodeId,
-        bundle: u64,
-        index: Index,
-        digest: Option<u64>,
+        it: Digest,
     ) -> Option<Comparison> {
-        view.membership().member(from)?;
-        let comparison = self.open.get_mut(&bundle)?;
-        comparison.index = index;
-        comparison.answers.insert(from, digest);
+        view.membership().member(from).filter(|_| it.check.run == self.run)?;
+        let comparison = self.open.get_mut(&it.check.number)?;
+        comparison.index = it.index;
+        comparison.answers.insert(from, it.value);
         let all = view.membership().members().all(|(id, _)| comparison.answers.contains_key(&id));
-        all.then(|| self.open.remove(&bundle))?
+        all.then(|| self.open.remove(&it.check.number))?
     }
 
     /// Returns the comparisons that must be concluded with the answers that they have.

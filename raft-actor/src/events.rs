@@ -8,10 +8,9 @@ use std::task::{Context, Poll};
 use futures::stream::{self, Stream, StreamExt};
 use raft_proto::{Index, NodeId, Term};
 use serde::Serialize;
-use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::broadcast::{Receiver, error::RecvError};
 
 use crate::StopReason;
-use crate::shared::Shared;
 
 /// Something that happened to a node.
 #[derive(Clone, Debug)]
@@ -105,9 +104,9 @@ pub struct Digests {
 pub struct Events(Pin<Box<dyn Stream<Item = Event> + Send + Sync>>);
 
 impl Events {
-    pub(crate) fn new(shared: &Shared) -> Events {
-        let receiver = shared.events.subscribe();
-        if let Some(reason) = shared.status.borrow().stopped.clone() {
+    /// `stopped` must have been read after `receiver` subscribed, or the last event could be missed.
+    pub(crate) fn new(receiver: Receiver<Event>, stopped: Option<StopReason>) -> Events {
+        if let Some(reason) = stopped {
             return Events(Box::pin(stream::iter([Event::Stopped(reason)]).fuse()));
         }
         let events = stream::unfold(Some(receiver), |receiver| async {

@@ -14,8 +14,7 @@ use super::workers::Done;
 use super::writer::Completed;
 use super::{Actor, Flow};
 use crate::apply::Report;
-use crate::bundle::BundleId;
-use crate::control::{Control, Note, Reach, Verdict};
+use crate::control::{Control, Digest, Note, Reach, Verdict};
 use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
 use crate::membership::{GoalAction, Joining, ReconcileAction, Reconciler};
@@ -162,12 +161,10 @@ impl Actor {
                 Report::NotCaptured => {
                     self.compaction.put_off(self.now + self.shared.config.raft.heartbeat_interval)
                 }
-                Report::Digest { check, index, digest } => match check.digest_for {
-                    Some(asker) if asker != self.me.id => self
-                        .out()
-                        .send_to_node(asker, Control::Digest { check: check.id, index, digest }),
-                    _ => self.on_digest(self.me.id, check.id, index, digest),
-                },
+                Report::Digest(asker, digest) if asker == self.me.id => {
+                    self.on_digest(asker, digest)
+                }
+                Report::Digest(to, digest) => self.out().send_to_node(to, Control::Digest(digest)),
                 Report::Failed(reason) => return Err(reason),
             }
         }
@@ -284,13 +281,8 @@ impl Actor {
     }
 
     pub(super) fn announce_moves(&mut self) {
-        let Some(members) = self.moves.tick(
-            self.now,
-            self.core.membership(),
-            self.shared.config.greeting_interval(),
-        ) else {
-            return;
-        };
+        let view = self.view();
+        let Some(members) = self.moves.tick(&view) else { return };
         for (id, address) in &members {
             self.out().greet(*id, address);
             if let Some(text) = self.moves.warning(self.now, *id) {
@@ -301,10 +293,8 @@ impl Actor {
             self.doubt_move(self.me.id, &own);
         }
         // A node that has moved may be unable to hear who leads.
-        let leader = self.core.soft_state().leader;
-        self.tell_members(Note::Moved { members: members.clone() }, |id| {
-            leader.is_none_or(|it| it == id)
-        });
+        let may_lead = |id| view.leader().is_none_or(|leader| leader == id);
+        self.tell_members(Note::Moved { members: members.clone() }, may_lead);
         self.claim_moves(members);
     }
 
@@ -472,17 +462,8 @@ impl Actor {
         self.comparisons.begin(&self.view(), bundle, caller);
     }
 
-    pub(super) fn on_digest(
-        &mut self,
-        from: NodeId,
-        bundle: BundleId,
-        index: Index,
-        digest: Option<u64>,
-    ) {
-        if bundle.run == self.shared.run
-            && let Some(complete) =
-                self.comparisons.on_digest(&self.view(), from, bundle.number, index, digest)
-        {
+    pub(super) fn on_digest(&mut self, from: NodeId, digest: Digest) {
+        if let Some(complete) = self.comparisons.on_digest(&self.view(), from, digest) {
             self.conclude_comparison(complete);
         }
     }

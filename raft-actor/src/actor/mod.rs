@@ -20,7 +20,6 @@ mod ticks;
 mod workers;
 mod writer;
 
-use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -30,7 +29,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, Confirm, Index, Membership, NodeId, RawNode, Refusal, Replica};
+use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 
@@ -43,7 +42,7 @@ use crate::clock::Clock;
 use crate::digests::Comparisons;
 use crate::health::{Checks, Reports};
 use crate::membership::{Founding, Goals, Healing, Joining, Moves, Reconciler};
-use crate::peers::{Addresses, Peers};
+use crate::peers::{AddressList, Addresses, Peers};
 use crate::requests::{MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
@@ -72,8 +71,8 @@ pub(crate) struct Parts {
     pub(crate) skipped_bytes: u64,
     pub(crate) network: Option<Box<dyn Network>>,
     pub(crate) address: Address,
-    pub(crate) founders: BTreeMap<NodeId, Address>,
-    pub(crate) moved: BTreeMap<NodeId, Address>,
+    pub(crate) founders: AddressList,
+    pub(crate) moved: AddressList,
     /// What the state machine holds on its own disk, if the log is empty.
     pub(crate) state_without_log: Option<Position>,
     pub(crate) packets: InboxReceiver,
@@ -157,12 +156,12 @@ impl Actor {
             goals: Goals::default(),
             reconciler: Reconciler::default(),
             healing: Healing::default(),
-            moves: Moves::new(parts.moved, config.raft.election_timeout * 2, now),
+            moves: Moves::new(parts.moved, Timing::of(config), now),
             compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
             snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
             snapshot_receiver: SnapshotReceiver::default(),
             outlived: Outlived::new(parts.state_without_log, config.keep_state_without_log),
-            comparisons: Comparisons::new(now, config.digest_interval),
+            comparisons: Comparisons::new(now, shared.run, config.digest_interval),
             checks: Checks::default(),
             reports: Reports::default(),
             delays: Delays::default(),

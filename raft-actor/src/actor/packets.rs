@@ -170,9 +170,7 @@ impl Actor {
                 let action = self.snapshot_sender.on_received(self.now, from, id, installed);
                 self.send_snapshot_parts(action);
             }
-            Control::Digest { check, index, digest } => {
-                self.on_digest(from.id, check, index, digest)
-            }
+            Control::Digest(digest) => self.on_digest(from.id, digest),
         }
         Ok(())
     }

@@ -1,10 +1,10 @@
 //! What passes between the actor and the applier.
 
-use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
+use raft_proto::{ClusterId, Entry, NodeId, SnapshotMeta};
 use raft_storage::SnapshotFile;
 
 use super::snapshot::Capture;
-use crate::bundle::Header;
+use crate::control::Digest;
 use crate::{BoxError, StopReason};
 
 /// What the actor asks of the applier.
@@ -19,10 +19,7 @@ pub(crate) enum Report {
     Captured(Result<Capture, BoxError>),
     /// The state is ahead of the log, so it cannot stand for the index that was asked for.
     NotCaptured,
-    Digest {
-        check: Header,
-        index: Index,
-        digest: Option<u64>,
-    },
+    /// A digest, and the node that asked for it.
+    Digest(NodeId, Digest),
     Failed(StopReason),
 }

@@ -14,7 +14,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures::FutureExt;
-use raft_proto::{ClusterId, Entry, Index};
+use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
+use raft_storage::{SnapshotFile, SnapshotHeader};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -25,7 +26,9 @@ pub(crate) use self::job::Report;
 pub(crate) use self::queue::ApplyQueue;
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
+use self::snapshot::Capture;
 use crate::bundle::Header;
+use crate::control::Digest;
 use crate::requests::ProposalMailbox;
 use crate::shared::Shared;
 use crate::{Batch, BoxError, StateMachine, StopReason};
@@ -143,13 +146,15 @@ impl<S: StateMachine> Applier<S> {
         while !entries.is_empty() {
             // A digest is taken between batches, so a check ends its batch.
             let check = entries.iter().enumerate().find_map(|(at, entry)| {
-                Header::of(entry).filter(|header| header.digest_for.is_some()).map(|h| (at, h))
+                let Header { id, digest_for, .. } = Header::of(entry)?;
+                Some((at, id, digest_for?))
             });
-            let later = entries.split_off(check.map_or(entries.len(), |(at, _)| at + 1));
+            let later = entries.split_off(check.map_or(entries.len(), |(at, ..)| at + 1));
             self.apply_batch(cluster, std::mem::replace(&mut entries, later)).await?;
-            if let Some((_, check)) = check.filter(|_| self.reflects > self.replays_through) {
-                let digest = self.digest().await;
-                self.report(reports, Report::Digest { check, index: self.reflects, digest }).await;
+            if let Some((_, check, asker)) = check.filter(|_| self.reflects > self.replays_through)
+            {
+                let digest = Digest { check, index: self.reflects, value: self.digest().await };
+                self.report(reports, Report::Digest(asker, digest)).await;
             }
         }
         Ok(())
@@ -192,6 +197,42 @@ impl<S: StateMachine> Applier<S> {
             self.proposals.answer(bundle, answers);
         }
         self.shared.metrics.apply_seconds.record(began.elapsed());
+        Ok(())
+    }
+
+    async fn capture(&self, cluster: ClusterId, meta: SnapshotMeta) -> Report {
+        if meta.last.index != self.reflects {
+            return Report::NotCaptured;
+        }
+        let cell = self.cell.read().await;
+        let machine = &cell.as_ref().expect("only the applier takes the state machine").machine;
+        let sessions = Sessions::clone(self.sessions.as_ref().expect("no batch is under way"));
+        let header = SnapshotHeader { cluster, meta };
+        Report::Captured(machine.snapshot().map(|state| Capture { header, sessions, state }))
+    }
+
+    pub(crate) async fn restore(
+        &mut self,
+        cluster: ClusterId,
+        file: SnapshotFile,
+    ) -> Result<(), StopReason> {
+        let index = file.id().last.index;
+        if index > self.reflects {
+            let mut cell = self.cell.clone().write_owned().await;
+            let shared = self.shared.clone();
+            let load = move || -> Result<Sessions, BoxError> {
+                let mut held = cell.take().expect("only the applier takes the state machine");
+                let sessions = snapshot::load(&mut *held.machine, cluster, &file, &shared)?;
+                *cell = Some(held);
+                Ok(sessions)
+            };
+            let load = move || StopReason::catch(load);
+            let loaded = self.shared.snapshots.unblock(load).await;
+            self.sessions = Some(Box::new(loaded.map_err(StopReason::from_machine)?));
+            self.reflects = index;
+            self.shared.outlived.store(false, Ordering::Release);
+        }
+        self.shared.set_applied(index);
         Ok(())
     }
 }

@@ -52,8 +52,8 @@ pub(crate) enum Control {
     /// The follower needs no more of it: it is installed, or it could not be stored.
     Received { id: SnapshotId, installed: bool },
 
-    /// A replica's digest as of the entry that holds `check`.
-    Digest { check: BundleId, index: Index, digest: Option<u64> },
+    /// Goes to the node that asked for a comparison.
+    Digest(Digest),
 
     /// An encoded [`Note`]. Version 2.
     Note(Bytes),
@@ -67,6 +67,14 @@ pub(crate) struct Reach {
     pub(crate) term: Term,
     pub(crate) epoch: Index,
     pub(crate) goal: Goal,
+}
+
+/// A replica's digest as of the entry that holds the bundle `check`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Digest {
+    pub(crate) check: BundleId,
+    pub(crate) index: Index,
+    pub(crate) value: Option<u64>,
 }
 
 /// A state of the cluster that an operator wants. Asking for one twice does no harm.

@@ -18,7 +18,7 @@ fn messages() -> Vec<Control> {
         Control::Offer { term, id },
         Control::Have { id, bytes: 500, gap: true },
         Control::Received { id, installed: true },
-        Control::Digest { check: BundleId { run: 8, number: 9 }, index, digest: Some(10) },
+        Control::Digest(Digest { check: BundleId { run: 8, number: 9 }, index, value: Some(10) }),
     ];
     let goals = [
         Goal::Member { id: node, address: address.clone(), voter: true },

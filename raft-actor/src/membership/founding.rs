@@ -26,6 +26,7 @@ use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Replica};
 
 use crate::Config;
 use crate::control::Objection;
+use crate::peers::AddressList;
 
 /// A network may wait this long before it dials again a peer that was down.
 const MIN_LISTENING: Duration = Duration::from_millis(300);
@@ -33,7 +34,7 @@ const MIN_LISTENING: Duration = Duration::from_millis(300);
 pub(crate) struct Founding {
     me: Replica,
     /// Emptied once the node is a member.
-    founders: BTreeMap<NodeId, Address>,
+    founders: AddressList,
     /// Each founder's latest answer, and when it goes stale.
     answers: BTreeMap<NodeId, (Answer, Duration)>,
     answer_lasts: Duration,
@@ -55,7 +56,7 @@ enum Answer {
 impl Founding {
     pub(crate) fn new(
         me: Replica,
-        founders: BTreeMap<NodeId, Address>,
+        founders: AddressList,
         had_data: bool,
         config: &Config,
         now: Duration,
@@ -82,7 +83,7 @@ impl Founding {
         }
     }
 
-    pub(crate) fn founders(&self) -> &BTreeMap<NodeId, Address> {
+    pub(crate) fn founders(&self) -> &AddressList {
         &self.founders
     }
 

@@ -38,6 +38,7 @@ struct Call {
     campaigned: bool,
 }
 
+#[derive(Debug)]
 pub(crate) enum GoalAction {
     /// Ask this leader, which may be the node itself. Its answer goes to `on_verdict`.
     Ask(NodeId, Reach),

@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use raft_proto::{Address, Change, Membership, NodeId};
 
-use crate::peers::Peers;
-use crate::view::View;
+use crate::peers::{AddressList, Peers};
+use crate::view::{Timing, View};
 
 pub(crate) struct Moves {
     overrides: BTreeMap<NodeId, NewAddress>,
@@ -53,16 +53,12 @@ fn unrecorded<'a>(
 }
 
 impl Moves {
-    pub(crate) fn new(
-        moved: BTreeMap<NodeId, Address>,
-        patience: Duration,
-        now: Duration,
-    ) -> Moves {
+    pub(crate) fn new(moved: AddressList, timing: Timing, now: Duration) -> Moves {
         let overrides = moved.into_iter().map(|(id, at)| (id, NewAddress::new(at, now))).collect();
-        Moves { overrides, claims: BTreeMap::new(), patience, probe_at: now }
+        Moves { overrides, claims: BTreeMap::new(), patience: timing.election * 2, probe_at: now }
     }
 
-    pub(crate) fn overrides(&self) -> BTreeMap<NodeId, Address> {
+    pub(crate) fn overrides(&self) -> AddressList {
         self.overrides.iter().map(|(id, new)| (*id, new.address.clone())).collect()
     }
 
@@ -72,20 +68,15 @@ impl Moves {
             .retain(|id, new| !new.is_recorded(before, *id) || new.is_recorded(after, *id));
     }
 
-    /// Returns the overrides to greet and to tell the leader of, once in each `interval`.
-    pub(crate) fn tick(
-        &mut self,
-        now: Duration,
-        membership: &Membership,
-        interval: Duration,
-    ) -> Option<Vec<(NodeId, Address)>> {
-        self.claims.retain(|_, claim| now < claim.since + self.patience);
-        let open = unrecorded(&self.overrides, membership);
+    /// Returns the overrides to greet and to tell the leader of, if that is due.
+    pub(crate) fn tick(&mut self, view: &View) -> Option<Vec<(NodeId, Address)>> {
+        self.claims.retain(|_, claim| view.now < claim.since + self.patience);
+        let open = unrecorded(&self.overrides, view.membership());
         let open = Vec::from_iter(open.map(|(id, new)| (id, new.address.clone())));
-        if open.is_empty() || now < self.probe_at {
+        if open.is_empty() || view.now < self.probe_at {
             return None;
         }
-        self.probe_at = now + interval;
+        self.probe_at = view.now + view.timing.greeting;
         Some(open)
     }
 

@@ -58,13 +58,20 @@ impl Probes {
 pub(crate) struct Planner<'a> {
     view: &'a View,
     peers: &'a Peers,
+    /// It says which addresses are well formed.
+    network: Option<&'a dyn Network>,
     /// A learner that holds the log through here has caught up.
     caught_up: Index,
 }
 
 impl<'a> Planner<'a> {
     pub(super) fn new(view: &'a View, peers: &'a Peers, recent_commit: Index) -> Planner<'a> {
-        Planner { view, peers, caught_up: recent_commit.max(view.epoch()) }
+        Planner { view, peers, network: None, caught_up: recent_commit.max(view.epoch()) }
+    }
+
+    /// Only a goal that names an address needs this.
+    pub(super) fn with_network(self, network: Option<&'a dyn Network>) -> Planner<'a> {
+        Planner { network, ..self }
     }
 
     fn is_live(&self, id: NodeId, since: Duration) -> bool {
@@ -93,13 +100,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The next step towards a goal for the membership.
-    pub(super) fn change(
-        &self,
-        goal: &Goal,
-        since: Duration,
-        probes: &mut Probes,
-        network: Option<&dyn Network>,
-    ) -> Step {
+    pub(super) fn change(&self, goal: &Goal, since: Duration, probes: &mut Probes) -> Step {
         let membership = self.view.membership();
         let address_of = |id| membership.member(id).map(|member| &member.address);
         match *goal {
@@ -108,7 +109,7 @@ impl<'a> Planner<'a> {
             Goal::Member { id, ref address, .. }
                 if address_of(id) != Some(address) || !self.is_live(id, since) =>
             {
-                self.address(id, address, since, probes, network)
+                self.address(id, address, since, probes)
             }
             Goal::Address(id, _) | Goal::Voter(id) | Goal::Learner(id) | Goal::Gone(id)
                 if address_of(id).is_none() =>
@@ -116,7 +117,7 @@ impl<'a> Planner<'a> {
                 Step::Refuse(format!("node {id} is not a member"))
             }
             Goal::Address(id, ref address) if address_of(id) != Some(address) => {
-                self.address(id, address, since, probes, network)
+                self.address(id, address, since, probes)
             }
             Goal::Member { id, voter: true, .. } | Goal::Voter(id) => self.promote(id, since),
             Goal::Learner(id) | Goal::Gone(id) if membership.is_voter(id) => self.demote(id, since),
@@ -137,21 +138,14 @@ impl<'a> Planner<'a> {
     }
 
     /// The next step towards having node `id` as a member at `address`.
-    fn address(
-        &self,
-        id: NodeId,
-        address: &Address,
-        since: Duration,
-        probes: &mut Probes,
-        network: Option<&dyn Network>,
-    ) -> Step {
+    fn address(&self, id: NodeId, address: &Address, since: Duration, probes: &mut Probes) -> Step {
         let (view, membership) = (self.view, self.view.membership());
         let recorded = membership.member(id).map(|member| &member.address);
         let change = |replica| match recorded {
             Some(_) => vec![Change::SetAddress(id, address.clone())],
             None => vec![Change::AddLearner(replica, address.clone())],
         };
-        let Some(network) = network else {
+        let Some(network) = self.network else {
             return Step::Refuse("the leader was started with no network".into());
         };
         if let Err(error) = network.check_address(address) {

@@ -87,7 +87,7 @@ impl Reconciler {
         if self.requests.len() >= MAX_REMEMBERED && !self.requests.contains_key(&reach.request) {
             return Some(ReconcileAction::Answer(Verdict::Working("the leader is busy".into())));
         }
-        let planner = self.planner(view, peers);
+        let planner = self.planner(view, peers).with_network(network);
         let request = self.requests.entry(reach.request).or_insert_with(|| Request {
             goal: reach.goal.clone(),
             opened_at: view.now,
@@ -108,7 +108,7 @@ impl Reconciler {
             _ if !view.is_settled() || reach.epoch != view.epoch() => {
                 Step::Wait("a membership change is under way".into())
             }
-            ref goal => planner.change(goal, request.opened_at, &mut self.probes, network),
+            ref goal => planner.change(goal, request.opened_at, &mut self.probes),
         };
         Some(request.take(view, step))
     }

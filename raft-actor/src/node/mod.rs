@@ -21,8 +21,7 @@ use crate::requests::{ProposalMailbox, Request, Ticket};
 use crate::shared::Shared;
 use crate::sync::lock;
 use crate::{
-    Builder, Cause, Encoding, Error, Events, SessionId, StateMachine, Status, StopReason, Watch,
-    apply,
+    Cause, Encoding, Error, Events, SessionId, StateMachine, Status, StopReason, Watch, apply,
 };
 
 /// A handle to one running node. Clones are cheap, and every call works on every member.
@@ -77,11 +76,6 @@ thread_local! {
 }
 
 impl<S: StateMachine> Node<S> {
-    /// Starts to describe the node with this id.
-    pub fn builder(id: impl Into<NodeId>) -> Builder<S> {
-        Builder::new(id.into())
-    }
-
     pub(crate) fn new(inner: Inner<S>) -> Node<S> {
         Node(Arc::new(inner))
     }
@@ -251,7 +245,7 @@ impl<S: StateMachine> Node<S> {
 
     /// The events from now on.
     pub fn events(&self) -> Events {
-        Events::new(&self.0.shared)
+        Events::new(self.0.shared.events.subscribe(), self.0.shared.status.borrow().stopped.clone())
     }
 
     /// Waits until this node knows of a leader, for [`request_timeout`](crate::Config) at most.

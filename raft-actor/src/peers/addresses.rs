@@ -16,14 +16,16 @@ use raft_proto::{Address, Membership, NodeId, Replica, SoftState};
 use super::admission::Sender;
 use super::table::insert_bounded;
 
+pub(crate) type AddressList = BTreeMap<NodeId, Address>;
+
 #[derive(Default)]
 pub(crate) struct Addresses {
     /// What the network gave as this node's address.
     own: Address,
     /// Others could connect to that address. They cannot if it is a wildcard.
     dialable: bool,
-    founders: BTreeMap<NodeId, Address>,
-    overrides: BTreeMap<NodeId, Address>,
+    founders: AddressList,
+    overrides: AddressList,
     learned: BTreeMap<NodeId, (Replica, Address)>,
 }
 
@@ -40,11 +42,7 @@ impl Addresses {
         self.dialable.then_some(&self.own)
     }
 
-    pub(crate) fn set_lists(
-        &mut self,
-        founders: BTreeMap<NodeId, Address>,
-        overrides: BTreeMap<NodeId, Address>,
-    ) {
+    pub(crate) fn set_lists(&mut self, founders: AddressList, overrides: AddressList) {
         (self.founders, self.overrides) = (founders, overrides);
     }
 
@@ -96,7 +94,7 @@ impl Addresses {
     }
 
     /// The members and founders other than `me`.
-    pub(crate) fn others(&self, membership: &Membership, me: NodeId) -> BTreeMap<NodeId, Address> {
+    pub(crate) fn others(&self, membership: &Membership, me: NodeId) -> AddressList {
         let members = membership.members();
         let mut known = self.founders.clone();
         known.extend(members.filter_map(|(id, _)| Some((id, self.of(membership, id)?.clone()))));

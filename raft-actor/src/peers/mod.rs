@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use raft_proto::{Address, NodeId, Replica};
 
-pub(crate) use self::addresses::Addresses;
+pub(crate) use self::addresses::{AddressList, Addresses};
 pub(crate) use self::admission::{Refusals, Sender, objection_to};
 use self::copies::Copies;
 use self::leader_contact::LeaderContact;
