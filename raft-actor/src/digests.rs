@@ -123,3 +123,65 @@ impl Comparison {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bundle::BundleId;
+    use crate::testing::*;
+
+    const RUN: u64 = 8;
+    const BUNDLE: u64 = 9;
+
+    /// The outcome once nodes 1, 2 and so on have given these digests, by the deadline at the latest.
+    fn compare(digests: &[Option<u64>]) -> Result<Digests, Error> {
+        let (view, (caller, mut call)) = (leader(), call());
+        let mut comparisons = Comparisons::new(view.now, RUN, None);
+        comparisons.begin(&view, BUNDLE, Some(caller));
+        let mut ended = Vec::new();
+        for (id, value) in (1..).zip(digests) {
+            let digest = |run| Digest {
+                check: BundleId { run, number: BUNDLE },
+                index: COMMIT,
+                value: *value,
+            };
+            assert!(
+                comparisons.on_digest(&view, NodeId(3), digest(RUN + 1)).is_none(),
+                "it is for an earlier run"
+            );
+            ended.extend(comparisons.on_digest(&view, NodeId(id), digest(RUN)));
+        }
+        assert_eq!(ended.len(), usize::from(digests.len() == 3));
+        ended.extend(comparisons.take_overdue(view.now + ms(5000)));
+        ended.into_iter().for_each(Comparison::answer_caller);
+        call.answer().unwrap()
+    }
+
+    #[test]
+    fn the_replicas_outside_the_largest_group_have_diverged() {
+        assert_eq!(compare(&[Some(5), Some(5), Some(5)]).unwrap().diverged, []);
+        assert_eq!(compare(&[Some(5), Some(6), Some(5)]).unwrap().diverged, [NodeId(2)]);
+    }
+
+    #[test]
+    fn at_the_deadline_the_answers_so_far_are_compared_and_a_tie_blames_all() {
+        assert_eq!(compare(&[Some(5), Some(6)]).unwrap().diverged, [NodeId(1), NodeId(2)]);
+    }
+
+    #[test]
+    fn no_digest_is_an_error_and_not_an_agreement() {
+        assert_is!(compare(&[]), Err(Error::NotApplied(Cause::TimedOut)));
+        assert_is!(compare(&[None; 3]), Err(Error::NotApplied(Cause::Refused(_))));
+    }
+
+    #[test]
+    fn only_a_leader_begins_periodic_comparisons_and_one_at_a_time() {
+        let mut view = leader();
+        let mut comparisons = Comparisons::new(view.now, RUN, Some(ms(100)));
+        assert!(!comparisons.is_due(view.pass(99)));
+        assert!(!comparisons.is_due(follower(2).pass(100)));
+        assert!(comparisons.is_due(view.pass(1)));
+        comparisons.begin(&view, BUNDLE, None);
+        assert!(!comparisons.is_due(view.pass(100)));
+    }
+}

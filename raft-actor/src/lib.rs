@@ -76,6 +76,8 @@ mod status;
 #[doc(hidden)]
 pub mod stored;
 mod sync;
+#[cfg(test)]
+mod testing;
 mod view;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].

@@ -60,3 +60,48 @@ impl Shutdown {
         view.now >= self.deadline || (saved && callers_answered && handed_over)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn a_leader_offers_the_leadership_to_each_live_voter_longest_log_first() {
+        let mut view = leader();
+        view.peer(2).matched = Index(99);
+        let mut shutdown = Shutdown::begin(&view);
+        for successor in [NodeId(3), NodeId(2)] {
+            assert_eq!(shutdown.tick(&view), Some(successor));
+            shutdown.on_offered(successor);
+            view.core.transfer = Some(successor);
+            assert_eq!(shutdown.tick(&view), None);
+            assert!(!shutdown.is_over(&view, true));
+            view.core.transfer = None;
+        }
+        assert_eq!(shutdown.tick(&view), None);
+        assert!(shutdown.is_over(&view, true));
+    }
+
+    #[test]
+    fn a_former_leader_stays_to_vote_until_another_leads() {
+        let mut shutdown = Shutdown::begin(&leader());
+        shutdown.tick(&leader());
+        let mut view = follower(1).without_leader();
+        shutdown.tick(&view);
+        assert!(!shutdown.is_over(&view, true));
+        view.core.soft_state.leader = Some(NodeId(2));
+        assert!(shutdown.is_over(&view, true));
+    }
+
+    #[test]
+    fn it_waits_for_callers_and_for_the_commit_index_to_be_saved_but_not_for_ever() {
+        let mut view = follower(2);
+        let shutdown = Shutdown::begin(&view);
+        assert!(shutdown.is_over(&view, true));
+        assert!(!shutdown.is_over(&view, false));
+        view.stored.hard_state.commit = Index(99);
+        assert!(!shutdown.is_over(view.pass(2999), true));
+        assert!(shutdown.is_over(view.pass(1), false));
+    }
+}

@@ -13,6 +13,8 @@
 
 mod checks;
 mod reports;
+#[cfg(test)]
+mod tests;
 mod verdicts;
 
 pub(crate) use self::checks::Checks;

@@ -19,6 +19,8 @@ mod joining;
 mod moves;
 mod planner;
 mod reconciler;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use self::founding::Founding;
 pub(crate) use self::goals::{GoalAction, Goals};

@@ -8,6 +8,8 @@ mod copies;
 mod leader_contact;
 mod liveness;
 mod table;
+#[cfg(test)]
+mod tests;
 mod versions;
 
 use std::time::Duration;

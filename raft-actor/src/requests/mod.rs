@@ -7,6 +7,8 @@
 mod batching;
 mod proposals;
 mod reads;
+#[cfg(test)]
+mod tests;
 
 use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;

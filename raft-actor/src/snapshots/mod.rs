@@ -13,6 +13,8 @@ mod compaction;
 mod outlived;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use self::compaction::Compaction;
 pub(crate) use self::outlived::{NOTHING_SHARED, Outlived, Remedy};

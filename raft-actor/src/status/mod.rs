@@ -3,6 +3,8 @@
 mod delays;
 mod leaderless;
 mod publisher;
+#[cfg(test)]
+mod tests;
 mod types;
 mod warnings;
 

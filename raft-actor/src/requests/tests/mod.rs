@@ -1,0 +1,4 @@
+//! Each tracker with its mailbox, and nothing else.
+
+mod proposals;
+mod reads;

@@ -1,0 +1,5 @@
+//! Each protocol of this folder, run alone.
+
+mod compaction;
+mod outlived;
+mod transfer;
