@@ -128,7 +128,7 @@ impl Comparison {
 mod tests {
     use super::*;
     use crate::bundle::BundleId;
-    use crate::testing::*;
+    use crate::test_support::*;
 
     const RUN: u64 = 8;
     const BUNDLE: u64 = 9;

@@ -77,7 +77,7 @@ mod status;
 pub mod stored;
 mod sync;
 #[cfg(test)]
-mod testing;
+mod test_support;
 mod view;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].

@@ -64,7 +64,7 @@ impl Shutdown {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::*;
+    use crate::test_support::*;
 
     #[test]
     fn a_leader_offers_the_leadership_to_each_live_voter_longest_log_first() {

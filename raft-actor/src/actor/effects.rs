@@ -8,7 +8,7 @@ use raft_proto::{
     Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId, Ready,
     Refusal, Replica, SoftState, Term,
 };
-use raft_storage::SnapshotFile;
+use raft_storage::{LogState, SnapshotFile};
 
 use super::workers::Done;
 use super::writer::Completed;
@@ -106,17 +106,19 @@ impl Actor {
     }
 
     pub(super) fn poll_writer(&mut self, cx: &mut Context<'_>) -> Flow {
-        while let Some(completed) = self.writer.poll(cx, self.now)? {
-            match completed {
-                Completed::Check => {}
-                Completed::Read(fetch, entries) => self.core.fetched(fetch, entries),
-                Completed::Write { id, before, took } => {
-                    self.shared.metrics.sync_seconds.record(took);
+        loop {
+            let &LogState { snapshot, last, .. } = self.writer.durable();
+            match self.writer.poll(cx, self.now)? {
+                None => return Ok(()),
+                Some(Completed::Check) => {}
+                Some(Completed::Read(fetch, entries)) => self.core.fetched(fetch, entries),
+                Some(Completed::Write(id, began, state)) => {
+                    self.shared.metrics.sync_seconds.record(self.now.saturating_sub(began));
                     self.core.advance(id);
-                    if before.snapshot != self.writer.durable().snapshot {
+                    if state.snapshot != snapshot {
                         self.on_snapshot_named();
                     }
-                    if before.last == Index(0) {
+                    if last == Index(0) {
                         for (founder, welcome) in Joining::first_welcomes(&self.view()) {
                             self.out().send_to_node(founder, welcome);
                         }
@@ -124,7 +126,6 @@ impl Actor {
                 }
             }
         }
-        Ok(())
     }
 
     /// Returns whether any job had ended.
@@ -402,10 +403,7 @@ impl Actor {
         }
     }
 
-    pub(super) fn receive_snapshot_parts(
-        &mut self,
-        actions: impl IntoIterator<Item = ReceiveAction>,
-    ) -> Flow {
+    pub(super) fn receive_snapshot_parts(&mut self, actions: Vec<ReceiveAction>) -> Flow {
         for action in actions {
             match action {
                 ReceiveAction::Answer(to, answer) => self.out().send(to, answer),

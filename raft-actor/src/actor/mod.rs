@@ -150,7 +150,7 @@ impl Actor {
             publisher: Publisher::new(shared.clone()),
             peers: Peers { addresses: Addresses::new(address, dialable), ..Peers::default() },
             proposals: Proposals::new(parts.proposals, shared.run, config.raft.forward_proposals),
-            reads: Reads::new(config.request_timeout),
+            reads: Reads::new(shared.reads.clone(), config.request_timeout),
             founding: Founding::new(me, parts.founders, had_data, config, now),
             joining: Joining::new(config),
             goals: Goals::default(),
@@ -236,7 +236,7 @@ impl Actor {
             self.carry_out(ready);
             self.poll_writer(cx)?;
         }
-        let room_for_reads = self.reads.on_applied(&self.shared.reads, self.now, applied);
+        let room_for_reads = self.reads.on_applied(self.now, applied);
         if self.has_health_work() {
             self.conclude_checks();
         }
@@ -266,7 +266,7 @@ impl Actor {
         for (overdue, stand_in) in self.proposals.tick(&view, self.applier.handed()) {
             self.core.withdraw(&overdue, stand_in);
         }
-        self.reads.tick(&self.shared.reads, self.now, view.leader().is_some());
+        self.reads.tick(self.now, view.leader().is_some());
 
         self.seek_cluster();
         self.announce_moves();
@@ -316,7 +316,7 @@ impl Actor {
     }
 
     fn take_reads(&mut self, ticked: bool) {
-        self.reads.take(&self.shared.reads, ticked, &mut self.yields[1], |confirm| {
+        self.reads.take(ticked, &mut self.yields[1], |confirm| {
             let now = self.clock.now();
             (now, self.core.read_index(now, confirm))
         });

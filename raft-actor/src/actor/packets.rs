@@ -9,7 +9,7 @@ use super::{Actor, Flow};
 use crate::StopReason;
 use crate::control::{Control, Note};
 use crate::membership::Joining;
-use crate::peers::{Peers, Sender, objection_to};
+use crate::peers::{Peers, Sender, why_refused};
 use crate::status::Subject;
 use crate::view::View;
 
@@ -29,12 +29,12 @@ impl Actor {
 
     fn receive(&mut self, packet: Packet) -> Flow {
         let Packet { cluster, from, epoch, to_incarnation, .. } = packet;
-        if let Some(objection) = objection_to(&packet, self.me.id, self.writer.cluster()) {
+        if let Some(reason) = why_refused(&packet, self.me.id, self.writer.cluster()) {
             let is_foreign = |theirs: &ClusterId| Some(*theirs) != self.writer.cluster();
             if let Some(theirs) = cluster.filter(is_foreign).filter(|_| packet.to == self.me.id) {
                 self.on_other_cluster(from.id, theirs);
             }
-            self.refuse(from.id, objection);
+            self.refuse(from.id, reason);
             return Ok(());
         }
         self.peers.versions.on_announced(from, packet.speaks());
@@ -54,8 +54,8 @@ impl Actor {
         match packet.body {
             Body::Raft(term, message) if addressed => self.on_raft(&sender, term, message)?,
             Body::Bulk(chunk) if addressed => {
-                let action = self.snapshot_receiver.on_chunk(from, chunk);
-                self.receive_snapshot_parts(action)?;
+                let actions = self.snapshot_receiver.on_chunk(from, chunk);
+                self.receive_snapshot_parts(actions)?;
             }
             Body::Control(bytes) => match Control::decode(&bytes) {
                 Ok(control) if addressed || matches!(control, Control::Hello { .. }) => {
@@ -210,13 +210,7 @@ impl Actor {
     }
 
     /// An answer to a greeting. Several protocols greet, so each is told.
-    fn on_here(
-        &mut self,
-        view: &View,
-        sender: &Sender,
-        via: &Address,
-        founders: &BTreeSet<NodeId>,
-    ) {
+    fn on_here(&mut self, view: &View, sender: &Sender, via: &Address, list: &BTreeSet<NodeId>) {
         let from = sender.replica;
         self.reconciler.on_here(self.now, from, via);
         if view.membership().contains(from) {
@@ -233,7 +227,7 @@ impl Actor {
         if let Some(welcome) = Joining::welcome_for(view, sender) {
             self.out().reply(sender, welcome);
         }
-        self.founding.on_answer(self.now, from, founders);
+        self.founding.on_answer(self.now, from, list);
         self.found_if_agreed();
     }
 

@@ -86,7 +86,7 @@ impl Actor {
         let cause = Cause::Stopped(reason.clone());
         self.applier.close();
         self.proposals.fail_callers(&cause);
-        self.reads.fail_callers(&self.shared.reads, &cause);
+        self.reads.fail_callers(&cause);
         self.goals.on_stop(self.me.id, &reason);
         self.compaction.fail_callers(&cause);
         self.comparisons.fail_callers(&cause);

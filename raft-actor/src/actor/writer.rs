@@ -22,28 +22,17 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) enum Completed {
     Check,
     Read(Fetch, Vec<Entry>),
-    Write {
-        id: WriteId,
-        /// What was durable before it.
-        before: LogState,
-        took: Duration,
-    },
+    /// With when it began, and what it has made durable.
+    Write(WriteId, Duration, LogState),
 }
 
-enum Outcome {
-    Checked,
-    Written(WriteId, LogState),
-    Read(Fetch, Vec<Entry>),
-}
-
-type Call = BoxFuture<'static, (Box<dyn LogStore>, Result<Outcome, StorageError>)>;
+type Call = BoxFuture<'static, (Box<dyn LogStore>, Result<Completed, StorageError>)>;
 
 pub(super) struct Writer {
     /// The store is here between calls, and inside `call` during one.
     store: Option<Box<dyn LogStore>>,
     call: Option<Call>,
     guard: WeakStoreGuard,
-    began: Duration,
     write: Option<Write>,
     /// At most one for the applier and one for each follower.
     fetches: VecDeque<Fetch>,
@@ -72,7 +61,6 @@ impl Writer {
             store: Some(store),
             call: None,
             guard,
-            began: Duration::ZERO,
             write: None,
             fetches: VecDeque::new(),
             read_next: false,
@@ -134,31 +122,24 @@ impl Writer {
         cx: &mut Context<'_>,
         now: Duration,
     ) -> Result<Option<Completed>, StorageError> {
-        if self.call.is_none() {
-            (self.began, self.call) = (now, self.next_call());
-        }
         // Taken out while it is polled, so that a call that panicked is not polled again.
-        let Some(mut call) = self.call.take() else { return Ok(None) };
+        let Some(mut call) = self.call.take().or_else(|| self.next_call(now)) else {
+            return Ok(None);
+        };
         let Poll::Ready((store, outcome)) = call.poll_unpin(cx) else {
             self.call = Some(call);
             return Ok(None);
         };
         self.store = Some(store);
-        Ok(Some(match outcome? {
-            Outcome::Checked => {
-                self.checks.passed = self.checks.begun;
-                Completed::Check
-            }
-            Outcome::Read(fetch, entries) => Completed::Read(fetch, entries),
-            Outcome::Written(id, state) => {
-                self.writing = false;
-                let before = std::mem::replace(&mut self.durable, state);
-                Completed::Write { id, before, took: now.saturating_sub(self.began) }
-            }
-        }))
+        match &outcome {
+            Ok(Completed::Check) => self.checks.passed = self.checks.begun,
+            Ok(Completed::Write(.., state)) => (self.writing, self.durable) = (false, *state),
+            _ => {}
+        }
+        outcome.map(Some)
     }
 
-    fn next_call(&mut self) -> Option<Call> {
+    fn next_call(&mut self, now: Duration) -> Option<Call> {
         let (checks, is_idle) = (&mut self.checks, self.write.is_none() && self.fetches.is_empty());
         checks.went_last = checks.wanted && (is_idle || !checks.went_last);
         if checks.went_last {
@@ -166,7 +147,7 @@ impl Writer {
             (checks.wanted, checks.begun) = (false, checks.begun.next());
             let check = async move {
                 let checked = store.check().await;
-                (store, checked.map(|()| Outcome::Checked))
+                (store, checked.map(|()| Completed::Check))
             };
             return Some(check.boxed());
         }
@@ -189,7 +170,7 @@ impl Writer {
         (state.base, state.last) = (base, last);
         let write = async move {
             let written = store.write(state, entries).await;
-            (store, written.map(|()| Outcome::Written(id, state)))
+            (store, written.map(|()| Completed::Write(id, now, state)))
         };
         Some(write.boxed())
     }
@@ -220,16 +201,16 @@ async fn read(
     store: &mut dyn LogStore,
     mut fetch: Fetch,
     stored: std::ops::Range<Index>,
-) -> Result<Outcome, StorageError> {
+) -> Result<Completed, StorageError> {
     let start = fetch.range.start;
     fetch.range.end = fetch.range.end.min(stored.end);
     if !stored.contains(&start) {
-        return Ok(Outcome::Read(fetch, Vec::new()));
+        return Ok(Completed::Read(fetch, Vec::new()));
     }
     let entries = store.read(fetch.range.clone(), fetch.max_bytes).await?;
     // Asking again and again would spin for ever.
     if entries.first().is_none_or(|first| first.id.index != start) {
         return Err(StorageError::corrupt("the log", format!("entry {start} is missing")));
     }
-    Ok(Outcome::Read(fetch, entries))
+    Ok(Completed::Read(fetch, entries))
 }

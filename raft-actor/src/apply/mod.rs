@@ -76,8 +76,7 @@ impl<S: StateMachine> Applier<S> {
         if let Err(reason) = outcome.unwrap_or_else(|panic| Err(StopReason::panic(&*panic))) {
             let reason = self.name_command(reason);
             self.shared.note_stop(reason.clone());
-            let _ = reports.send(Report::Failed(reason)).await;
-            self.shared.wakeup.notify();
+            self.report(&reports, Report::Failed(reason)).await;
         }
         self.cell.write().await.take();
     }

@@ -3,7 +3,7 @@ use raft_proto::{Change, Index, NodeId};
 use super::*;
 use crate::control::{MemberRole, Report};
 use crate::requests::Question;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 const CHECK: u64 = 9;

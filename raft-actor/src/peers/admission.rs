@@ -27,7 +27,7 @@ pub(crate) struct Sender {
 
 /// Why node `me` of `cluster` must not act on `packet`, if it must not.
 #[inline]
-pub(crate) fn objection_to(
+pub(crate) fn why_refused(
     packet: &Packet,
     me: NodeId,
     cluster: Option<ClusterId>,

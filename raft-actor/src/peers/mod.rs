@@ -17,7 +17,7 @@ use std::time::Duration;
 use raft_proto::{Address, NodeId, Replica};
 
 pub(crate) use self::addresses::{AddressList, Addresses};
-pub(crate) use self::admission::{Refusals, Sender, objection_to};
+pub(crate) use self::admission::{Refusals, Sender, why_refused};
 use self::copies::Copies;
 use self::leader_contact::LeaderContact;
 use self::liveness::Liveness;

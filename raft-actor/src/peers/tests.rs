@@ -5,16 +5,16 @@ use raft_proto::{Change, ClusterId, Index};
 use super::*;
 use crate::Event;
 use crate::control::Note;
-use crate::testing::*;
+use crate::test_support::*;
 
 #[test]
 fn a_packet_for_another_node_or_cluster_is_refused() {
     let mut packet = Packet::new(replica(1), address(1), NodeId(2), Body::Control(Bytes::new()));
     packet.cluster = Some(CLUSTER);
-    assert_eq!(objection_to(&packet, NodeId(2), Some(CLUSTER)), None);
-    assert_eq!(objection_to(&packet, NodeId(2), None), None);
-    assert!(objection_to(&packet, NodeId(3), Some(CLUSTER)).unwrap().contains("wants node 2"));
-    assert!(objection_to(&packet, NodeId(2), Some(ClusterId(1))).unwrap().contains("belongs to"));
+    assert_eq!(why_refused(&packet, NodeId(2), Some(CLUSTER)), None);
+    assert_eq!(why_refused(&packet, NodeId(2), None), None);
+    assert!(why_refused(&packet, NodeId(3), Some(CLUSTER)).unwrap().contains("wants node 2"));
+    assert!(why_refused(&packet, NodeId(2), Some(ClusterId(1))).unwrap().contains("belongs to"));
 }
 
 #[test]

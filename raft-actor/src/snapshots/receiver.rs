@@ -7,6 +7,8 @@
 //! The order survives a crash at any step: the file is made durable, then one write to the log
 //! names it, and only then are older files deleted.
 
+use std::mem;
+
 use bytes::Bytes;
 use raft_proto::{Index, LogId, Replica, Term};
 use raft_storage::{IncomingSnapshot, SnapshotFile, SnapshotId, Snapshots, StorageError};
@@ -104,19 +106,20 @@ impl SnapshotReceiver {
             }
             other => *other = Some(Transfer { from, term, id, partial: None, queue: Vec::new() }),
         }
-        Vec::from_iter(self.store())
-    }
-
-    pub(crate) fn on_chunk(&mut self, from: Replica, chunk: Bytes) -> Option<ReceiveAction> {
-        let takes = |it: &&mut Transfer| it.from == from && it.queue.len() <= Chunk::WINDOW;
-        self.transfer.as_mut().filter(takes)?.queue.push(chunk);
         self.store()
     }
 
-    fn store(&mut self) -> Option<ReceiveAction> {
-        let Transfer { id, partial, queue, .. } = self.transfer.as_mut().filter(|_| !self.busy)?;
+    pub(crate) fn on_chunk(&mut self, from: Replica, chunk: Bytes) -> Vec<ReceiveAction> {
+        let takes = |it: &&mut Transfer| it.from == from && it.queue.len() <= Chunk::WINDOW;
+        let Some(transfer) = self.transfer.as_mut().filter(takes) else { return Vec::new() };
+        transfer.queue.push(chunk);
+        self.store()
+    }
+
+    fn store(&mut self) -> Vec<ReceiveAction> {
+        let Some(it) = self.transfer.as_mut().filter(|_| !self.busy) else { return Vec::new() };
         self.busy = true;
-        Some(ReceiveAction::Store(StoreJob(*id, partial.take(), std::mem::take(queue))))
+        vec![ReceiveAction::Store(StoreJob(it.id, it.partial.take(), mem::take(&mut it.queue)))]
     }
 
     pub(crate) fn on_stored(&mut self, stored: Result<Stored, StorageError>) -> Vec<ReceiveAction> {
@@ -128,8 +131,9 @@ impl SnapshotReceiver {
                 let (bytes, more) = (partial.received(), !transfer.queue.is_empty());
                 transfer.partial = Some(partial);
                 self.transfer = Some(transfer);
-                let have = ReceiveAction::Answer(from, Control::Have { id, bytes, gap });
-                more.then(|| self.store()).flatten().into_iter().chain([have]).collect()
+                let mut actions = if more { self.store() } else { Vec::new() };
+                actions.push(ReceiveAction::Answer(from, Control::Have { id, bytes, gap }));
+                actions
             }
             Ok(Stored::Whole(file)) => vec![ReceiveAction::Show(from, term, file)],
             Err(error) => {

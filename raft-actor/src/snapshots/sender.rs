@@ -141,12 +141,8 @@ impl SnapshotSender {
         self.transfers.get_mut(&peer).filter(|transfer| transfer.file.id() == id)
     }
 
-    pub(crate) fn on_read(
-        &mut self,
-        view: &View,
-        ReadDone(peer, id, chunk): ReadDone,
-    ) -> Vec<SendAction> {
-        let size = self.chunk_bytes;
+    pub(crate) fn on_read(&mut self, view: &View, done: ReadDone) -> Vec<SendAction> {
+        let (ReadDone(peer, id, chunk), size) = (done, self.chunk_bytes);
         // The job may have been for an earlier transfer of the same file.
         let awaits = |it: &&mut Transfer| (it.phase == Phase::Verifying) == chunk.is_none();
         let Some(transfer) = self.transfer(peer, id).filter(awaits) else { return Vec::new() };

@@ -7,7 +7,7 @@ use super::*;
 use crate::Config;
 use crate::membership::{Founding, Healing};
 use crate::snapshots::Outlived;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 #[test]

@@ -6,7 +6,7 @@ use raft_proto::{Index, Membership, NodeId};
 use crate::Config;
 use crate::control::Objection;
 use crate::membership::Founding;
-use crate::testing::*;
+use crate::test_support::*;
 
 /// By now a founder of several has listened for long enough.
 const LISTENED: Duration = Duration::from_secs(1);

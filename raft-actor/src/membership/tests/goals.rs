@@ -2,7 +2,7 @@ use raft_proto::{Index, LogId, NodeId, Term};
 
 use crate::control::{Goal, Reach, Verdict};
 use crate::membership::{GoalAction, Goals};
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 use crate::{Cause, Error, StopReason};
 

@@ -3,7 +3,7 @@ use raft_proto::{Change, Index, NodeId};
 use crate::control::Control;
 use crate::membership::{Healing, Reconciler};
 use crate::peers::Sender;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 /// What the leader proposes while these members answer it.

@@ -7,7 +7,7 @@ use crate::Config;
 use crate::control::{Control, Note, Objection};
 use crate::membership::{Founding, Joining};
 use crate::peers::Sender;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 /// The answer of a node that was started at `started`, and lists no founders.

@@ -1,7 +1,7 @@
 use raft_proto::{Address, Change, NodeId};
 
 use crate::membership::Moves;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 /// With overrides that put each of these members at the address of another number.

@@ -6,7 +6,7 @@ use raft_proto::{Change, Index, NodeId, Refusal, Term};
 use crate::control::{Goal, Reach, Verdict};
 use crate::membership::ReconcileAction::{self, Answer, HandOver, Probe, Propose};
 use crate::membership::Reconciler;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 const REQUEST: u64 = 9;

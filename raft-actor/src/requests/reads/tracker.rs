@@ -8,6 +8,7 @@
 //! the core is asked.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use raft_proto::{Confirm, Index, ReadId};
@@ -20,6 +21,7 @@ use crate::requests::batching::Yield;
 const MAX_PIPELINED: usize = 4;
 
 pub(crate) struct Reads {
+    mailbox: Arc<ReadMailbox>,
     timeout: Duration,
     /// In order of arrival, so the confirmed ones come first.
     groups: VecDeque<Waiting>,
@@ -35,8 +37,8 @@ struct Waiting {
 }
 
 impl Reads {
-    pub(crate) fn new(timeout: Duration) -> Reads {
-        Reads { timeout, groups: VecDeque::new() }
+    pub(crate) fn new(mailbox: Arc<ReadMailbox>, timeout: Duration) -> Reads {
+        Reads { mailbox, timeout, groups: VecDeque::new() }
     }
 
     /// Takes a group from the mailbox, if it is time to. `ask` then asks the core to confirm it, and
@@ -44,14 +46,13 @@ impl Reads {
     /// joined, so `ask` reads the clock itself.
     pub(crate) fn take(
         &mut self,
-        mailbox: &ReadMailbox,
         ticked: bool,
         yielding: &mut Yield,
         ask: impl FnOnce(Confirm) -> (Duration, ReadId),
     ) {
         let yielding = if ticked { &mut Yield::Done } else { yielding };
         if (ticked || self.groups.len() < MAX_PIPELINED)
-            && let Some((group, confirm, callers)) = mailbox.take(yielding)
+            && let Some((group, confirm, callers)) = self.mailbox.take(yielding)
         {
             let (since, id) = ask(confirm);
             self.groups.push_back(Waiting { group, callers, id, since, index: None });
@@ -67,35 +68,30 @@ impl Reads {
 
     /// Lets the groups go ahead that can. Returns whether that has made room for one that had to be
     /// left in the mailbox.
-    pub(crate) fn on_applied(
-        &mut self,
-        mailbox: &ReadMailbox,
-        now: Duration,
-        applied: Index,
-    ) -> bool {
+    pub(crate) fn on_applied(&mut self, now: Duration, applied: Index) -> bool {
         let was_full = self.groups.len() >= MAX_PIPELINED;
         let may_read = |waiting: &mut Waiting| waiting.index.is_some_and(|at| at <= applied);
         while let Some(Waiting { group, callers, since, .. }) = self.groups.pop_front_if(may_read) {
-            mailbox.answer(&group, callers, Ok((since + self.timeout).saturating_sub(now)));
+            self.mailbox.answer(&group, callers, Ok((since + self.timeout).saturating_sub(now)));
         }
         was_full && self.groups.len() < MAX_PIPELINED
     }
 
     /// Fails the groups that are overdue.
-    pub(crate) fn tick(&mut self, mailbox: &ReadMailbox, now: Duration, has_leader: bool) {
+    pub(crate) fn tick(&mut self, now: Duration, has_leader: bool) {
         let cause = if has_leader { Cause::TimedOut } else { Cause::NoLeader };
         while let Some(late) = self.groups.pop_front_if(|it| it.since + self.timeout <= now) {
-            mailbox.answer(&late.group, late.callers, Err(cause.clone()));
+            self.mailbox.answer(&late.group, late.callers, Err(cause.clone()));
         }
     }
 
-    pub(crate) fn fail_callers(&mut self, mailbox: &ReadMailbox, cause: &Cause) {
-        mailbox.close(cause.clone());
-        if let Some((group, ..)) = mailbox.take(&mut Yield::Done) {
+    pub(crate) fn fail_callers(&mut self, cause: &Cause) {
+        self.mailbox.close(cause.clone());
+        if let Some((group, ..)) = self.mailbox.take(&mut Yield::Done) {
             let _ = group.set(Err(cause.clone()));
         }
         for Waiting { group, callers, .. } in self.groups.drain(..) {
-            mailbox.answer(&group, callers, Err(cause.clone()));
+            self.mailbox.answer(&group, callers, Err(cause.clone()));
         }
     }
 

@@ -5,7 +5,7 @@ use raft_proto::{Entry, Index, LogId, NodeId, Payload, Term};
 
 use crate::bundle::Item;
 use crate::requests::{ProposalMailbox, Proposals, Ticket, Yield};
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 use crate::{Cause, Encoding, Error, StopReason};
 

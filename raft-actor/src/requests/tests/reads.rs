@@ -6,24 +6,28 @@ use tokio::sync::SetOnce;
 
 use crate::requests::{ReadMailbox, Reads, Yield};
 use crate::sync::Wakeup;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::{Cause, StopReason};
 
-struct Reader(ReadMailbox, Reads);
+struct Reader {
+    mailbox: Arc<ReadMailbox>,
+    reads: Reads,
+}
 
 impl Reader {
     fn new() -> Reader {
-        Reader(ReadMailbox::default(), Reads::new(ms(5000)))
+        let mailbox = Arc::<ReadMailbox>::default();
+        Reader { reads: Reads::new(mailbox.clone(), ms(5000)), mailbox }
     }
 
     fn join(&self, confirm: Confirm) -> Arc<SetOnce<Result<Duration, Cause>>> {
-        self.0.join(confirm, &Wakeup::default()).unwrap()
+        self.mailbox.join(confirm, &Wakeup::default()).unwrap()
     }
 
     /// Takes a group at time zero, if the tracker will, and returns how it is to be confirmed.
     fn take(&mut self, id: ReadId) -> Option<Confirm> {
         let mut asked = None;
-        self.1.take(&self.0, false, &mut Yield::Done, |confirm| {
+        self.reads.take(false, &mut Yield::Done, |confirm| {
             asked = Some(confirm);
             (Duration::ZERO, id)
         });
@@ -36,12 +40,12 @@ fn a_read_goes_ahead_once_it_is_confirmed_and_that_index_is_applied() {
     let (mut node, [id]) = (Reader::new(), read_ids());
     let group = node.join(Confirm::Quorum);
     node.take(id);
-    node.1.on_applied(&node.0, ms(1), Index(9));
-    node.1.on_confirmed(id, Index(10));
-    node.1.on_applied(&node.0, ms(2), Index(9));
+    node.reads.on_applied(ms(1), Index(9));
+    node.reads.on_confirmed(id, Index(10));
+    node.reads.on_applied(ms(2), Index(9));
     assert_is!(group.get(), None);
-    assert_eq!(node.1.awaited(), Some(Index(10)));
-    node.1.on_applied(&node.0, ms(3), Index(10));
+    assert_eq!(node.reads.awaited(), Some(Index(10)));
+    node.reads.on_applied(ms(3), Index(10));
     assert_is!(group.get(), Some(Ok(left)) if *left == ms(4997));
 }
 
@@ -52,8 +56,8 @@ fn a_confirmation_does_not_count_for_a_caller_that_came_after_it_was_asked_for()
     node.take(first);
     let late = node.join(Confirm::Quorum);
     node.take(second);
-    node.1.on_confirmed(first, Index(10));
-    node.1.on_applied(&node.0, ms(1), Index(10));
+    node.reads.on_confirmed(first, Index(10));
+    node.reads.on_applied(ms(1), Index(10));
     assert_is!((early.get(), late.get()), (Some(Ok(_)), None));
 }
 
@@ -71,8 +75,8 @@ fn only_a_few_groups_wait_and_the_next_is_taken_once_there_is_room() {
     let (mut node, ids) = (Reader::new(), read_ids::<5>());
     let taken = ids.map(|id| (node.join(Confirm::Quorum), node.take(id)).1.is_some());
     assert_eq!(taken, [true, true, true, true, false]);
-    node.1.on_confirmed(ids[0], Index(10));
-    assert!(node.1.on_applied(&node.0, ms(1), Index(10)));
+    node.reads.on_confirmed(ids[0], Index(10));
+    assert!(node.reads.on_applied(ms(1), Index(10)));
     assert!(node.take(ids[4]).is_some());
 }
 
@@ -81,12 +85,12 @@ fn a_read_fails_at_its_deadline_or_when_the_node_stops() {
     let (mut node, [id]) = (Reader::new(), read_ids());
     let taken = node.join(Confirm::Quorum);
     node.take(id);
-    node.1.tick(&node.0, ms(4999), false);
+    node.reads.tick(ms(4999), false);
     assert_is!(taken.get(), None);
-    node.1.tick(&node.0, ms(5000), false);
+    node.reads.tick(ms(5000), false);
     assert_is!(taken.get(), Some(Err(Cause::NoLeader)));
 
     let in_mailbox = node.join(Confirm::Quorum);
-    node.1.fail_callers(&node.0, &Cause::Stopped(StopReason::Shutdown));
+    node.reads.fail_callers(&Cause::Stopped(StopReason::Shutdown));
     assert_is!(in_mailbox.get(), Some(Err(Cause::Stopped(_))));
 }

@@ -1,7 +1,7 @@
 use raft_proto::{Entry, Index, LogId, Payload};
 
 use crate::snapshots::Compaction;
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 use crate::{Config, Error};
 

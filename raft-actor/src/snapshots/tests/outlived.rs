@@ -2,7 +2,7 @@ use raft_proto::{ClusterId, Index, LogId, PeerState};
 
 use crate::apply::Position;
 use crate::snapshots::{NOTHING_SHARED, Outlived, Remedy};
-use crate::testing::*;
+use crate::test_support::*;
 
 const FOUND: Option<Position> = Some(Position { cluster: CLUSTER, index: Index(50) });
 

@@ -7,7 +7,7 @@ use raft_storage::{SnapshotFile, Snapshots};
 
 use crate::control::{Chunk, Control, Note};
 use crate::snapshots::{ReceiveAction, SendAction, SnapshotReceiver, SnapshotSender};
-use crate::testing::*;
+use crate::test_support::*;
 use crate::view::View;
 
 const CHUNK_BYTES: usize = 100;
@@ -79,7 +79,7 @@ impl Transfer {
                     if offset.is_some_and(self.loses) {
                         continue;
                     }
-                    Vec::from_iter(self.receiver.on_chunk(replica(1), chunk))
+                    self.receiver.on_chunk(replica(1), chunk)
                 }
             };
             for answer in self.receive(arrived) {
