@@ -27,7 +27,7 @@ pub struct Config {
     /// The most log that a leader keeps back for live followers, beyond the one snapshot interval
     /// that every node keeps. Default 256 MiB.
     pub max_retained_bytes: u64,
-    /// The size of the pieces in which a snapshot is sent, 1 MiB at most. Default 256 KiB.
+    /// The size of the chunks in which a snapshot is sent, 1 MiB at most. Default 256 KiB.
     pub snapshot_chunk_bytes: usize,
     /// How many client sessions the cluster remembers. The setting of the node that opens a
     /// session is written to the log with it. Default 10,000.
@@ -122,7 +122,7 @@ impl Config {
         Ok(())
     }
 
-    /// A packet holds one append, one command larger than that, or one piece of a snapshot.
+    /// A packet holds one append, one command larger than that, or one chunk of a snapshot.
     pub(crate) fn max_packet_bytes(&self) -> usize {
         self.max_command_bytes.max(MAX_APPEND_BYTES) + MIB
     }

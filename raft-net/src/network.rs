@@ -9,7 +9,7 @@ use crate::{Inbox, NetError, Packet};
 /// Carries one node's packets, one way and best effort.
 ///
 /// Packets may be lost, delayed, reordered or repeated, but never altered. Keeping them in order
-/// is faster. Snapshots travel as packets too: the node splits them, bounds how many pieces are
+/// is faster. Snapshots travel as packets too: the node splits them, bounds how many chunks are
 /// in flight, and resumes after a loss.
 ///
 /// Put [`#[async_trait]`](macro@async_trait), which `raft_actor` re-exports, on the `impl`. Without

@@ -45,7 +45,7 @@ pub enum Body {
     Raft(Term, Message),
     /// A small message between actors: founding, membership requests, digests.
     Control(Bytes),
-    /// A piece of a snapshot. It should not delay the other kinds.
+    /// A chunk of a snapshot. It should not delay the other kinds.
     Bulk(Bytes),
 }
 
@@ -100,7 +100,7 @@ impl Packet {
         Packet::OVERHEAD + self.reply_to.as_str().len() + body
     }
 
-    /// Whether this is a piece of a snapshot, which other packets should not wait behind.
+    /// Whether this is a chunk of a snapshot, which other packets should not wait behind.
     pub fn is_bulk(&self) -> bool {
         matches!(self.body, Body::Bulk(_))
     }

@@ -46,7 +46,7 @@ pub(crate) enum Control {
 
     /// The leader of `term` offers a snapshot, and asks how much of it has arrived.
     Offer { term: Term, id: SnapshotId },
-    /// The follower has stored this many bytes of it. With `gap`, an empty piece has shown that
+    /// The follower has stored this many bytes of it. With `gap`, an empty chunk has shown that
     /// later ones were lost.
     Have { id: SnapshotId, bytes: u64, gap: bool },
     /// The follower needs no more of it: it is installed, or it could not be stored.
@@ -139,7 +139,7 @@ impl Control {
     }
 }
 
-/// A piece of a snapshot file. An empty one asks whether all before it have arrived.
+/// A chunk of a snapshot file. An empty one asks whether all before it have arrived.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     pub(crate) id: SnapshotId,

@@ -18,7 +18,7 @@ const MAX_LINKS: usize = 4 * Membership::MAX_MEMBERS;
 pub(super) struct Link {
     pub(super) peer: NodeId,
     pub(super) address: Address,
-    /// It carries snapshot pieces, which would delay heartbeats on a shared connection.
+    /// It carries snapshot chunks, which would delay heartbeats on a shared connection.
     pub(super) bulk: bool,
     pub(super) queue: Queue,
     /// Ends the task's backoff, so that it dials at once.
