@@ -22,8 +22,8 @@ pub fn frames(data: &[u8]) {
 /// Parses `data` as each side's half of a handshake.
 pub fn handshake(data: &[u8]) {
     for stream in [data, &seal(MAGIC, data)] {
-        greeting::<Hello>(stream);
-        greeting::<Reply>(stream);
+        handshake_message::<Hello>(stream);
+        handshake_message::<Reply>(stream);
     }
 }
 
@@ -50,8 +50,8 @@ fn packets(stream: &[u8], piece: usize) -> Vec<Packet> {
     packets
 }
 
-fn greeting<G: HandshakeMessage + Debug + PartialEq>(stream: &[u8]) {
-    if let Ok(Parsed::Whole(greeting)) = G::parse(stream) {
-        assert_eq!(G::parse(&greeting.encode()), Ok(Parsed::Whole(greeting)));
+fn handshake_message<M: HandshakeMessage + Debug + PartialEq>(stream: &[u8]) {
+    if let Ok(Parsed::Whole(message)) = M::parse(stream) {
+        assert_eq!(M::parse(&message.encode()), Ok(Parsed::Whole(message)));
     }
 }

@@ -111,7 +111,7 @@ impl From<io::Error> for StorageError {
 }
 
 /// A file that the running node needs is gone or changed.
-pub(crate) fn lost(path: &Path, how: &str) -> StorageError {
+pub(crate) fn file_lost(path: &Path, how: &str) -> StorageError {
     StorageError::other(format!(
         "{} was {how} while the node was running, so its data would not survive a restart",
         path.display()

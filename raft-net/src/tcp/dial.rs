@@ -5,8 +5,8 @@
 //! `STAGGER`, and the first to complete the handshake wins. Once connected, the link follows the
 //! name: it keeps the old connection until the peer answers at a new address.
 //!
-//! A stale or wrong address is safe to try. The handshake names the node and the cluster that are
-//! wanted, so another node refuses it before any packet is sent.
+//! A stale or wrong address is safe to try. A node with another id, or of another cluster, refuses
+//! the handshake. Any other mistake is left to the checks that a node makes on each packet.
 
 use std::future::pending;
 use std::io;

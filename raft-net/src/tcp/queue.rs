@@ -138,7 +138,7 @@ impl Queue {
     }
 
     /// Whether anything was sent since the last call. Also frees what a burst left allocated.
-    pub(super) fn take_used(&self) -> bool {
+    pub(super) fn take_activity(&self) -> bool {
         let mut state = lock(&self.state);
         state.frames.shrink_to(MAX_DIRECT_BYTES);
         mem::take(&mut state.used)

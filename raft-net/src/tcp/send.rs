@@ -3,10 +3,13 @@
 //! The task dials when a packet is queued, and backs off after each failure. A failure also drops
 //! what is queued. That is safe, because Raft sends again whatever still matters.
 //!
-//! The node is told one of two things. `Unreachable` says only that packets may be lost. `Down` says
-//! that the peer's process is dead, which lets a follower call an election early. So it takes more
-//! evidence: the peer closed the connection, and the same socket address then refused a new one. A
-//! timeout never counts, since a partition looks the same.
+//! The node is told one of three things:
+//!
+//! - `Unreachable` says only that packets may be lost.
+//! - `Refused` says the same, and gives the reason why a handshake failed.
+//! - `Down` says that the peer's process is dead, which lets a follower call an election early. So
+//!   it takes more evidence: the peer closed the connection, and the same socket address then
+//!   refused a new one. A timeout never counts, since a partition looks the same.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -88,8 +91,10 @@ impl Task<'_> {
             }
             tokio::select! {
                 () = queue.changed() => {}
-                _ = self.idle_checks.tick() => if !queue.take_used() && self.shared.table.retire(self.link) {
-                    return false;
+                _ = self.idle_checks.tick() => {
+                    if !queue.take_activity() && self.shared.table.retire(self.link) {
+                        return false;
+                    }
                 }
             }
         }
@@ -183,7 +188,7 @@ impl Task<'_> {
                     biased;
                     () = queue.changed() => {}
                     _ = self.idle_checks.tick() => {
-                        if !queue.take_used() {
+                        if !queue.take_activity() {
                             return Ok(());
                         }
                         batch = Vec::new();

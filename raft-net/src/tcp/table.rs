@@ -40,7 +40,8 @@ impl Table {
         links.iter().find(carries).map(|link| act(link)).is_some()
     }
 
-    /// Adds a link to carry `packet`, unless the table is full. Only `send` calls this.
+    /// Adds a link to carry `packet`, unless the table is full. Only `TcpNetwork::send` calls this,
+    /// so two calls never race.
     pub(super) fn add(&self, address: &Address, packet: &Packet) -> Option<Arc<Link>> {
         if self.count.load(Ordering::Relaxed) >= MAX_LINKS {
             return None;

@@ -69,5 +69,5 @@ async fn a_peer_that_gets_the_last_descriptor_keeps_it_for_its_handshake() {
         advance(Duration::from_millis(50)).await;
     }
     stream.write_all(&hello(1, 2)).await.unwrap();
-    assert_eq!(read_greeting(&mut stream).await, ACCEPTED);
+    assert_eq!(read_handshake(&mut stream).await, ACCEPTED);
 }

@@ -62,7 +62,7 @@ async fn a_callers_address_forges_no_line() {
     let (log, node) = (Log::capture(), Node::tcp(2).await);
     let fixed = hello_payload([1, 1], 0, 1, 3);
     let address = [&[FORGERY.len() as u8, 0], FORGERY.as_bytes()].concat();
-    let hello = greeting(&[&fixed[..fixed.len() - b"..here".len()], &address].concat());
+    let hello = handshake(&[&fixed[..fixed.len() - b"..here".len()], &address].concat());
     read_refusal(&mut connect(&node, &hello).await).await;
     assert_one_clean_line(&log.text());
 }

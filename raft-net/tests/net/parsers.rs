@@ -3,7 +3,7 @@ use std::time::Duration;
 use raft_net::{Body, NetError, Packet, fuzz};
 use raft_proto::{Entry, LogId, Membership, Message, Payload, Replica, SnapshotMeta};
 
-use crate::support::{ACCEPTED, carrying, encoded, frame, greeting, hello_payload, packet};
+use crate::support::{ACCEPTED, carrying, encoded, frame, handshake, hello_payload, packet};
 
 /// Packets in which every number takes the most room that it can.
 fn widest_packets() -> Vec<Packet> {
@@ -93,7 +93,7 @@ fn mangled_frames_break_no_promise_of_the_parser() {
 #[test]
 fn mangled_handshakes_break_no_promise_of_the_parser() {
     let payloads = [hello_payload([1, 3], 0, 1, 2), ACCEPTED.into(), b"\x01\x02\x00no".into()];
-    let samples = [payloads.clone(), payloads.map(|payload| greeting(&payload))].concat();
+    let samples = [payloads.clone(), payloads.map(|payload| handshake(&payload))].concat();
     for seed in 0..20_000 {
         fuzz::handshake(&mutate(&mut fastrand::Rng::with_seed(seed), &samples));
     }

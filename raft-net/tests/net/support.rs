@@ -184,7 +184,7 @@ pub(crate) fn encoded(packet: &Packet) -> Vec<u8> {
     payload
 }
 
-pub(crate) fn greeting(payload: &[u8]) -> Vec<u8> {
+pub(crate) fn handshake(payload: &[u8]) -> Vec<u8> {
     [b"RAFTACTR", &frame(payload)[..]].concat()
 }
 
@@ -195,7 +195,7 @@ pub(crate) fn hello_payload(versions: [u16; 2], group: u64, from: u64, to: u64) 
 }
 
 pub(crate) fn hello(from: u64, to: u64) -> Vec<u8> {
-    greeting(&hello_payload([1, 1], 0, from, to))
+    handshake(&hello_payload([1, 1], 0, from, to))
 }
 
 pub(crate) const ACCEPTED: [u8; 3] = [0, 1, 0];
@@ -213,7 +213,7 @@ pub(crate) async fn read_packet(stream: &mut TcpStream) -> Packet {
     Packet::decode(&read_frame(stream).await).unwrap()
 }
 
-pub(crate) async fn read_greeting(stream: &mut (impl AsyncRead + Unpin)) -> Vec<u8> {
+pub(crate) async fn read_handshake(stream: &mut (impl AsyncRead + Unpin)) -> Vec<u8> {
     let mut magic = [0; 8];
     soon(stream.read_exact(&mut magic)).await.unwrap();
     assert_eq!(&magic, b"RAFTACTR");
@@ -221,7 +221,7 @@ pub(crate) async fn read_greeting(stream: &mut (impl AsyncRead + Unpin)) -> Vec<
 }
 
 pub(crate) async fn read_refusal(stream: &mut (impl AsyncRead + Unpin)) -> String {
-    let reply = read_greeting(stream).await;
+    let reply = read_handshake(stream).await;
     assert_eq!(reply[0], 1, "it was not refused");
     String::from_utf8(reply[3..].to_vec()).unwrap()
 }
@@ -235,15 +235,15 @@ pub(crate) async fn connect(node: &Node, bytes: &[u8]) -> TcpStream {
 /// Plays node `from` up to the end of the handshake.
 pub(crate) async fn connect_as(from: u64, node: &Node) -> TcpStream {
     let mut stream = connect(node, &hello(from, node.id)).await;
-    assert_eq!(read_greeting(&mut stream).await, ACCEPTED);
+    assert_eq!(read_handshake(&mut stream).await, ACCEPTED);
     stream
 }
 
 /// Plays the side that accepts, up to the end of the handshake.
 pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     let (mut stream, _) = soon(listener.accept()).await.unwrap();
-    read_greeting(&mut stream).await;
-    stream.write_all(&greeting(&ACCEPTED)).await.unwrap();
+    read_handshake(&mut stream).await;
+    stream.write_all(&handshake(&ACCEPTED)).await.unwrap();
     stream
 }
 

@@ -14,7 +14,7 @@ use super::manifest;
 use super::segment::Segment;
 use crate::Snapshots;
 use crate::disk::{Disk, File, Stat};
-use crate::error::{Context, Result, lost};
+use crate::error::{Context, Result, file_lost};
 
 const SAMPLE_BYTES: u64 = 4 << 10;
 
@@ -47,7 +47,7 @@ struct Sample {
 fn stat(disk: &dyn Disk, path: &Path) -> Result<Stat> {
     match disk.stat(path) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            Err(lost(path, "deleted or moved"))
+            Err(file_lost(path, "deleted or moved"))
         }
         found => found.doing("look up", path),
     }
@@ -60,8 +60,8 @@ impl Item {
 
     fn check(&self, disk: &dyn Disk) -> Result<()> {
         match stat(disk, &self.path)? {
-            found if found.file != self.expected.file => Err(lost(&self.path, "replaced")),
-            found if found.size < self.expected.size => Err(lost(&self.path, "cut short")),
+            found if found.file != self.expected.file => Err(file_lost(&self.path, "replaced")),
+            found if found.size < self.expected.size => Err(file_lost(&self.path, "cut short")),
             _ => Ok(()),
         }
     }
@@ -111,7 +111,7 @@ impl Inventory {
         let Some(Sample { file, path, offset, bytes }) = &self.sample else { return Ok(()) };
         let mut found = vec![0; bytes.len()];
         file.read_at(*offset, &mut found).doing("read", path)?;
-        if found == *bytes { Ok(()) } else { Err(lost(path, "overwritten")) }
+        if found == *bytes { Ok(()) } else { Err(file_lost(path, "overwritten")) }
     }
 
     /// When the whole directory has gone, that is the cause to give.
@@ -142,7 +142,7 @@ impl Inventory {
                 Ok(_) => self.snapshot = found,
                 Err(error) if error.lacks_descriptors() => {}
                 Err(error) if error.is_corruption() => {
-                    return Err(lost(&path, "replaced or damaged"));
+                    return Err(file_lost(&path, "replaced or damaged"));
                 }
                 Err(error) => return Err(error),
             }

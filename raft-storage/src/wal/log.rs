@@ -29,9 +29,9 @@ pub(crate) struct Log {
     settings: Settings,
     manifest: Manifest,
     pub(crate) state: Option<LogState>,
-    marks: SparseIndex,
+    index: SparseIndex,
     /// The segments before the last.
-    full: OpenSegments,
+    open_segments: OpenSegments,
     /// The last segment, and where its records end.
     tail: Option<(Segment, u64)>,
     /// The length of the last segment's file.
@@ -59,13 +59,13 @@ impl Log {
         if mode != Mode::Read && !was_used(&names) {
             Manifest::create(disk, dir)?;
         }
-        let Scan { manifest, state, marks, full, tail } = scan(disk, dir, &names, mode)?;
+        let Scan { manifest, state, index, open_segments, tail } = scan(disk, dir, &names, mode)?;
         let mut log = Log {
             settings: settings.clone(),
             manifest,
             state,
-            marks,
-            full,
+            index,
+            open_segments,
             allocated: tail.as_ref().map_or(0, |(_, end)| *end),
             tail,
             buffer: Vec::new(),
@@ -138,13 +138,11 @@ impl Log {
         if !is_consistent(&state, entries) || first > held + 1 || regrown {
             return Err(StorageError::other("the write would leave a gap in the log"));
         }
-        self.write_record(state, |out| segment::encode(&state, entries, out)).map(
-            |(number, offset)| {
-                if self.marks.note(number, offset, &state, entries) {
-                    self.unread.clear();
-                }
-            },
-        )?;
+        let encode = |out: &mut _| segment::encode(&state, entries, out);
+        let (number, offset) = self.write_record(state, encode)?;
+        if self.index.note(number, offset, &state, entries) {
+            self.unread.clear();
+        }
         self.state = Some(state);
         // Nothing is acknowledged that went to a deleted file.
         self.inventory.as_ref().map_or(Ok(()), Inventory::check_tail)?;
@@ -179,16 +177,16 @@ impl Log {
         if let Some(inventory) = &mut self.inventory {
             inventory.grown(*end);
         }
-        self.manifest.note().map(|()| (segment.head.number, offset))
+        self.manifest.note().map(|()| (segment.header.number, offset))
     }
 
     fn start_segment(&mut self, incarnation: u64) -> Result<()> {
         let number = self.manifest.extent.end;
         let previous_end = self.tail.as_ref().map_or(0, |(_, end)| *end);
-        let head = SegmentHeader { number, salt: incarnation.wrapping_add(number), previous_end };
+        let header = SegmentHeader { number, salt: incarnation.wrapping_add(number), previous_end };
         // If the directory was replaced, a file with the new segment's name is someone else's.
         self.inventory.as_ref().map_or(Ok(()), Inventory::check_log)?;
-        let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, head) {
+        let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, header) {
             // The last segment grows meanwhile, and the next write tries again.
             Err(error) if error.lacks_descriptors() && self.tail.is_some() => return Ok(()),
             created => created?,
@@ -201,19 +199,19 @@ impl Log {
             inventory.sample(&segment, segment.start)?;
         }
         if let Some((full, _)) = self.tail.replace((segment, self.allocated)) {
-            self.full.keep(full);
+            self.open_segments.keep(full);
         }
         Ok(())
     }
 
     fn drop_old_segments(&mut self) -> Result<()> {
         let first = self.manifest.extent.first;
-        let Some(oldest) = self.marks.oldest().filter(|mark| mark.segment > first) else {
+        let Some(oldest) = self.index.oldest().filter(|mark| mark.segment > first) else {
             return Ok(());
         };
         self.manifest.extent.first = oldest.segment;
         self.manifest.sync()?;
-        self.full.close_before(oldest.segment);
+        self.open_segments.close_before(oldest.segment);
         if let Some(inventory) = &mut self.inventory {
             inventory.forget_segments_before(oldest.segment);
         }
@@ -244,10 +242,10 @@ impl Log {
     /// The entries from `from` until the next mark.
     fn read_span(&mut self, from: Index) -> Result<Vec<Entry>> {
         let missing = || StorageError::other(format!("entry {from} is not in the log"));
-        let (mark, end) = self.marks.find(from).ok_or_else(missing)?;
+        let (mark, end) = self.index.find(from).ok_or_else(missing)?;
         let segment = match &self.tail {
-            Some((tail, _)) if tail.head.number == mark.segment => tail,
-            _ => self.full.get(&self.settings, mark.segment)?,
+            Some((tail, _)) if tail.header.number == mark.segment => tail,
+            _ => self.open_segments.get(&self.settings, mark.segment)?,
         };
         let (mut reader, mut offset, mut entries) = (segment.reader()?, mark.offset, Vec::new());
         while from + (entries.len() as u64) < end {

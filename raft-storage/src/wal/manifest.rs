@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Identity;
 use crate::disk::{Disk, File, Mode, parent, publish};
-use crate::error::{Context, Result, lost};
+use crate::error::{Context, Result, file_lost};
 use crate::header::{self, Magic};
 
 pub(super) const NAME: &str = "raft.manifest";
@@ -88,7 +88,7 @@ impl Manifest {
         let written = header::encode(MAGIC, &self.extent);
         let (offset, mut found) = ((self.turn ^ 1) * SECTOR, vec![0; written.len()]);
         self.file.read_at(offset as u64, &mut found).doing("read", &self.path)?;
-        if found == written { Ok(()) } else { Err(lost(&self.path, "overwritten")) }
+        if found == written { Ok(()) } else { Err(file_lost(&self.path, "overwritten")) }
     }
 
     /// Both copies are written, so that either names every segment.

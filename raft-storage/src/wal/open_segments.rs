@@ -21,7 +21,7 @@ impl OpenSegments {
     }
 
     pub(super) fn get(&mut self, settings: &Settings, number: u64) -> Result<&Segment> {
-        let held = self.0.iter().position(|segment| segment.head.number == number);
+        let held = self.0.iter().position(|segment| segment.header.number == number);
         let segment = match held.and_then(|at| self.0.remove(at)) {
             Some(segment) => segment,
             None => {
@@ -35,7 +35,7 @@ impl OpenSegments {
     }
 
     pub(super) fn close_before(&mut self, number: u64) {
-        self.0.retain(|segment| segment.head.number >= number);
+        self.0.retain(|segment| segment.header.number >= number);
     }
 
     fn make_room(&mut self) {

@@ -5,9 +5,11 @@
 //! record. To cut that would take back a vote or an acknowledgement, so it is an error.
 //!
 //! A record is known to have been synced if the manifest's offset is past it, or if a whole record
-//! or another segment follows it. With none of these, it is taken for torn. The manifest's offset is
-//! not synced with each write, which leaves one gap: if a power loss takes the offset back, and the
-//! last record is damaged as well, the damage looks like a tear.
+//! or another segment follows it. With none of these, it is taken for torn.
+//!
+//! The manifest's offset can be out of date: after a power loss, or if the later of its two copies
+//! is damaged. Damage to every record past it then looks like a tear. `docs/guarantees.md` lists
+//! these cases.
 
 use std::path::Path;
 
@@ -22,8 +24,8 @@ use crate::{LogState, StorageError};
 pub(super) struct Scan {
     pub(super) manifest: Manifest,
     pub(super) state: Option<LogState>,
-    pub(super) marks: SparseIndex,
-    pub(super) full: OpenSegments,
+    pub(super) index: SparseIndex,
+    pub(super) open_segments: OpenSegments,
     /// The last segment, and where its whole records end.
     pub(super) tail: Option<(Segment, u64)>,
 }
@@ -34,14 +36,14 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
     let mut scan = Scan {
         manifest,
         state: None,
-        marks: SparseIndex::default(),
-        full: OpenSegments::default(),
+        index: SparseIndex::default(),
+        open_segments: OpenSegments::default(),
         tail: None,
     };
     for number in extent.first..extent.end {
         let segment = Segment::open(disk, dir, number, mode)?;
         if let Some((previous, end)) = &scan.tail
-            && *end != segment.head.previous_end
+            && *end != segment.header.previous_end
         {
             return Err(previous.corrupt(*end, "is damaged, and later ones depend on it"));
         }
@@ -50,7 +52,7 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
             if !is_consistent(&record.state, &record.entries) {
                 return Err(segment.corrupt(offset, "contradicts itself"));
             }
-            scan.marks.note(number, offset, &record.state, &record.entries);
+            scan.index.note(number, offset, &record.state, &record.entries);
             (scan.state, offset) = (Some(record.state), next);
         }
         // Each record is synced before the next is written, so a later one is proof too.
@@ -59,7 +61,7 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
             return Err(segment.corrupt(offset, "was synced, and is damaged or missing"));
         }
         if let Some((previous, _)) = scan.tail.replace((segment, offset)) {
-            scan.full.keep(previous);
+            scan.open_segments.keep(previous);
         }
     }
 
@@ -76,7 +78,7 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
         }
     }
     let complete = match scan.state {
-        Some(state) => scan.marks.oldest().is_some_and(|mark| mark.index <= state.base.index + 1),
+        Some(state) => scan.index.oldest().is_some_and(|mark| mark.index <= state.base.index + 1),
         None => extent.first == 0,
     };
     if complete { Ok(scan) } else { stale("its segments do not hold the whole log") }

@@ -38,7 +38,7 @@ pub(super) struct Record {
 pub(super) struct Segment {
     pub(super) file: Arc<dyn File>,
     pub(super) path: PathBuf,
-    pub(super) head: SegmentHeader,
+    pub(super) header: SegmentHeader,
     /// The offset of the first record.
     pub(super) start: u64,
 }
@@ -62,8 +62,8 @@ pub(super) fn remove(
 }
 
 impl Segment {
-    pub(super) fn create(disk: &dyn Disk, dir: &Path, head: SegmentHeader) -> Result<Segment> {
-        let (path, bytes) = (path(dir, head.number), header::encode(MAGIC, &head));
+    pub(super) fn create(disk: &dyn Disk, dir: &Path, header: SegmentHeader) -> Result<Segment> {
+        let (path, bytes) = (path(dir, header.number), header::encode(MAGIC, &header));
         let create = || {
             let file = disk.open(&path, Mode::Create)?;
             file.write_at(0, &bytes)?;
@@ -71,17 +71,17 @@ impl Segment {
             disk.sync_dir(dir).map(|()| file)
         };
         let file = create().doing("create", &path)?;
-        Ok(Segment { file, path, head, start: bytes.len().next_multiple_of(ALIGN) as u64 })
+        Ok(Segment { file, path, header, start: bytes.len().next_multiple_of(ALIGN) as u64 })
     }
 
     pub(super) fn open(disk: &dyn Disk, dir: &Path, number: u64, mode: Mode) -> Result<Segment> {
         let path = path(dir, number);
         let file = disk.open(&path, mode).expecting(&path)?;
-        let (head, end): (SegmentHeader, _) = header::read(&*file, &path, MAGIC)?;
-        if head.number != number {
-            return Err(StorageError::corrupt(path, format!("it holds segment {}", head.number)));
+        let (header, end): (SegmentHeader, _) = header::read(&*file, &path, MAGIC)?;
+        if header.number != number {
+            return Err(StorageError::corrupt(path, format!("it holds segment {}", header.number)));
         }
-        Ok(Segment { file, path, head, start: end.next_multiple_of(ALIGN as u64) })
+        Ok(Segment { file, path, header, start: end.next_multiple_of(ALIGN as u64) })
     }
 
     pub(super) fn corrupt(&self, offset: u64, problem: &str) -> StorageError {
@@ -89,7 +89,7 @@ impl Segment {
     }
 
     fn prefix_sum(&self, offset: u64, prefix: &[u8]) -> u32 {
-        checksum(&[&self.head.salt.to_le_bytes(), &offset.to_le_bytes(), &prefix[..8]])
+        checksum(&[&self.header.salt.to_le_bytes(), &offset.to_le_bytes(), &prefix[..8]])
     }
 
     /// Replaces `out` by a record for `offset`, whose body `body` writes.

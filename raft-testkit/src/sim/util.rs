@@ -18,9 +18,9 @@ pub(super) use ensure;
 
 /// A set of hosts, one bit for each.
 pub(super) type HostSet = u64;
-pub(super) const ALL: HostSet = u64::MAX;
+pub(super) const ALL_HOSTS: HostSet = u64::MAX;
 
-pub(super) fn each(hosts: HostSet) -> impl Iterator<Item = u64> {
+pub(super) fn hosts_in(hosts: HostSet) -> impl Iterator<Item = u64> {
     let rests = std::iter::successors(Some(hosts), |rest| Some(rest & rest.wrapping_sub(1)));
     rests.take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros().into())
 }

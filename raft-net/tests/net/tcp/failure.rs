@@ -82,7 +82,7 @@ async fn a_peer_that_falls_silent_in_the_handshake_is_not_down() {
     let (mut node, listener, stream) = connected(&port).await;
     drop(stream);
     let (mut silent, _) = soon(listener.accept()).await.unwrap();
-    read_greeting(&mut silent).await;
+    read_handshake(&mut silent).await;
     skip(Duration::from_secs(6)).await;
     closed(&mut silent).await;
     node.event(2, LinkEvent::Unreachable).await;

@@ -50,7 +50,7 @@ async fn the_wrong_recipient_refuses_and_both_sides_learn_why() {
 async fn a_newer_peer_is_met_at_a_common_version_or_refused() {
     let mut node = Node::tcp(2).await;
     let newer = [hello_payload([1, 9], 0, 1, 2), b"a later field".into()].concat();
-    assert_eq!(read_greeting(&mut connect(&node, &greeting(&newer)).await).await, ACCEPTED);
+    assert_eq!(read_handshake(&mut connect(&node, &handshake(&newer)).await).await, ACCEPTED);
 
     for (from, versions, group, words) in [
         (3, [2, 9], 0, "node 3 speaks protocol versions 2 to 9, and node 2 versions 1 to 1"),
@@ -58,7 +58,7 @@ async fn a_newer_peer_is_met_at_a_common_version_or_refused() {
         (5, [9, 1], 0, "protocol versions 9 to 1"),
         (6, [1, 1], 8, "wants group 8"),
     ] {
-        let mut stream = connect(&node, &greeting(&hello_payload(versions, group, from, 2))).await;
+        let mut stream = connect(&node, &handshake(&hello_payload(versions, group, from, 2))).await;
         assert_says(read_refusal(&mut stream).await, words);
         assert_says(node.refusal(from).await, words);
     }
@@ -69,13 +69,13 @@ async fn an_answer_that_is_not_an_acceptance_is_reported() {
     let (port, mut node) = (Port::new(), Node::tcp(1).await);
     let listener = port.listen().await;
     for (peer, answer, words) in [
-        (2, greeting(&[0, 7, 0]), "version 7"),
-        (3, greeting(&[9]), "malformed"),
+        (2, handshake(&[0, 7, 0]), "version 7"),
+        (3, handshake(&[9]), "malformed"),
         (4, b"HTTP/1.1 400".into(), "does not speak the raft-actor protocol"),
     ] {
         node.network.send(&port.address(), packet(1, peer, 0, 10));
         let (mut stream, _) = soon(listener.accept()).await.unwrap();
-        read_greeting(&mut stream).await;
+        read_handshake(&mut stream).await;
         stream.write_all(&answer).await.unwrap();
         assert_says(node.refusal(peer).await, words);
     }
@@ -90,7 +90,7 @@ async fn garbage_on_the_port_is_turned_away_and_the_node_hears_nothing() {
         (b"GET / HTTP/1.1\r\n\r\n".to_vec(), "does not speak"),
         (vec![0; 5000], "does not speak"),
         ([&b"RAFTACTR"[..], &[0xff; 8]].concat(), "4294967295 bytes is over the limit of 1024"),
-        (greeting(b"short"), "malformed"),
+        (handshake(b"short"), "malformed"),
         (flipped, "checksum"),
     ] {
         let mut stream = connect(&b, &bytes).await;

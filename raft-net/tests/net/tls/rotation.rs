@@ -21,7 +21,7 @@ async fn an_authority_is_replaced_without_a_restart() {
     let veteran = client(&new, Some(&old.issue(4)));
     for _ in 0..2 {
         let mut stream = call(&veteran, 4, &a).await;
-        assert_eq!(read_greeting(&mut stream).await, ACCEPTED);
+        assert_eq!(read_handshake(&mut stream).await, ACCEPTED);
         assert_eq!(stream.get_ref().1.handshake_kind(), Some(HandshakeKind::Full));
     }
 

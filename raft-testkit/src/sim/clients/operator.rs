@@ -17,7 +17,7 @@ use crate::sim::world::{Phase, World};
 const MAX_MEMBERS: usize = 6;
 
 #[derive(Debug)]
-enum Change {
+enum Call {
     Add { id: u64, voter: bool },
     Promote(u64),
     Demote(u64),
@@ -59,7 +59,7 @@ async fn operate<W: Workload>(
 async fn add_voter<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
     let world = &fleet.world;
     let leader = lock(&world.oracle).leader()?;
-    let outcome = change(fleet, &fleet.node(leader)?, Change::Add { id, voter: true }).await;
+    let outcome = change(fleet, &fleet.node(leader)?, Call::Add { id, voter: true }).await;
     world.state().to_add.retain(|awaited| *awaited != id || outcome.is_err());
     Some(outcome)
 }
@@ -115,19 +115,19 @@ async fn wipe_if_spared<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result
     Some(outcome)
 }
 
-fn choose<W: Workload>(fleet: &Arc<Fleet<W>>, members: &[u64], member: u64) -> Change {
+fn choose<W: Workload>(fleet: &Arc<Fleet<W>>, members: &[u64], member: u64) -> Call {
     let world = &fleet.world;
     match world.draw(..9) {
         0..3 if members.len() < MAX_MEMBERS => {
-            Change::Add { id: spare(fleet), voter: world.one_in(2) }
+            Call::Add { id: spare(fleet), voter: world.one_in(2) }
         }
-        3 => Change::Promote(member),
-        4 => Change::Demote(member),
-        5 if members.len() > 2 => Change::Remove(member),
-        6 => Change::SetAddress { id: member, alias: world.one_in(2) },
+        3 => Call::Promote(member),
+        4 => Call::Demote(member),
+        5 if members.len() > 2 => Call::Remove(member),
+        6 => Call::SetAddress { id: member, alias: world.one_in(2) },
         _ => {
             let chosen = |id: &u64| *id == member || world.one_in(2);
-            Change::SetVoters(members.iter().copied().filter(chosen).collect())
+            Call::SetVoters(members.iter().copied().filter(chosen).collect())
         }
     }
 }
@@ -149,20 +149,20 @@ fn spare<W: Workload>(fleet: &Arc<Fleet<W>>) -> u64 {
 async fn change<W: Workload>(
     fleet: &Fleet<W>,
     node: &Node<W::Machine>,
-    change: Change,
+    change: Call,
 ) -> Result<(), Error> {
     let world = &fleet.world;
     tracing::info!("the operator asks node {} for {change:?}", node.id());
     let address = |id, alias| world.address(id, alias);
     let before = lock(&world.oracle).commit.index;
     let outcome = match change {
-        Change::Add { id, voter: true } => node.add_voter(id, address(id, false)).await,
-        Change::Add { id, voter: false } => node.add_learner(id, address(id, false)).await,
-        Change::Promote(id) => node.promote(id).await,
-        Change::Demote(id) => node.demote(id).await,
-        Change::Remove(id) => node.remove(id).await,
-        Change::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
-        Change::SetAddress { id, alias } => node.set_address(id, address(id, alias)).await,
+        Call::Add { id, voter: true } => node.add_voter(id, address(id, false)).await,
+        Call::Add { id, voter: false } => node.add_learner(id, address(id, false)).await,
+        Call::Promote(id) => node.promote(id).await,
+        Call::Demote(id) => node.demote(id).await,
+        Call::Remove(id) => node.remove(id).await,
+        Call::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
+        Call::SetAddress { id, alias } => node.set_address(id, address(id, alias)).await,
     };
     if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, |m| change.holds_in(world, m)) {
         world.fail(format!("membership: {change:?} is reported done, and never held"));
@@ -170,18 +170,18 @@ async fn change<W: Workload>(
     outcome
 }
 
-impl Change {
+impl Call {
     fn holds_in(&self, world: &World, membership: &Membership) -> bool {
         let member = |id| membership.member(NodeId(id));
         match *self {
-            Change::Add { id, voter: false } => member(id).is_some(),
-            Change::Add { id, voter: true } | Change::Promote(id) => membership.is_voter(id.into()),
-            Change::Demote(id) => !membership.is_voter(id.into()),
-            Change::Remove(id) => membership.retired().contains(&id.into()),
-            Change::SetVoters(ref ids) => {
+            Call::Add { id, voter: false } => member(id).is_some(),
+            Call::Add { id, voter: true } | Call::Promote(id) => membership.is_voter(id.into()),
+            Call::Demote(id) => !membership.is_voter(id.into()),
+            Call::Remove(id) => membership.retired().contains(&id.into()),
+            Call::SetVoters(ref ids) => {
                 !membership.is_joint() && membership.voters().iter().map(|id| &id.0).eq(ids)
             }
-            Change::SetAddress { id, alias } => {
+            Call::SetAddress { id, alias } => {
                 member(id).is_some_and(|member| member.address == world.address(id, alias))
             }
         }

@@ -11,7 +11,7 @@ use crate::sim::fleet::{Fleet, StateLoss, Workload};
 use crate::sim::host::Host;
 use crate::sim::plan::faults::Stop;
 use crate::sim::tally::Counter;
-use crate::sim::util::{ALL, lock, sleep};
+use crate::sim::util::{ALL_HOSTS, lock, sleep};
 use crate::sim::world::Phase;
 
 /// Returns once no node runs and no call is open, or at once with `false` if this is not the time.
@@ -21,7 +21,7 @@ async fn halt<W: Workload>(fleet: &Fleet<W>) -> bool {
         return false;
     }
     tracing::info!("the whole cluster is stopped");
-    world.state().held_down = ALL;
+    world.state().held_down = ALL_HOSTS;
     let (hosts, duplicates) = (fleet.hosts(), fleet.duplicates());
     duplicates.iter().for_each(|duplicate| duplicate.stop(Stop::Retire, 0));
     for host in &hosts {

@@ -9,7 +9,7 @@ use super::{duplicates, halt, lasting};
 use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
 use crate::sim::plan::faults::{Fault, MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
-use crate::sim::util::{ALL, lock, sleep};
+use crate::sim::util::{ALL_HOSTS, lock, sleep};
 use crate::sim::world::network::Effect;
 
 /// What a compound fault is made of.
@@ -67,7 +67,7 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
     let (world, host) = (&fleet.world, fleet.host(victim));
     tracing::info!("fault on host {victim} for {time} ms: {fault:?}");
     match fault {
-        Fault::Isolate => cut(world, 1 << victim, ALL, time),
+        Fault::Isolate => cut(world, 1 << victim, ALL_HOSTS, time),
         Fault::Split => {
             let side = world.draw(..) | 1 << victim;
             cut(world, side, !side, time);

@@ -12,7 +12,7 @@ use raft_actor::Node;
 use crate::sim::fleet::{Fleet, Workload};
 use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
-use crate::sim::util::{Check, HostSet, each, ensure, lock, sleep};
+use crate::sim::util::{Check, HostSet, ensure, hosts_in, lock, sleep};
 use crate::sim::world::network::{Cut, Effect, SMALL_WRITE_BYTES};
 use crate::sim::world::{Phase, World};
 
@@ -41,7 +41,7 @@ impl Topology {
     /// Mostly leaves some majority without `victim` connected, since otherwise little is promised.
     fn draw(world: &World, hosts: HostSet, voters: HostSet, victim: u64) -> Topology {
         let mut spared: HostSet = 0;
-        let mut others: Vec<_> = each(voters & !(1 << victim)).collect();
+        let mut others: Vec<_> = hosts_in(voters & !(1 << victim)).collect();
         if !world.one_in(6) {
             while spared.count_ones() * 2 <= voters.count_ones() && !others.is_empty() {
                 spared |= 1 << others.swap_remove(world.draw(..others.len() as u64) as usize);
@@ -54,11 +54,11 @@ impl Topology {
         let outward = world.pick(&MIXES).unwrap_or_default();
         let inward = world.pick(&MIXES).filter(|_| !world.one_in(3));
         let mut topology = Topology { up: hosts, cuts: Vec::new() };
-        for one in each(hosts & !spared) {
+        for one in hosts_in(hosts & !spared) {
             if world.one_in(if outward == [None] { 2 } else { 8 }) {
                 topology.up &= !(1 << one);
             }
-            for other in each(hosts).filter(|other| *other < one || spared >> other & 1 == 1) {
+            for other in hosts_in(hosts).filter(|other| *other < one || spared >> other & 1 == 1) {
                 let there = world.pick(outward).flatten();
                 let back = inward.map_or(there, |mix| world.pick(mix).flatten());
                 for (from, to, effect) in [(one, other, there), (other, one, back)] {
@@ -80,7 +80,7 @@ impl Topology {
     }
 
     fn reaches(&self, from: HostSet, to: HostSet) -> bool {
-        each(from).any(|from| each(to).any(|to| self.link(from, to) != Some(Effect::Drop)))
+        hosts_in(from).any(|from| hosts_in(to).any(|to| self.link(from, to) != Some(Effect::Drop)))
     }
 
     /// Some hosts that are up, have sound links between all of them, and are a quorum.
@@ -110,7 +110,7 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     tracing::info!("a lasting fault begins, with hosts {:b} down", hosts & !topology.up);
     topology.cuts.iter().for_each(|cut| lock(&world.net).cut(*cut));
     world.state().held_down = hosts & !topology.up;
-    for host in each(hosts & !topology.up) {
+    for host in hosts_in(hosts & !topology.up) {
         fleet.host(host).stop(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, 0);
     }
 
@@ -142,7 +142,7 @@ impl ProbeResults {
     async fn probe<W: Workload>(&mut self, fleet: &Fleet<W>, topology: &Topology) -> Check {
         let world = &fleet.world;
         let due = must_serve(fleet, topology);
-        let nodes = each(topology.up).filter_map(|host| fleet.node(host));
+        let nodes = hosts_in(topology.up).filter_map(|host| fleet.node(host));
         let mut open: Vec<Node<_>> = nodes.filter(|it| !self.served.contains(&it.id().0)).collect();
         let explaining = open.iter().filter(|node| node.status().waiting.is_some());
         self.explained.extend(explaining.map(|node| node.id().0));
@@ -157,10 +157,10 @@ impl ProbeResults {
         }
 
         let majority = topology.working_majority(world);
-        if let Some(group) = majority.map(|group| Vec::from_iter(each(group))) {
+        if let Some(group) = majority.map(|group| Vec::from_iter(hosts_in(group))) {
             let due = must_serve(fleet, topology);
             ensure!(due != 0, "progress: nodes {group:?} are a connected majority with no leader");
-            let idle: Vec<_> = each(due).filter(|host| !self.served.contains(host)).collect();
+            let idle: Vec<_> = hosts_in(due).filter(|host| !self.served.contains(host)).collect();
             ensure!(
                 idle.is_empty(),
                 "progress: nodes {group:?} are a connected majority, and nodes {idle:?} do not serve"

@@ -2,7 +2,7 @@
 
 use crate::sim::plan::faults::MAX_FAULT_TIME;
 use crate::sim::tally::Counter;
-use crate::sim::util::{ALL, HostSet, lock};
+use crate::sim::util::{ALL_HOSTS, HostSet, lock};
 use crate::sim::world::World;
 use crate::sim::world::network::{Cut, Effect};
 
@@ -29,11 +29,16 @@ pub(super) fn isolate(world: &World, victim: u64) {
     }
     let (until, effect) = (world.now() + MAX_FAULT_TIME, Effect::Drop);
     let mut net = lock(&world.net);
-    net.cut(Cut { from: 1 << victim, to: ALL, until, effect });
-    net.cut(Cut { from: ALL, to: 1 << victim, until, effect });
+    net.cut(Cut { from: 1 << victim, to: ALL_HOSTS, until, effect });
+    net.cut(Cut { from: ALL_HOSTS, to: 1 << victim, until, effect });
 }
 
 /// Holds up what is sent to `victim`.
 pub(super) fn lag(world: &World, victim: u64, time: u64, effect: Effect) {
-    lock(&world.net).cut(Cut { from: ALL, to: 1 << victim, until: world.now() + time, effect });
+    lock(&world.net).cut(Cut {
+        from: ALL_HOSTS,
+        to: 1 << victim,
+        until: world.now() + time,
+        effect,
+    });
 }

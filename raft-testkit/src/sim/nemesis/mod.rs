@@ -31,8 +31,11 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
         }
         let chosen = world.pick(&world.plan.faults).zip(choose_victim(&fleet));
         let Some((action, victim)) = chosen else { continue };
+        // Drawn for every action, since there is no target while the cluster is to be left calm.
         let Some(target) = Target::draw(&fleet, victim) else { continue };
-        tracing::info!("the nemesis chooses {action:?}");
+        if !matches!(action, Action::Inflict(_)) {
+            tracing::info!("{action:?}, with host {victim} as the victim");
+        }
         match action {
             Action::Inflict(fault) => inflict_on(&fleet, fault, target),
             Action::Recover if world.one_in(2) => {
