@@ -94,7 +94,7 @@ impl Comparisons {
 
 impl Comparison {
     /// The replicas outside the largest group that agrees have diverged. In a tie, all have.
-    pub(crate) fn result(&self) -> Digests {
+    fn result(&self) -> Digests {
         let given = self.answers.iter().filter_map(|(id, digest)| Some((*id, (*digest)?)));
         let digests = BTreeMap::from_iter(given);
         let support = |digest: u64| digests.values().filter(|other| **other == digest).count();
@@ -105,8 +105,13 @@ impl Comparison {
         Digests { index: self.index, diverged, digests }
     }
 
-    pub(crate) fn answer_caller(self) {
+    /// Answers the caller, but first has `announce` make a divergence known.
+    pub(crate) fn conclude(self, announce: impl FnOnce(&Digests)) {
         let result = self.result();
+        if !result.diverged.is_empty() {
+            tracing::error!(index = %result.index, nodes = ?result.diverged, "replicas have diverged");
+            announce(&result);
+        }
         let outcome = if self.answers.is_empty() {
             Err(Cause::TimedOut)
         } else if result.digests.is_empty() {
@@ -153,8 +158,14 @@ mod tests {
         }
         assert_eq!(ended.len(), usize::from(digests.len() == 3));
         ended.extend(comparisons.take_overdue(view.now + ms(5000)));
-        ended.into_iter().for_each(Comparison::answer_caller);
-        call.answer().unwrap()
+        let mut announced = None;
+        ended.pop().unwrap().conclude(|result| announced = Some(result.diverged.clone()));
+        let outcome = call.answer().unwrap();
+        assert_eq!(
+            announced,
+            outcome.clone().ok().map(|it| it.diverged).filter(|it| !it.is_empty())
+        );
+        outcome
     }
 
     #[test]

@@ -49,6 +49,9 @@
 //! These crates are part of the interface, at these versions: serde 1, bytes 1, tokio 1,
 //! futures-core 0.3, tracing 0.1, metrics 0.25, and in the testkit, fastrand 2.
 
+// `docs/architecture.md` maps each subject to its module. In comments, "the paper" is Ongaro and
+// Ousterhout's *In Search of an Understandable Consensus Algorithm* (extended version), and "the
+// thesis" is Ongaro's *Consensus: Bridging Theory and Practice*.
 mod actor;
 mod apply;
 mod builder;

@@ -39,8 +39,8 @@
 //! ```
 //!
 //! In this crate, "thesis" means Diego Ongaro's *Consensus: Bridging Theory and Practice* (Stanford
-//! University, 2014), the full description of Raft. Each source file says where it follows the
-//! thesis and where it departs from it. `node/mod.rs` is the place to start reading.
+//! University, 2014), the full description of Raft. The file of each protocol says where it follows
+//! the thesis and where it departs from it. `node/mod.rs` is the place to start reading.
 
 #[doc(hidden)]
 pub mod codec;

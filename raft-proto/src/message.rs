@@ -35,7 +35,7 @@ pub enum Ballot {
     PreVote,
     /// An ordinary election.
     Election,
-    /// The leader asked for this election, so loyalty to that leader is no reason to refuse.
+    /// The leader asked for this election, so a promise to that leader is no reason to refuse.
     Transfer,
 }
 

@@ -6,7 +6,7 @@ use std::task::Context;
 use raft_net::Body;
 use raft_proto::{
     Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId, Ready,
-    Refusal, Replica, SoftState, Term,
+    Refusal, Replica, Role, SoftState, Term,
 };
 use raft_storage::{LogState, SnapshotFile};
 
@@ -19,7 +19,7 @@ use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
 use crate::membership::{GoalAction, Joining, ReconcileAction, Reconciler};
 use crate::requests::Responder;
-use crate::snapshots::{ReceiveAction, Remedy, SendAction};
+use crate::snapshots::{ReceiveAction, SendAction, SnapshotPlan};
 use crate::status::{Subject, why_no_leader};
 use crate::view::View;
 use crate::{BoxError, Digests, Event, StopReason, control};
@@ -91,7 +91,12 @@ impl Actor {
     }
 
     fn on_soft_state(&mut self, state: SoftState) {
-        if !self.publisher.on_soft_state(state) {
+        let before = self.soft_state.replace(state);
+        let new_term = before.is_none_or(|before| before.term != state.term);
+        self.shared.metrics.elections.increment((new_term && state.role == Role::Candidate).into());
+        // A leader that is elected again counts as a new one.
+        let elected = new_term && state.leader.is_some();
+        if !elected && before.and_then(|before| before.leader) == state.leader {
             return self.publish_status();
         }
         self.leader_since = self.now;
@@ -366,7 +371,8 @@ impl Actor {
         let index = file.id().last.index;
         let base = self.compaction.choose_cut(&self.view(), self.snapshot_sender.indexes());
         if self.core.compact(file.header().meta.clone(), base).is_err() {
-            return self.compaction.on_overtaken();
+            // A newer snapshot came from the leader meanwhile.
+            return self.compaction.put_off(self.now);
         }
         self.compaction.on_compacted(file, base);
         tracing::debug!(%index, %base, "took a snapshot");
@@ -410,9 +416,9 @@ impl Actor {
                 ReceiveAction::Store(job) => {
                     self.workers.spawn(move |files| Done::Stored(job.run(files)))
                 }
-                ReceiveAction::Show(from, term, file) => {
+                ReceiveAction::Install(from, term, file) => {
                     self.step(from, term, Message::Snapshot(file.header().meta.clone()))?;
-                    let answer = self.snapshot_receiver.on_shown(&self.view(), file);
+                    let answer = self.snapshot_receiver.on_stepped(&self.view(), file);
                     self.out().send(from, answer);
                 }
             }
@@ -434,15 +440,15 @@ impl Actor {
     }
 
     pub(super) fn replace_outlived_state(&mut self, view: &View, follower: Replica, after: Index) {
-        match Remedy::choose(view, follower, after) {
-            Some(Remedy::Take { log_ends_there }) => {
+        match SnapshotPlan::choose(view, follower, after) {
+            Some(SnapshotPlan::Take { log_ends_there }) => {
                 if log_ends_there && self.proposals.oldest_uncommitted().is_none() {
                     self.proposals.push_empty(self.now, None);
                 }
                 self.compaction.demand(after);
                 self.snapshot_if_due();
             }
-            Some(Remedy::Send { under_way }) => {
+            Some(SnapshotPlan::Send { under_way }) => {
                 match self.snapshot_sender.drop_unless_after(follower.id, after) && under_way {
                     true => self.send_snapshot(follower, view.term()),
                     false => self.core.send_snapshot(follower),
@@ -467,13 +473,10 @@ impl Actor {
     }
 
     pub(super) fn conclude_comparison(&self, comparison: Comparison) {
-        let result = comparison.result();
-        if !result.diverged.is_empty() {
-            tracing::error!(index = %result.index, nodes = ?result.diverged, "replicas have diverged");
+        comparison.conclude(|result| {
             result.diverged.iter().for_each(|id| self.shared.metrics.diverged(*id));
-            self.publisher.emit([Event::Diverged(result)]);
-        }
-        comparison.answer_caller();
+            self.publisher.emit([Event::Diverged(result.clone())]);
+        });
     }
 
     pub(super) fn ask_for_reports(&mut self, check: u64) {

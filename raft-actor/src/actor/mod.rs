@@ -1,8 +1,8 @@
 //! The actor: the one task that owns the core, and the wiring between it and everything else.
 //!
-//! The actor decides nothing itself. Each protocol is a type in the folder of its subject, such as
-//! `membership` or `snapshots`. The actor tells it what has happened, and carries out its answer. It
-//! never waits for a disk, a peer or user code.
+//! Each protocol is a type in the folder of its subject, such as `membership` or `snapshots`. The
+//! actor tells it what has happened, and carries out its answer. What the actor decides is who is
+//! told, and in which order. It never waits for a disk, a peer or user code.
 //!
 //! | File | Job |
 //! |---|---|
@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica};
+use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica, SoftState};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 
@@ -88,8 +88,9 @@ pub(crate) struct Actor {
     clock: Clock,
     /// Read once a turn, after the peer mailbox has been emptied.
     now: Duration,
-    /// The membership that the protocols were last told of.
+    /// The membership and the leader that the protocols were last told of.
     membership: Option<Arc<Membership>>,
+    soft_state: Option<SoftState>,
     /// When they were last told of a change of leader.
     leader_since: Duration,
 
@@ -97,8 +98,8 @@ pub(crate) struct Actor {
     packets: InboxReceiver,
     incoming: Vec<Incoming>,
     requests: mpsc::Receiver<Request>,
-    /// For proposals, and for reads.
-    yields: [Yield; 2],
+    proposal_yield: Yield,
+    read_yield: Yield,
     ticks: Ticks,
     workers: Workers,
     writer: Writer,
@@ -137,11 +138,13 @@ impl Actor {
             me,
             now,
             membership: None,
+            soft_state: None,
             leader_since: Duration::ZERO,
             packets: parts.packets,
             incoming: Vec::new(),
             requests: parts.requests,
-            yields: [Yield::NotAsked; 2],
+            proposal_yield: Yield::NotAsked,
+            read_yield: Yield::NotAsked,
             ticks: Ticks::new(config.tick_interval()),
             workers: Workers::new(shared.snapshots.clone()),
             writer: Writer::new(parts.store, state, parts.guard),
@@ -188,11 +191,12 @@ impl Actor {
             return Poll::Pending;
         }
         self.shared.wakeup.register(cx.waker());
-        self.yields = self.yields.map(Yield::after_poll);
+        self.proposal_yield.on_poll();
+        self.read_yield.on_poll();
         for _ in 0..MAX_TURNS {
             match self.turn(cx) {
                 Err(reason) => return Poll::Ready(reason),
-                Ok(_) if self.yields.contains(&Yield::Asked) => break,
+                Ok(_) if [self.proposal_yield, self.read_yield].contains(&Yield::Asked) => break,
                 Ok(true) => {}
                 Ok(false) => return Poll::Pending,
             }
@@ -303,20 +307,20 @@ impl Actor {
                 match self.core.propose(payload) {
                     Ok(proposed) => self.proposals.on_sent(proposed.term),
                     Err(Refusal::NotLeader { leader }) => {
-                        let (bundle, error) = self.proposals.on_no_forwarding(leader);
+                        let (bundle, error) = self.proposals.on_not_leader(leader);
                         self.comparisons.fail(bundle, error);
                     }
                     Err(_) => break,
                 }
             }
-            if !self.proposals.take(self.now, ticked, writing, &mut self.yields[0]) {
+            if !self.proposals.take(self.now, ticked, writing, &mut self.proposal_yield) {
                 return;
             }
         }
     }
 
     fn take_reads(&mut self, ticked: bool) {
-        self.reads.take(ticked, &mut self.yields[1], |confirm| {
+        self.reads.take(ticked, &mut self.read_yield, |confirm| {
             let now = self.clock.now();
             (now, self.core.read_index(now, confirm))
         });

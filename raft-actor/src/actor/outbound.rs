@@ -40,9 +40,9 @@ impl Outbound<'_> {
         self.send_at(&to.address, to.replica, control.into());
     }
 
-    /// A note is not sent to a peer that could not read it.
+    /// Nothing is sent to a peer that could not read it.
     pub(super) fn send_at(self, address: &Address, to: Replica, control: Control) {
-        if !matches!(control, Control::Note(_)) || self.peers.versions.reads_notes(to) {
+        if control.version() <= self.peers.versions.of(to) {
             self.transmit(address, to.id, Some(to.incarnation), Body::Control(control.encode()));
         }
     }

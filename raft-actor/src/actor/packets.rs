@@ -92,10 +92,9 @@ impl Actor {
             leaders_commit = commit;
             if let Some(after) = self.outlived.needs_snapshot_after(Some(cluster)) {
                 self.out().reply(sender, Note::NeedSnapshot { after });
-                // The core refuses every other append itself, since its log is empty.
-                if prev.index == Index(0) {
-                    return Ok(());
-                }
+            }
+            if self.outlived.blocks_append(prev) {
+                return Ok(());
             }
         }
         self.step(from, term, message)?;

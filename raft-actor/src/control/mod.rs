@@ -59,8 +59,8 @@ pub(crate) enum Control {
     Note(Bytes),
 }
 
-/// The leader acts only in `term`, and only if its membership is still at `epoch`. So a late copy
-/// cannot undo what came after.
+/// The leader acts only in `term`, and changes its membership only if that is still at `epoch`. So
+/// a late copy cannot undo what came after.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Reach {
     pub(crate) request: u64,
@@ -96,7 +96,8 @@ impl Goal {
         match self {
             Goal::Member { id: member, voter: true, .. } | Goal::Voter(member) => *member == id,
             Goal::Voters(voters) => voters.contains(&id),
-            _ => false,
+            Goal::Member { .. } | Goal::Address(..) | Goal::Learner(_) | Goal::Gone(_) => false,
+            Goal::Leader(_) | Goal::LeaderOtherThan(_) => false,
         }
     }
 
@@ -125,6 +126,11 @@ impl From<Note> for Control {
 }
 
 impl Control {
+    /// The protocol version that a peer must speak to be sent this.
+    pub(crate) fn version(&self) -> u8 {
+        if matches!(self, Control::Note(_)) { Note::VERSION } else { 1 }
+    }
+
     pub(crate) fn encode(&self) -> Bytes {
         let mut bytes = Vec::new();
         codec::encode(self, &mut bytes).expect("control messages are plain data");

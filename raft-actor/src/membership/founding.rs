@@ -8,13 +8,13 @@
 //! on without them. So:
 //!
 //! 1. Every founder first *listens*, for long enough that the members of such a cluster greet it.
-//! 2. If it has heard of none, it *agrees*, by answering greetings with its own list.
+//! 2. If it has heard of none, it *agrees*, by answering greetings with its list of founders.
 //! 3. The founder with the lowest id founds the cluster once every other has recently agreed, with
-//!    the same list. `joining` then passes the membership on.
+//!    the same list or with none. `joining` then passes the membership on.
 //!
-//! Only one node can take step 3, and it records the incarnation of each founder that agreed. A
-//! founder that has joined never agrees again, so one list gives one cluster for as long as any
-//! founder keeps its data.
+//! Of the nodes on one list, only one can take step 3. Every packet from a node that has joined
+//! names its cluster, and a node that has had such a packet never founds. So step 3, which needs a
+//! packet from every founder, is not taken again while any founder keeps its data.
 //!
 //! Listening cannot help founders that are all wiped and cut off from every survivor. Only
 //! `never_found` does.
@@ -103,7 +103,8 @@ impl Founding {
         }
     }
 
-    /// An empty node has answered a greeting, and lists these founders, or none.
+    /// A node has answered a greeting, and lists these founders, or none. If it has joined a
+    /// cluster, `on_member_heard` has been called first.
     pub(crate) fn on_answer(&mut self, now: Duration, from: Replica, list: &BTreeSet<NodeId>) {
         let answer = match list.first() {
             None if self.founders.keys().next() == Some(&from.id) => Answer::LacksList,

@@ -4,9 +4,8 @@
 //! whichever node leads for the next step, once a tick, until the goal holds. The leader's side is
 //! in `reconciler`.
 //!
-//! Asking twice does no harm, so a change survives lost packets and a failover. Each request names
-//! a term and a membership, and the leader acts only while both are current. So a late copy cannot
-//! undo what came after. The caller is told "not applied" only if no leader can have taken a step.
+//! Asking twice does no harm, so a change survives lost packets and a failover. A late copy of a
+//! request cannot undo what came after: see [`Reach`]. The caller is told "not applied" only if no leader can have taken a step.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

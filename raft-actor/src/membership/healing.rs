@@ -3,29 +3,35 @@
 //! Such a node has forgotten its votes and the entries that it acknowledged, so it must not vote in
 //! its old name. The thesis (§3.8) has an operator add it under a new identity. Here that identity
 //! is an *incarnation*, a random number that each data directory gets when it is made, and the
-//! leader does the adding:
+//! leader does the adding, if `self_heal` is on at both ends.
 //!
-//! 1. The empty node gets a packet that is meant for its old incarnation. It does not act on it,
-//!    and answers `Replaces`.
-//! 2. The leader waits until such answers have come for three heartbeats, and the old incarnation
-//!    has been silent for an election timeout.
-//! 3. It demotes the member to a learner, marked as *aspiring*: to be promoted again.
-//! 4. It records the new incarnation. From then on the node is sent the log or a snapshot.
-//! 5. It promotes the aspiring learner once that has caught up.
+//! The empty node gets packets that are meant for its old incarnation. It acts on none of them, and
+//! answers `Replaces`. The leader waits until such answers have come for three heartbeats, and the
+//! old incarnation has been silent for an election timeout. Then it takes three steps:
 //!
-//! A member that was a learner takes only steps 1, 2 and 4.
+//! 1. It demotes the member to a learner, marked as *aspiring*: to be promoted again.
+//! 2. It records the new incarnation. From then on the node is sent the log or a snapshot.
+//! 3. It promotes the aspiring learner, once that has caught up.
 //!
-//! This is safe because steps 3 to 5 are ordinary membership changes, each committed by a quorum
-//! that the empty node is no part of. Each is worked out afresh from the membership in force, and
-//! the mark is in the log, so a new leader carries on. Only the process that really has the
-//! member's address gets the packet of step 1, so a second process elsewhere cannot displace it.
+//! A member that was a learner needs only step 2. Steps 1 and 3 change the voters, so they wait for
+//! what `planner` asks of any such change: a live quorum before and after it.
+//!
+//! # Why it is safe
+//!
+//! The new incarnation counts in no quorum before step 3. The core counts a vote or an
+//! acknowledgement only from the incarnation that its membership lists, and lets only a learner get
+//! a new one. All three steps are ordinary membership changes.
+//!
+//! Each step is worked out afresh from the membership in force, which holds the mark, so a new
+//! leader carries on. Only the process that really has the member's address gets its packets, so a
+//! second process elsewhere cannot displace it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use raft_proto::{Change, Incarnation, NodeId, Replica};
 
-use super::planner::{Planner, Step};
+use super::planner::{Next, Planner};
 use crate::control::Control;
 use crate::peers::{Peers, Sender};
 use crate::view::View;
@@ -45,7 +51,7 @@ struct Replacement {
 }
 
 impl Healing {
-    /// Step 1. A packet has come for the incarnation `wanted`. Returns the answer.
+    /// On the empty node: a packet has come for the incarnation `wanted`. Returns the answer.
     pub(crate) fn on_misaddressed(
         &mut self,
         view: &View,
@@ -61,7 +67,7 @@ impl Healing {
         self.replaces_a_member
     }
 
-    /// Step 2. `replica` answers at the address of the incarnation `old`.
+    /// On the leader: `replica` answers at the address of the incarnation `old`.
     pub(crate) fn on_replaces(&mut self, view: &View, replica: Replica, old: Incarnation) {
         let expected = view.membership().contains(Replica::new(replica.id, old));
         if expected && view.is_leader() && view.self_heal && replica.id != view.me.id {
@@ -76,7 +82,7 @@ impl Healing {
         self.replacements.clear();
     }
 
-    /// Steps 3 to 5. Returns the change that a leader should propose now.
+    /// Returns the step that a leader should propose now.
     pub(crate) fn tick(
         &mut self,
         view: &View,
@@ -86,7 +92,7 @@ impl Healing {
         let membership = view.membership();
         self.replacements
             .retain(|_, it| !view.timeout_since(it.last_heard) && !membership.contains(it.replica));
-        let proposal = |step| if let Step::Propose(changes) = step { Some(changes) } else { None };
+        let proposal = |next| if let Next::Propose(changes) = next { Some(changes) } else { None };
         let replacements = self.replacements.iter().filter_map(|(&id, new)| {
             // If the old incarnation still answers, two processes share the address.
             let lasted = view.now >= new.first_heard + view.timing.heartbeat * 3;
@@ -95,6 +101,7 @@ impl Healing {
             }
             if membership.is_voter(id) {
                 let mut demotion = proposal(planner.demote(id, view.leader_since))?;
+                // It comes last, since a demotion clears the mark.
                 demotion.push(Change::SetAspiring(id, true));
                 return Some(demotion);
             }

@@ -5,8 +5,9 @@
 //! that was removed while it was away finds out. `founding` decides what the answers add up to.
 //!
 //! An empty node joins a cluster in one of two ways. A founder is sent the first membership in a
-//! `Welcome`. Any other node is addressed by its incarnation, by the leader or by a candidate.
-//! Both are safe because an incarnation is random: only a membership that lists it can name it.
+//! `Welcome`. Any other node is sent an append, a heartbeat or a request for its vote. Both are safe
+//! because those messages go only to an incarnation that a membership lists, and the node accepts
+//! them only if that incarnation is its own.
 
 use std::time::Duration;
 

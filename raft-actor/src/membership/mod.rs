@@ -1,6 +1,8 @@
 //! Who belongs to the cluster: how it begins, and how nodes come, go, move and return.
 //!
-//! The core knows how to put one membership change in force. This folder decides which to make.
+//! The core knows how to put one membership change in force. This folder decides which to make. A
+//! [`Replica`](raft_proto::Replica) is one incarnation of a node, and an *epoch* is the index of a
+//! membership. "The thesis" is Ongaro's *Consensus: Bridging Theory and Practice*.
 //!
 //! | File | Question |
 //! |---|---|

@@ -5,7 +5,9 @@
 //! recorded addresses. It also passes them to the leader, which keeps them as *claims*. The leader
 //! records a claim once the right member has answered at the address.
 //!
-//! Safety does not rest on any address: every packet names the incarnation that it is for.
+//! A wrong address cannot bring in the wrong node, since every packet but a greeting names the
+//! incarnation that it is for. Only a copy of a directory shares one, so no claim is recorded while
+//! `peers::copies` sees two processes for the member.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

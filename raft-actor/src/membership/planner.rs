@@ -6,10 +6,11 @@
 //! - A node is added as a learner, and becomes a voter only once it has caught up (thesis §4.2.1).
 //!   The thesis counts rounds of replication; here it must hold what was committed a moment ago.
 //! - A voter is demoted before it is removed.
-//! - No change is made unless the voters that are alive are a quorum of the new membership.
+//! - The voters are changed only if those that answer, and can store entries, are a majority of
+//!   the old voters and of the new.
 //!
-//! Where a rule asks whether a node is alive, only an answer after `since` counts. That is when the
-//! operator asked, so a node that has only just died is not relied on.
+//! A node is relied on only if it has answered after `since`. That is when the operator asked, or
+//! for healing, when the leadership began. So a node that died just before is not counted.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -21,8 +22,8 @@ use crate::control::Goal;
 use crate::peers::Peers;
 use crate::view::View;
 
-#[derive(Debug, PartialEq)]
-pub(super) enum Step {
+/// What to do next for a goal.
+pub(super) enum Next {
     Done,
     Propose(Vec<Change>),
     HandOver(Option<NodeId>),
@@ -74,71 +75,72 @@ impl<'a> Planner<'a> {
         Planner { network, ..self }
     }
 
-    fn is_live(&self, id: NodeId, since: Duration) -> bool {
+    fn answers(&self, id: NodeId, since: Duration) -> bool {
         self.peers.liveness.is_live(self.view, id, since)
     }
 
     /// The next step of a handover to `to`, or to any voter. It is `tried` only once.
-    pub(super) fn transfer(&self, to: Option<NodeId>, since: Duration, tried: bool) -> Step {
+    pub(super) fn transfer(&self, to: Option<NodeId>, since: Duration, tried: bool) -> Next {
         let voters = self.view.membership().voters();
         let candidate = |id: &&NodeId| **id != self.view.me.id && to.is_none_or(|to| to == **id);
         let mut candidates = voters.iter().filter(candidate).peekable();
         let name = to.map_or("another voter".into(), |id| format!("node {id}"));
         if let Some(successor) = self.view.core.transfer {
-            Step::Wait(format!("leadership is being handed to node {successor}"))
+            Next::Wait(format!("leadership is being handed to node {successor}"))
         } else if tried {
-            Step::Refuse(format!("{name} did not take over in time"))
+            Next::Refuse(format!("{name} did not take over in time"))
         } else if candidates.peek().is_none() {
-            Step::Refuse(
+            Next::Refuse(
                 to.map_or("there is no other voter".into(), |_| format!("{name} is not a voter")),
             )
-        } else if candidates.any(|id| self.is_live(*id, since)) {
-            Step::HandOver(to)
+        } else if candidates.any(|id| self.answers(*id, since)) {
+            Next::HandOver(to)
         } else {
-            Step::Blocked(format!("{name} must be running to take over, and does not answer"))
+            Next::Blocked(format!("{name} must be running to take over, and does not answer"))
         }
     }
 
     /// The next step towards a goal for the membership.
-    pub(super) fn change(&self, goal: &Goal, since: Duration, probes: &mut Probes) -> Step {
+    pub(super) fn change(&self, goal: &Goal, since: Duration, probes: &mut Probes) -> Next {
         let membership = self.view.membership();
         let address_of = |id| membership.member(id).map(|member| &member.address);
         match *goal {
-            Goal::Gone(id) if membership.retired().contains(&id) => Step::Done,
+            Goal::Gone(id) if membership.retired().contains(&id) => Next::Done,
             // A silent member may have lost its data, and is then a member in name only.
             Goal::Member { id, ref address, .. }
-                if address_of(id) != Some(address) || !self.is_live(id, since) =>
+                if address_of(id) != Some(address) || !self.answers(id, since) =>
             {
                 self.address(id, address, since, probes)
             }
             Goal::Address(id, _) | Goal::Voter(id) | Goal::Learner(id) | Goal::Gone(id)
                 if address_of(id).is_none() =>
             {
-                Step::Refuse(format!("node {id} is not a member"))
+                Next::Refuse(format!("node {id} is not a member"))
             }
             Goal::Address(id, ref address) if address_of(id) != Some(address) => {
                 self.address(id, address, since, probes)
             }
             Goal::Member { id, voter: true, .. } | Goal::Voter(id) => self.promote(id, since),
             Goal::Learner(id) | Goal::Gone(id) if membership.is_voter(id) => self.demote(id, since),
-            Goal::Gone(id) => Step::Propose(vec![Change::Remove(id)]),
+            Goal::Gone(id) => Next::Propose(vec![Change::Remove(id)]),
             Goal::Learner(id) if membership.member(id).is_some_and(|member| member.aspiring) => {
-                Step::Propose(vec![Change::Demote(id)])
+                Next::Propose(vec![Change::Demote(id)])
             }
             // A member that is being healed would otherwise be promoted after the call has returned.
             Goal::Voters(ref voters) => match self.voters(voters, since) {
-                Step::Done => membership
+                Next::Done => membership
                     .members()
                     .find(|(id, member)| member.aspiring && !voters.contains(id))
-                    .map_or(Step::Done, |(id, _)| Step::Propose(vec![Change::Demote(id)])),
-                step => step,
+                    .map_or(Next::Done, |(id, _)| Next::Propose(vec![Change::Demote(id)])),
+                next => next,
             },
-            _ => Step::Done,
+            Goal::Member { .. } | Goal::Address(..) | Goal::Learner(_) => Next::Done,
+            Goal::Leader(_) | Goal::LeaderOtherThan(_) => unreachable!("these go to `transfer`"),
         }
     }
 
     /// The next step towards having node `id` as a member at `address`.
-    fn address(&self, id: NodeId, address: &Address, since: Duration, probes: &mut Probes) -> Step {
+    fn address(&self, id: NodeId, address: &Address, since: Duration, probes: &mut Probes) -> Next {
         let (view, membership) = (self.view, self.view.membership());
         let recorded = membership.member(id).map(|member| &member.address);
         let change = |replica| match recorded {
@@ -146,16 +148,16 @@ impl<'a> Planner<'a> {
             None => vec![Change::AddLearner(replica, address.clone())],
         };
         let Some(network) = self.network else {
-            return Step::Refuse("the leader was started with no network".into());
+            return Next::Refuse("the leader was started with no network".into());
         };
         if let Err(error) = network.check_address(address) {
-            return Step::Refuse(error.to_string());
+            return Next::Refuse(error.to_string());
         }
         if let Err(refusal) = membership.changed(&change(Replica::new(id, 0))) {
-            return Step::Refuse(refusal.to_string());
+            return Next::Refuse(refusal.to_string());
         }
         if id == view.me.id && address == self.peers.addresses.own() {
-            return Step::Propose(change(view.me));
+            return Next::Propose(change(view.me));
         }
         let Some(replica) = probes.answer(id, address, since) else {
             let advice = match recorded {
@@ -164,53 +166,53 @@ impl<'a> Planner<'a> {
             };
             let why = self.peers.refusals.recent(view.now, id).unwrap_or(advice);
             let reason = format!("node {id} does not answer at {address}: {why}");
-            return Step::Probe(id, address.clone(), reason);
+            return Next::Probe(id, address.clone(), reason);
         };
         let lost_data = recorded.is_some() && !membership.contains(replica);
         // Otherwise a second process with a live member's id would displace it.
-        if (lost_data && self.is_live(id, Duration::ZERO))
+        if (lost_data && self.answers(id, Duration::ZERO))
             || self.peers.has_copy_at(view, id, address)
         {
-            Step::Blocked(format!("node {id} is still running at its old address"))
+            Next::Blocked(format!("node {id} is still running at its old address"))
         } else if lost_data && !view.self_heal {
-            Step::Refuse(format!(
+            Next::Refuse(format!(
                 "node {id} has lost its data and self-healing is off; remove it and add it \
                  under a new id"
             ))
         } else if recorded == Some(address) {
             let mine = membership.member(view.me.id).map(|me| me.address.as_str());
-            Step::Wait(format!(
+            Next::Wait(format!(
                 "node {id} is being taken in; it must be able to reach the leader at {}",
                 mine.unwrap_or_default()
             ))
         } else {
-            Step::Propose(change(replica))
+            Next::Propose(change(replica))
         }
     }
 
-    pub(super) fn promote(&self, id: NodeId, since: Duration) -> Step {
+    pub(super) fn promote(&self, id: NodeId, since: Duration) -> Next {
         self.voters(&(self.view.membership().voters() | &[id].into()), since)
     }
 
-    pub(super) fn demote(&self, id: NodeId, since: Duration) -> Step {
+    pub(super) fn demote(&self, id: NodeId, since: Duration) -> Next {
         self.voters(&(self.view.membership().voters() - &[id].into()), since)
     }
 
     /// The next step towards having exactly these voters.
-    fn voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Step {
+    fn voters(&self, voters: &BTreeSet<NodeId>, since: Duration) -> Next {
         let (view, membership) = (self.view, self.view.membership());
         let promoted = || voters.difference(membership.voters()).copied();
         let demoted = membership.voters().difference(voters).copied();
         let changes: Vec<_> =
             promoted().map(Change::Promote).chain(demoted.map(Change::Demote)).collect();
         let next = match membership.changed(&changes) {
-            Ok(_) if changes.is_empty() => return Step::Done,
+            Ok(_) if changes.is_empty() => return Next::Done,
             Ok(next) => next,
-            Err(refusal) => return Step::Refuse(refusal.to_string()),
+            Err(refusal) => return Next::Refuse(refusal.to_string()),
         };
-        let answers = |id| self.is_live(id, since);
+        let answers = |id| self.answers(id, since);
         if let Some(id) = promoted().find(|id| !answers(*id)) {
-            return Step::Blocked(format!(
+            return Next::Blocked(format!(
                 "node {id} must be running to become a voter, and does not answer"
             ));
         }
@@ -218,7 +220,7 @@ impl<'a> Planner<'a> {
             let silent =
                 Vec::from_iter(next.voters().union(next.outgoing()).filter(|id| !counts(**id)));
             (!next.is_quorum(counts)).then(|| {
-                Step::Blocked(format!(
+                Next::Blocked(format!(
                     "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} \
                      do not answer, or their disks are stalled"
                 ))
@@ -228,11 +230,11 @@ impl<'a> Planner<'a> {
             |id| view.core.peers.get(&id).is_some_and(|peer| peer.matched < self.caught_up);
         match promoted().find(|id| !view.is_storing(*id) || is_behind(*id)) {
             Some(id) => {
-                no_quorum(&answers).unwrap_or(Step::Wait(format!("node {id} is catching up")))
+                no_quorum(&answers).unwrap_or(Next::Wait(format!("node {id} is catching up")))
             }
             // A node whose disk is stalled goes on answering, but the core knows.
             None => no_quorum(&|id| answers(id) && view.is_storing(id))
-                .unwrap_or(Step::Propose(changes)),
+                .unwrap_or(Next::Propose(changes)),
         }
     }
 }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use raft_net::Network;
 use raft_proto::{Address, Change, Index, NodeId, Refusal, Replica};
 
-use super::planner::{Planner, Probes, Step};
+use super::planner::{Next, Planner, Probes};
 use crate::control::{Goal, Reach, Verdict};
 use crate::peers::Peers;
 use crate::view::View;
@@ -100,17 +100,17 @@ impl Reconciler {
         if let Some(verdict) = &request.closed {
             return Some(ReconcileAction::Answer(verdict.clone()));
         }
-        let step = match reach.goal {
-            Goal::Leader(id) if id == view.me.id => Step::Done,
-            Goal::LeaderOtherThan(id) if id != view.me.id => Step::Done,
+        let next = match reach.goal {
+            Goal::Leader(id) if id == view.me.id => Next::Done,
+            Goal::LeaderOtherThan(id) if id != view.me.id => Next::Done,
             Goal::Leader(id) => planner.transfer(Some(id), request.opened_at, request.acted),
             Goal::LeaderOtherThan(_) => planner.transfer(None, request.opened_at, request.acted),
             _ if !view.is_settled() || reach.epoch != view.epoch() => {
-                Step::Wait("a membership change is under way".into())
+                Next::Wait("a membership change is under way".into())
             }
             ref goal => planner.change(goal, request.opened_at, &mut self.probes),
         };
-        Some(request.take(view, step))
+        Some(request.take(view, next))
     }
 
     /// The core has accepted or refused the step that was last asked for.
@@ -137,7 +137,7 @@ impl Reconciler {
 }
 
 impl Request {
-    fn take(&mut self, view: &View, step: Step) -> ReconcileAction {
+    fn take(&mut self, view: &View, next: Next) -> ReconcileAction {
         let blocked_since = self.blocked_since.take().unwrap_or(view.now);
         let mut blocked = |reason| {
             // Long enough for a node to answer, and short enough for the caller to be told why.
@@ -148,14 +148,14 @@ impl Request {
             self.blocked_since = Some(blocked_since);
             Verdict::Working(reason)
         };
-        ReconcileAction::Answer(match step {
-            Step::Propose(changes) => return ReconcileAction::Propose(changes),
-            Step::HandOver(to) => return ReconcileAction::HandOver(to),
-            Step::Probe(id, at, reason) => return ReconcileAction::Probe(id, at, blocked(reason)),
-            Step::Blocked(reason) => blocked(reason),
-            Step::Wait(reason) => Verdict::Working(reason),
-            Step::Refuse(reason) => self.fail(reason, Verdict::Refused),
-            Step::Done => self.closed.insert(Verdict::Reached).clone(),
+        ReconcileAction::Answer(match next {
+            Next::Propose(changes) => return ReconcileAction::Propose(changes),
+            Next::HandOver(to) => return ReconcileAction::HandOver(to),
+            Next::Probe(id, at, reason) => return ReconcileAction::Probe(id, at, blocked(reason)),
+            Next::Blocked(reason) => blocked(reason),
+            Next::Wait(reason) => Verdict::Working(reason),
+            Next::Refuse(reason) => self.fail(reason, Verdict::Refused),
+            Next::Done => self.closed.insert(Verdict::Reached).clone(),
         })
     }
 

@@ -6,7 +6,7 @@
 //! - an operator's *overrides*, for members that have moved;
 //! - addresses *learned* from senders whose membership is newer than this node's.
 //!
-//! Safety rests on no address, since a packet names the incarnation that it is for.
+//! A wrong address does no harm: every packet but a greeting names the incarnation that it is for.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,8 @@
 //! The protocol version that each peer speaks.
 //!
-//! Every packet announces the highest version of its sender. A node sends a peer nothing of a later
-//! version, so a cluster can be upgraded one node at a time.
+//! Every packet announces the highest version of its sender. A cluster can be upgraded one node at a
+//! time because of two checks against that. A message is dropped if its `Control::version` is too
+//! high for the recipient. And a membership is not proposed in a form that a member cannot read.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +22,7 @@ impl Versions {
     }
 
     /// Every release speaks version 1.
-    fn of(&self, replica: Replica) -> u8 {
+    pub(crate) fn of(&self, replica: Replica) -> u8 {
         self.0.get(&replica).copied().unwrap_or(1)
     }
 

@@ -6,9 +6,8 @@
 //! involved, and a lone caller never waits.
 
 /// Whether the actor lets other tasks run before it takes a batch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Yield {
-    #[default]
     NotAsked,
     /// It is to yield, and be polled again at once.
     Asked,
@@ -17,9 +16,9 @@ pub(crate) enum Yield {
 }
 
 impl Yield {
-    /// The state at the start of the actor's next poll.
-    pub(crate) fn after_poll(self) -> Yield {
-        if self == Yield::Asked { Yield::Done } else { Yield::NotAsked }
+    /// The actor is being polled again.
+    pub(crate) fn on_poll(&mut self) {
+        *self = if *self == Yield::Asked { Yield::Done } else { Yield::NotAsked }
     }
 }
 

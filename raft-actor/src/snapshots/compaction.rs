@@ -1,7 +1,8 @@
 //! Decides when to take a snapshot, and how much of the log to drop behind it.
 //!
 //! Every node takes its own snapshots (thesis §5.1). One is due once the log has grown by as much as
-//! the last snapshot holds (§5.1.2), or by a configured amount if that is more.
+//! the last snapshot holds (§5.1.2), or by `snapshot_after_bytes` if that is more. One is also due
+//! after `snapshot_after_commands`, and when an operator or a follower needs it.
 //!
 //! The thesis drops the log through the new snapshot. Here it is *cut* at the one before, so that a
 //! follower that lags a little needs no transfer. A leader cuts at a still older one, within
@@ -140,7 +141,7 @@ impl Compaction {
         self.building = Some(self.total);
     }
 
-    /// The snapshot was not taken. The next try is at `until`.
+    /// The snapshot was not taken, or not adopted. The next try is at `until`.
     pub(crate) fn put_off(&mut self, until: Duration) {
         (self.building, self.not_before) = (None, until);
     }
@@ -178,11 +179,6 @@ impl Compaction {
         self.cuts.drain(..self.cuts.len().saturating_sub(MAX_CUTS));
         self.cuts.push_back((file.id().last.index, self.covered.bytes));
         self.current = Some(file);
-    }
-
-    /// The core has refused the new snapshot, since a newer one came from the leader meanwhile.
-    pub(crate) fn on_overtaken(&mut self) {
-        self.building = None;
     }
 
     /// A snapshot from the leader has replaced the log.

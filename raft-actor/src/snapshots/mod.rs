@@ -17,6 +17,6 @@ mod sender;
 mod tests;
 
 pub(crate) use self::compaction::Compaction;
-pub(crate) use self::outlived::{NOTHING_SHARED, Outlived, Remedy};
+pub(crate) use self::outlived::{NOTHING_SHARED, Outlived, SnapshotPlan};
 pub(crate) use self::receiver::{ReceiveAction, SnapshotReceiver, Stored};
 pub(crate) use self::sender::{ReadDone, SendAction, SnapshotSender};

@@ -10,7 +10,7 @@
 //! another cluster's, the log records that it shares nothing with that cluster. Either way the next
 //! start restores the snapshot again.
 
-use raft_proto::{ClusterId, Index, PeerState, Replica};
+use raft_proto::{ClusterId, Index, LogId, PeerState, Replica};
 
 use crate::apply::Position;
 use crate::view::View;
@@ -46,6 +46,12 @@ impl Outlived {
         Some(if cluster == Some(found.cluster) { found.index } else { Index(0) })
     }
 
+    /// Whether an append that follows `prev` must be kept from the core. The core refuses every
+    /// other one itself, since its log is empty.
+    pub(crate) fn blocks_append(&self, prev: LogId) -> bool {
+        self.awaits_snapshot() && prev.index == Index(0)
+    }
+
     /// What the node waits for, if it is a snapshot. An older leader does not know `NeedSnapshot`.
     pub(crate) fn explain(&self, leader_understands: bool) -> Option<String> {
         let remedy = match leader_understands {
@@ -69,23 +75,23 @@ impl Outlived {
 
 /// The leader's side. The follower asks again until it has a snapshot, so nothing is remembered.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Remedy {
+pub(crate) enum SnapshotPlan {
     /// Take a newer snapshot. If `log_ends_there`, the log must grow by an entry first.
     Take { log_ends_there: bool },
     /// Send the snapshot. If `under_way`, the core already waits for a transfer.
     Send { under_way: bool },
 }
 
-impl Remedy {
+impl SnapshotPlan {
     /// What to do for a follower that needs a snapshot which ends after this index.
-    pub(crate) fn choose(view: &View, from: Replica, after: Index) -> Option<Remedy> {
+    pub(crate) fn choose(view: &View, from: Replica, after: Index) -> Option<SnapshotPlan> {
         let peer = view.core.peers.get(&from.id)?;
         if peer.matched > Index(0) || !view.membership().contains(from) {
             None
         } else if view.core.snapshot.is_none_or(|last| last.index <= after) {
-            Some(Remedy::Take { log_ends_there: view.core.last.index == after })
+            Some(SnapshotPlan::Take { log_ends_there: view.core.last.index == after })
         } else {
-            Some(Remedy::Send { under_way: peer.state == PeerState::Snapshot })
+            Some(SnapshotPlan::Send { under_way: peer.state == PeerState::Snapshot })
         }
     }
 }

@@ -40,8 +40,8 @@ pub(crate) enum ReceiveAction {
     Answer(Replica, Control),
     /// Run this on a blocking thread, and give the result to `on_stored`.
     Store(StoreJob),
-    /// Show the core this snapshot from the leader of a term, and then call `on_shown`.
-    Show(Replica, Term, SnapshotFile),
+    /// Step the core with this snapshot from the leader of a term, and then call `on_stepped`.
+    Install(Replica, Term, SnapshotFile),
 }
 
 /// Appends chunks to the partial file, which it first opens if need be.
@@ -135,7 +135,7 @@ impl SnapshotReceiver {
                 actions.push(ReceiveAction::Answer(from, Control::Have { id, bytes, gap }));
                 actions
             }
-            Ok(Stored::Whole(file)) => vec![ReceiveAction::Show(from, term, file)],
+            Ok(Stored::Whole(file)) => vec![ReceiveAction::Install(from, term, file)],
             Err(error) => {
                 tracing::warn!("a snapshot from the leader could not be stored: {error}");
                 vec![ReceiveAction::Answer(from, Control::Received { id, installed: false })]
@@ -144,7 +144,7 @@ impl SnapshotReceiver {
     }
 
     /// The core has seen `file`. Returns the answer for the leader.
-    pub(crate) fn on_shown(&mut self, view: &View, file: SnapshotFile) -> Control {
+    pub(crate) fn on_stepped(&mut self, view: &View, file: SnapshotFile) -> Control {
         let id = file.id();
         self.accepted = (view.core.snapshot == Some(id.last)).then_some(file);
         Control::Received { id, installed: view.core.commit >= id.last.index }

@@ -2,7 +2,7 @@
 //!
 //! This is Raft's InstallSnapshot (paper §7), made to resume. The file travels in *chunks*:
 //!
-//! 1. The leader verifies its file, so that it never passes damage on.
+//! 1. The leader verifies its file, so that damage to it shows here and not on the follower.
 //! 2. It sends `Offer`, and the follower answers `Have`, with the bytes that it has stored.
 //! 3. It sends chunks from there, a few ahead of the latest `Have`.
 //! 4. The follower answers `Received` once it has the whole file, or cannot store it.
@@ -11,8 +11,9 @@
 //! link. The leader offers again instead, and sends an empty chunk behind the others. If that arrives
 //! and they have not, the follower reports a gap, and the leader goes back to it.
 //!
-//! A transfer belongs to one term and one incarnation, and is dropped when either changes. Every
-//! other transfer ends in a report to the core, so no follower is left waiting for one.
+//! A transfer belongs to one term and one incarnation, and is dropped when either changes. While
+//! the core waits for a transfer, that is sure to be reported as delivered or failed, or begun anew.
+//! So no follower is left waiting.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -21,14 +21,13 @@ pub(crate) struct Publisher {
     shared: Arc<Shared>,
     gauges: Gauges,
     warnings: Warnings,
-    soft_state: Option<SoftState>,
     complain_at: Option<Duration>,
 }
 
 impl Publisher {
     pub(crate) fn new(shared: Arc<Shared>) -> Publisher {
         let (gauges, warnings) = (Gauges::new(&shared.metrics), Warnings::default());
-        Publisher { shared, gauges, warnings, soft_state: None, complain_at: None }
+        Publisher { shared, gauges, warnings, complain_at: None }
     }
 
     pub(crate) fn emit(&self, events: impl IntoIterator<Item = Event>) {
@@ -42,17 +41,6 @@ impl Publisher {
 
     pub(crate) fn clear_warning(&mut self, subject: Subject) {
         self.warnings.clear(subject);
-    }
-
-    /// Returns whether the leader has changed. One that is elected again has.
-    pub(crate) fn on_soft_state(&mut self, state: SoftState) -> bool {
-        let before = self.soft_state.replace(state);
-        let new_term = before.is_none_or(|before| before.term != state.term);
-        if state.role == Role::Candidate && new_term {
-            self.shared.metrics.elections.increment(1);
-        }
-        before.and_then(|before| before.leader) != state.leader
-            || (new_term && state.leader.is_some())
     }
 
     pub(crate) fn announce_leader(&self, SoftState { leader, term, .. }: SoftState) {

@@ -1,7 +1,7 @@
 //! How one membership follows from another.
 //!
-//! A proposal is a list of steps. The leader applies them to the membership in force, and logs the
-//! whole result. Followers never see the steps, so a change cannot turn out invalid after it
+//! A proposal is a list of [`Change`]s. The leader applies them to the membership in force, and logs the
+//! whole result. Followers never see the list, so a proposal cannot turn out invalid after it
 //! commits.
 //!
 //! # Why it is safe
@@ -10,7 +10,7 @@
 //! goes through a joint membership (§4.3), and the only way on from there is to leave it. So the
 //! quorums of one membership always overlap those of the next.
 //!
-//! Only a learner can be removed or given a new incarnation. Neither step can then alter a quorum.
+//! Only a learner can be removed or given a new incarnation. Neither can then alter a quorum.
 
 use bytes::Bytes;
 
@@ -18,7 +18,7 @@ use super::{Form, Member, Membership};
 use crate::codec::MAX_ITEMS;
 use crate::{Address, NodeId, Refusal, Replica};
 
-/// One step of a membership change. The steps of a proposal take effect together.
+/// One edit to a membership. The edits in a proposal take effect together.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Change {
@@ -39,7 +39,7 @@ pub enum Change {
     SetAspiring(NodeId, bool),
     /// If the voters change, stays in the joint membership until [`Change::LeaveJoint`].
     StayJoint,
-    /// Leaves a joint membership. It must be the only step.
+    /// Leaves a joint membership. It must be the only edit.
     LeaveJoint,
     /// Sets [`Membership::attribute`], or with an empty value, removes it. The driver must first
     /// know that every member speaks the resulting [`Membership::version`]. Not a stable interface.

@@ -6,7 +6,7 @@
 //! With `pre_vote`, it first asks whether it *would* win, without starting a term (§9.6). A node
 //! that is cut off then cannot raise its term and depose a working leader when it returns. For the
 //! same reason, a node that still hears its leader ignores a request for its vote, and does not
-//! adopt the term in it (§4.2.3).
+//! adopt the term in it (§4.2.3). With `check_quorum` off, it ignores only pre-votes.
 //!
 //! # Why it is safe
 //!

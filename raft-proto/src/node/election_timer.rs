@@ -5,12 +5,13 @@
 //!
 //! *Leader stickiness* is from thesis §4.2.3. For one election timeout after it hears its leader,
 //! a node ignores candidates. A node that is cut off or removed then cannot depose that leader.
+//! With `check_quorum` off, it ignores only pre-votes.
 //!
 //! Three rules are our own.
 //!
 //! - **Short timeouts.** At start, at founding, and when the leader's process is reported dead,
 //!   there is probably no leader to wait for. For one election timeout, the timer then runs for
-//!   only about a heartbeat interval.
+//!   only about a heartbeat interval. This needs `pre_vote`, and does not apply with leases.
 //! - **Slow disks.** A vote is stored before it is sent, so a slow disk could make every election
 //!   time out. The timer therefore gives back the time that this node's writes take. It cannot see
 //!   the voters' disks, so each election that fails also makes the next one longer.
@@ -21,7 +22,8 @@
 //! Raft is safe whenever a node campaigns (thesis §3.9), so the deadline affects only how soon
 //! there is a leader. Stickiness matters to safety only with `lease_reads`. It is then a promise on
 //! which the leader's lease rests (§6.4.1), and nothing here ends it early: not a new term, a
-//! report that the leader is dead, or a restart. Only the leader can waive it: see `transfer`.
+//! report that the leader is dead, or a restart with the same settings. Only the leader can waive
+//! it: see `transfer`.
 
 use std::time::Duration;
 

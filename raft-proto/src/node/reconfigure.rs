@@ -5,8 +5,8 @@
 //! second has only the new voters.
 //!
 //! The thesis puts a membership in force as soon as it is in a node's log (§4.1). Here it takes
-//! effect when the node learns that it is committed. A membership in force is therefore never
-//! undone.
+//! effect when the node learns that it is committed. No later leader can therefore overwrite a
+//! membership that is in force.
 //!
 //! The price is that a commit does not finish a change, since the followers may not know of it yet.
 //! So the leader then appends an empty entry. Whoever stores that entry also stores a commit index

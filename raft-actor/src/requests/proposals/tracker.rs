@@ -111,7 +111,7 @@ impl Proposals {
     }
 
     /// What to propose next, on a node whose applier has been given the log through `handed`. Then
-    /// call `on_sent` or `on_no_forwarding`, or neither to try again later.
+    /// call `on_sent` or `on_not_leader`, or neither to try again later.
     pub(crate) fn next_unsent(&self, is_leader: bool, handed: Index) -> Option<Bytes> {
         let next = self.unsent.front().filter(|_| !self.holds_back(is_leader, handed))?;
         Some(next.bundle.payload.clone())
@@ -128,7 +128,7 @@ impl Proposals {
     }
 
     /// The core does not lead, and does not forward. Returns the bundle's number and its error.
-    pub(crate) fn on_no_forwarding(&mut self, leader: NodeId) -> (u64, Error) {
+    pub(crate) fn on_not_leader(&mut self, leader: NodeId) -> (u64, Error) {
         let number = self.unsent.pop_front().expect("a bundle was proposed").bundle.number;
         let error = Error::NotApplied(Cause::NotLeader { leader });
         self.mailbox.fail(number, &error);

@@ -143,7 +143,7 @@ fn without_forwarding_the_caller_is_told_who_leads() {
     let mut node = Proposer::new();
     let mut ticket = node.submit();
     node.take(false);
-    node.proposals.on_no_forwarding(NodeId(1));
+    node.proposals.on_not_leader(NodeId(1));
     assert_is!(error(&mut ticket), Some(Error::NotApplied(Cause::NotLeader { leader: NodeId(1) })));
 }
 

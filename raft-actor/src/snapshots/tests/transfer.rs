@@ -105,10 +105,10 @@ impl Transfer {
                 let next = self.receiver.on_stored(job.run(&self.disk));
                 self.receive(next)
             }
-            ReceiveAction::Show(_, _, file) => {
+            ReceiveAction::Install(_, _, file) => {
                 let core = &mut self.follower.core;
                 (core.snapshot, core.commit) = (Some(file.id().last), file.id().last.index);
-                vec![self.receiver.on_shown(&self.follower, file)]
+                vec![self.receiver.on_stepped(&self.follower, file)]
             }
         };
         actions.into_iter().flat_map(carry_out).collect()

@@ -162,7 +162,7 @@ impl Cluster {
         self.run_until(|c| c.up().iter().all(|id| c[*id].is_at_rest(c.oracle.commit())));
     }
 
-    /// Lets all loyalty lapse, with no timer firing, and has `id` campaign.
+    /// Lets all stickiness lapse, with no timer firing, and has `id` campaign.
     pub(crate) fn campaign(&mut self, id: NodeId) {
         self.now += TIMEOUT;
         self.try_campaign(id).unwrap();
