@@ -83,19 +83,18 @@ impl Recovered {
     pub(crate) fn finish(self) -> Result<(HardState, Log, Index), RecoveryError> {
         let (last, snapshot) = (self.terms.last(), self.snapshot_id());
         let HardState { term, commit, .. } = self.hard_state;
-        let problem = if !self.terms.holds(snapshot) {
-            Some(format!("the snapshot at {snapshot} does not join the log"))
-        } else if self.memberships[0].id().index > snapshot.index {
-            Some("the snapshot's membership is newer than the snapshot".into())
-        } else if commit > last.index {
-            Some(format!("index {commit} is committed, but the log ends at {last}"))
-        } else if term < last.term || !LogId::new(term, last.index).is_plausible() {
-            Some(format!("the term is {term}, but the log ends at {last}"))
-        } else {
-            None
-        };
-        if let Some(problem) = problem {
-            return Err(RecoveryError(problem));
+        let fail = |problem: String| Err(RecoveryError(problem));
+        if !self.terms.holds(snapshot) {
+            return fail(format!("the snapshot at {snapshot} does not join the log"));
+        }
+        if self.memberships[0].id().index > snapshot.index {
+            return fail("the snapshot's membership is newer than the snapshot".into());
+        }
+        if commit > last.index {
+            return fail(format!("index {commit} is committed, but the log ends at {last}"));
+        }
+        if term < last.term || !LogId::new(term, last.index).is_plausible() {
+            return fail(format!("the term is {term}, but the log ends at {last}"));
         }
         // A leader appends a membership only once the one before is committed. Forgetting that
         // would let this node campaign two memberships behind, where quorums need not overlap.

@@ -41,15 +41,7 @@ pub(crate) fn frame(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
     [&magic[..], &version, &length, &sum, body].concat()
 }
 
-/// The body, and the offset after it.
-pub(crate) fn read<T: DeserializeOwned>(
-    file: &dyn File,
-    path: &Path,
-    magic: &Magic,
-) -> Result<(T, u64)> {
-    read_at(file, 0, path, magic)
-}
-
+/// The body of the header at `offset`, and the offset after it.
 pub(crate) fn read_at<T: DeserializeOwned>(
     file: &dyn File,
     offset: u64,

@@ -186,6 +186,15 @@ impl<T: LogStore + ?Sized> LogStore for Box<T> {
     }
 }
 
+/// Whether a write keeps the rules of [`LogStore::write`].
+pub(crate) fn is_consistent(state: &LogState, entries: &[Entry]) -> bool {
+    let in_order = |(entry, back): (&Entry, u64)| entry.id.index.0 == state.last.0 - back;
+    state.base.index <= state.last
+        && state.last.0 < u64::MAX
+        && entries.len() as u64 <= state.last.since(state.base.index)
+        && entries.iter().rev().zip(0..).all(in_order)
+}
+
 /// The longest prefix within `max_bytes`, and at least one entry.
 pub(crate) fn page<'a>(entries: impl Iterator<Item = &'a Entry>, max_bytes: usize) -> Vec<Entry> {
     let mut bytes = 0;

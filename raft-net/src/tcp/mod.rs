@@ -164,8 +164,7 @@ impl Network for TcpNetwork {
         let listener = Arc::new(Listener::new(listener));
         let mut acceptor = JoinSet::new();
         acceptor.spawn(accept::run(listener.clone(), shared.clone()).in_current_span());
-        let refreshing = shared.clone();
-        background.spawn(async move { refreshing.keep_names_fresh().await }.in_current_span());
+        background.spawn(shared.clone().keep_names_fresh().in_current_span());
         let (links, runtime, span) = (JoinSet::new(), Handle::current(), Span::current());
         self.running =
             Some(Running { shared, listener, links, acceptor, background, runtime, span });

@@ -58,10 +58,11 @@ pub(super) async fn run(link: Arc<Link>, shared: Arc<Shared>) {
     let period = if link.bulk { BULK_IDLE_PERIOD } else { IDLE_PERIOD };
     let mut idle_checks = interval_at(Instant::now() + period, period);
     idle_checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (link, shared, target) = (&*link, &shared, &Target::new(&shared, &link.address));
-    let mut task = Task { link, shared, target, idle_checks, backoff: Duration::ZERO };
+    let target = Target::new(&shared, &link.address);
+    let backoff = Duration::ZERO;
+    let mut task = Task { link: &link, shared: &shared, target: &target, idle_checks, backoff };
     while task.await_packets().await {
-        match target.dial(shared, link.peer).await {
+        match target.dial(&shared, link.peer).await {
             Ok(connection) => task.keep_connected(connection).await,
             Err(failure) => {
                 task.give_up(failure);

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use raft_proto::{Address, ClusterId, NodeId};
@@ -62,7 +62,7 @@ impl Shared {
         }
     }
 
-    pub(super) async fn keep_names_fresh(&self) {
+    pub(super) async fn keep_names_fresh(self: Arc<Self>) {
         self.names.keep_fresh(|warning| self.warn(Topic::NameServer, warning)).await;
     }
 

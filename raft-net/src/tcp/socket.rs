@@ -56,9 +56,7 @@ pub(super) async fn listen(
             }
             Ok(listener) => return Ok((listener, address.into())),
             // Going on to the name's next address would let two nodes share one `host:port`.
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                return Err(failed(error));
-            }
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(failed(error)),
             Err(error) => last = error,
         }
     }

@@ -29,8 +29,8 @@ const MAX_FILE_BYTES: usize = 4 << 20;
 #[derive(Debug)]
 pub(super) struct Files {
     pub(super) cert: PathBuf,
-    key: PathBuf,
-    ca: PathBuf,
+    pub(super) key: PathBuf,
+    pub(super) ca: PathBuf,
 }
 
 /// Compared whole, since a file can be replaced with its size and time unchanged.
@@ -46,10 +46,6 @@ fn blame(path: &Path, problem: impl ToString) -> NetError {
 }
 
 impl Files {
-    pub(super) fn new(cert: &Path, key: &Path, ca: &Path) -> Files {
-        Files { cert: cert.into(), key: key.into(), ca: ca.into() }
-    }
-
     pub(super) fn read(&self) -> Result<Contents, NetError> {
         Ok(Contents { cert: read(&self.cert)?, key: read(&self.key)?, ca: read(&self.ca)? })
     }
@@ -93,7 +89,7 @@ impl Credentials {
         let (roots, authorities) = roots(files, authorities, &provider)?;
         let (chain, authorities) =
             (Certificate::parse_all(&own.cert), Certificate::parse_all(&authorities));
-        let expiry = Expiry::new(&files.cert, &chain, &files.ca, &authorities);
+        let expiry = Expiry::new((&files.cert, &chain), (&files.ca, &authorities));
         let bad_issuer = bad_issuer(&chain, &authorities);
 
         let roots = Arc::new(roots);

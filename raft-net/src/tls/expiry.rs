@@ -36,10 +36,8 @@ struct Deadline {
 
 impl Expiry {
     pub(super) fn new(
-        chain_file: &Path,
-        chain: &[Certificate<'_>],
-        ca_file: &Path,
-        authorities: &[Certificate<'_>],
+        (chain_file, chain): (&Path, &[Certificate<'_>]),
+        (ca_file, authorities): (&Path, &[Certificate<'_>]),
     ) -> Expiry {
         let path = x509::path(chain, authorities);
         let own = path.iter().map(|certificate| certificate.not_after).min();

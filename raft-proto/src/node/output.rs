@@ -195,12 +195,9 @@ impl RawNode {
             let (entries, bytes) = self.log.tail.take_page(next..end, room, unwanted);
             self.hand_out(entries, bytes);
         } else if !mem::replace(&mut self.applying.fetching, true) {
+            let range = next..end.min(in_memory);
             let max_bytes = room.min(self.config.max_append_bytes);
-            self.ready.fetches.push(Fetch {
-                range: next..end.min(in_memory),
-                max_bytes,
-                peer: None,
-            });
+            self.ready.fetches.push(Fetch { range, max_bytes, peer: None });
         }
     }
 

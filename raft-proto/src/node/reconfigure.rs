@@ -107,9 +107,8 @@ impl RawNode {
                 let settles_at = self.append(Payload::Empty);
                 let State::Leader(leader) = &mut self.state else { return };
                 leader.settles_at = settles_at;
-                leader
-                    .transfer
-                    .take_if(|transfer| !self.membership.voters().contains(&transfer.to));
+                let voters = self.membership.voters();
+                leader.transfer.take_if(|transfer| !voters.contains(&transfer.to));
                 for (id, peer) in &mut leader.peers {
                     // A new voter gets a period of grace before its silence counts.
                     if self.membership.is_voter(*id) && !before.is_voter(*id) {
@@ -126,10 +125,8 @@ impl RawNode {
         leader.peers.retain(|_, peer| self.membership.contains(peer.replica));
         let next = self.log.last().index + 1;
         for replica in self.membership.replicas().filter(|replica| replica.id != self.me.id) {
-            leader
-                .peers
-                .entry(replica.id)
-                .or_insert_with(|| Progress::new(replica, next, self.now));
+            let newcomer = || Progress::new(replica, next, self.now);
+            leader.peers.entry(replica.id).or_insert_with(newcomer);
         }
     }
 }

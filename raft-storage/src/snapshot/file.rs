@@ -72,12 +72,8 @@ impl SnapshotFile {
         SnapshotFile::parse(OsDisk.open(path, Mode::Read).doing("open", path)?, path)
     }
 
-    pub(super) fn open_on(disk: &dyn Disk, path: &Path) -> Result<SnapshotFile> {
-        SnapshotFile::parse(disk.open(path, Mode::Read).expecting(path)?, path)
-    }
-
     pub(super) fn parse(file: Arc<dyn File>, path: &Path) -> Result<SnapshotFile> {
-        let (header, start): (SnapshotHeader, _) = header::read(&*file, path, MAGIC)?;
+        let (header, start): (SnapshotHeader, _) = header::read_at(&*file, 0, path, MAGIC)?;
         let size = file.size().doing("read", path)?;
         let (mut prefix, mut end) = ([0; 20], [0; TRAILER_BYTES as usize]);
         let at = size.saturating_sub(TRAILER_BYTES).max(start);

@@ -10,15 +10,11 @@ use crate::error::Result;
 /// After any error the part is deleted: it may be damaged, or be what filled the disk.
 #[derive(Debug)]
 pub struct IncomingSnapshot {
-    id: SnapshotId,
-    part: PartialFile,
+    pub(super) id: SnapshotId,
+    pub(super) part: PartialFile,
 }
 
 impl IncomingSnapshot {
-    pub(super) fn new(part: PartialFile, id: SnapshotId) -> IncomingSnapshot {
-        IncomingSnapshot { id, part }
-    }
-
     /// How many bytes have arrived.
     pub fn received(&self) -> u64 {
         self.part.size
@@ -30,7 +26,7 @@ impl IncomingSnapshot {
             true => self.part.append(bytes),
             false => Err(StorageError::corrupt(&self.part.path, "it is longer than was announced")),
         };
-        self.discard_on_error(appended)
+        appended.inspect_err(|_| self.part.remove())
     }
 
     /// Checks the whole file, and makes it durable under its final name.
@@ -43,10 +39,6 @@ impl IncomingSnapshot {
             file.verify()?;
             self.part.publish()
         };
-        self.discard_on_error(finish())
-    }
-
-    fn discard_on_error<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.inspect_err(|_| self.part.remove())
+        finish().inspect_err(|_| self.part.remove())
     }
 }

@@ -26,7 +26,7 @@ pub use self::incoming::IncomingSnapshot;
 use self::partial::PartialFile;
 pub use self::writer::SnapshotWriter;
 use crate::StorageError;
-use crate::disk::{Disk, OsDisk, PlainDisk, descriptors};
+use crate::disk::{Disk, Mode, OsDisk, PlainDisk, descriptors};
 use crate::error::{Context, Result};
 
 const WHOLE: &str = "snap";
@@ -134,7 +134,7 @@ impl Snapshots {
     /// Opens the snapshot through `last`. If it is missing, that is corruption.
     pub fn open(&self, last: LogId) -> Result<SnapshotFile> {
         let path = self.finished_path(last);
-        let file = SnapshotFile::open_on(&*self.disk, &path)?;
+        let file = SnapshotFile::parse(self.disk.open(&path, Mode::Read).expecting(&path)?, &path)?;
         if file.id().last != last {
             return Err(StorageError::corrupt(path, format!("it covers {}", file.id().last)));
         }
@@ -147,7 +147,7 @@ impl Snapshots {
         let path = self.path(id.last, &partial_suffix(id.size, id.checksum));
         self.delete(|other, _, kind| kind == RECEIVING && *other != path)?;
         let part = PartialFile::resume(self.disk.clone(), path, self.finished_path(id.last))?;
-        Ok(IncomingSnapshot::new(part, id))
+        Ok(IncomingSnapshot { id, part })
     }
 
     /// Deletes the snapshots that the one through `keep` has superseded.

@@ -37,7 +37,7 @@ pub(super) fn resume(settings: &Settings) -> Result<()> {
     match disk.open(&path, Mode::Read) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         file => {
-            let (fresh, _) = header::read(&*file.expecting(&path)?, &path, MAGIC)?;
+            let (fresh, _) = header::read_at(&*file.expecting(&path)?, 0, &path, MAGIC)?;
             disk.sync_dir(&settings.dir).doing("sync", &settings.dir)?;
             finish(settings, fresh).map(drop)
         }

@@ -11,10 +11,10 @@ use super::open_segments::OpenSegments;
 use super::recovery::{Scan, scan};
 use super::segment::{self, Segment, SegmentHeader};
 use super::settings::Settings;
-use super::sparse_index::{SparseIndex, is_consistent};
+use super::sparse_index::SparseIndex;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
-use crate::store::page;
+use crate::store::{is_consistent, page};
 use crate::{LogState, StorageError, snapshot};
 
 /// Syncing over zeros is faster than extending a file, so small records are preceded by this many.
@@ -145,7 +145,9 @@ impl Log {
         }
         self.state = Some(state);
         // Nothing is acknowledged that went to a deleted file.
-        self.inventory.as_ref().map_or(Ok(()), Inventory::check_tail)?;
+        if let Some(inventory) = &self.inventory {
+            inventory.check_tail()?;
+        }
         self.drop_old_segments()
     }
 
@@ -185,7 +187,9 @@ impl Log {
         let previous_end = self.tail.as_ref().map_or(0, |(_, end)| *end);
         let header = SegmentHeader { number, salt: incarnation.wrapping_add(number), previous_end };
         // If the directory was replaced, a file with the new segment's name is someone else's.
-        self.inventory.as_ref().map_or(Ok(()), Inventory::check_log)?;
+        if let Some(inventory) = &self.inventory {
+            inventory.check_log()?;
+        }
         let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, header) {
             // The last segment grows meanwhile, and the next write tries again.
             Err(error) if error.lacks_descriptors() && self.tail.is_some() => return Ok(()),

@@ -12,7 +12,7 @@
 //! - A segment is synced before the manifest names it, and dropped from the manifest before it is
 //!   deleted. So a named segment that is missing is always damage.
 //!
-//! This file passes calls to the writing thread, on which `log` does the work. `recovery` reads the
+//! This file passes calls to a worker thread, on which `log` does the work. `recovery` reads the
 //! log at start, `aside` replaces a damaged one, and `inventory` notices files that vanish.
 
 mod aside;
@@ -64,17 +64,17 @@ pub struct Wal {
     worker: Option<Worker>,
 }
 
-type Job = Box<dyn FnOnce(&mut Writer) + Send>;
+type Job = Box<dyn FnOnce(&mut Backend) + Send>;
 
 #[derive(Debug)]
 enum Worker {
     Thread(mpsc::SyncSender<Job>),
-    Inline(Box<Writer>),
+    Inline(Box<Backend>),
 }
 
-/// What the writing thread holds.
+/// What every call works on: the directory's lock and the open log. The worker owns it.
 #[derive(Debug)]
-struct Writer {
+struct Backend {
     settings: Settings,
     log: Option<Log>,
     /// A sync that succeeds after a failed one proves nothing, so there is no second try.
@@ -87,17 +87,9 @@ impl Wal {
     pub fn new(dir: impl Into<PathBuf>) -> Wal {
         let given = dir.into();
         let (dir, disk) = (OsDisk::anchor(&given), Arc::new(OsDisk));
-        Wal {
-            given,
-            settings: Settings {
-                dir,
-                disk,
-                segment_bytes: 16 << 20,
-                read_only: false,
-                inline: false,
-            },
-            worker: None,
-        }
+        let settings =
+            Settings { dir, disk, segment_bytes: 16 << 20, read_only: false, inline: false };
+        Wal { given, settings, worker: None }
     }
 
     /// Starts a new file once the last has this many bytes. Default 16 MiB.
@@ -123,21 +115,21 @@ impl Wal {
 
     fn start_worker(&self, inline: bool) -> Result<Worker> {
         let settings = Settings { inline, ..self.settings.clone() };
-        let mut writer = Writer { settings, log: None, failed: false, lock: None };
+        let mut backend = Backend { settings, log: None, failed: false, lock: None };
         if inline {
-            return Ok(Worker::Inline(Box::new(writer)));
+            return Ok(Worker::Inline(Box::new(backend)));
         }
         // One call is made at a time. The spare room is for calls whose futures were dropped.
         let (jobs, queue) = mpsc::sync_channel::<Job>(4);
         let thread = std::thread::Builder::new().name("raft-wal".into());
-        let work = move || queue.iter().for_each(|job| job(&mut writer));
+        let work = move || queue.iter().for_each(|job| job(&mut backend));
         thread.spawn(work).doing("start a thread for", &self.settings.dir)?;
         Ok(Worker::Thread(jobs))
     }
 
     async fn call<T: Send + 'static>(
         &mut self,
-        job: impl FnOnce(&mut Writer) -> Result<T> + Send + 'static,
+        job: impl FnOnce(&mut Backend) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let pause = self.settings.disk.pause();
         let worker = match self.worker.take() {
@@ -145,15 +137,15 @@ impl Wal {
             None => self.start_worker(pause.is_some())?,
         };
         match self.worker.insert(worker) {
-            Worker::Inline(writer) => {
+            Worker::Inline(backend) => {
                 if let Some(pause) = pause {
                     pause.await;
                 }
-                job(writer)
+                job(backend)
             }
             Worker::Thread(jobs) => {
                 let (reply, answer) = oneshot::channel();
-                let sent = jobs.try_send(Box::new(|writer| drop(reply.send(job(writer)))));
+                let sent = jobs.try_send(Box::new(|backend| drop(reply.send(job(backend)))));
                 sent.map_err(|_| {
                     StorageError::other("the log's thread is stuck or has ended; restart the node")
                 })?;
@@ -165,7 +157,7 @@ impl Wal {
     }
 }
 
-impl Writer {
+impl Backend {
     fn lock(&mut self) -> Result<()> {
         let Settings { dir, disk, read_only, .. } = &self.settings;
         if self.lock.is_none() {
@@ -224,13 +216,13 @@ impl Writer {
 #[async_trait]
 impl LogStore for Wal {
     async fn load(&mut self) -> Result<Option<LogState>> {
-        self.call(|writer| Ok(writer.log(false)?.state)).await
+        self.call(|backend| Ok(backend.log(false)?.state)).await
     }
 
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
-        self.call(move |writer| {
-            let written = writer.log(true)?.write(state, &entries);
-            writer.failed = written.is_err();
+        self.call(move |backend| {
+            let written = backend.log(true)?.write(state, &entries);
+            backend.failed = written.is_err();
             written
         })
         .await
@@ -240,7 +232,7 @@ impl LogStore for Wal {
         let deadline = Instant::now() + DESCRIPTOR_TIMEOUT;
         loop {
             let range = range.clone();
-            match self.call(move |writer| writer.log(false)?.read(range, max_bytes)).await {
+            match self.call(move |backend| backend.log(false)?.read(range, max_bytes)).await {
                 Err(error) if error.lacks_descriptors() && Instant::now() < deadline => {
                     sleep(descriptors::RETRY_INTERVAL).await;
                 }
@@ -254,24 +246,24 @@ impl LogStore for Wal {
     }
 
     async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>> {
-        self.call(move |writer| {
-            writer.check_usable(true)?;
-            writer.lock()?;
-            writer.log = None;
-            aside::begin(&writer.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
+        self.call(move |backend| {
+            backend.check_usable(true)?;
+            backend.lock()?;
+            backend.log = None;
+            aside::begin(&backend.settings, fresh).map(|moved_to| Some(SetAside { moved_to }))
         })
         .await
     }
 
     async fn check(&mut self) -> Result<()> {
-        self.call(|writer| writer.log(false)?.check()).await
+        self.call(|backend| backend.log(false)?.check()).await
     }
 
     async fn close(&mut self) -> Result<()> {
-        let closed = self.call(|writer| {
-            let log = writer.log.take().filter(|_| writer.check_usable(true).is_ok());
+        let closed = self.call(|backend| {
+            let log = backend.log.take().filter(|_| backend.check_usable(true).is_ok());
             let closed = log.map_or(Ok(()), Log::close);
-            writer.lock = None;
+            backend.lock = None;
             closed
         });
         let closed = closed.await;

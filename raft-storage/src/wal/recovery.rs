@@ -16,9 +16,10 @@ use std::path::Path;
 use super::manifest::{self, Manifest};
 use super::open_segments::OpenSegments;
 use super::segment::{self, Segment};
-use super::sparse_index::{SparseIndex, is_consistent};
+use super::sparse_index::SparseIndex;
 use crate::disk::{Disk, Mode};
 use crate::error::Result;
+use crate::store::is_consistent;
 use crate::{LogState, StorageError};
 
 pub(super) struct Scan {
@@ -33,16 +34,13 @@ pub(super) struct Scan {
 pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) -> Result<Scan> {
     let manifest = Manifest::open(disk, dir, mode)?;
     let extent = manifest.extent;
-    let mut scan = Scan {
-        manifest,
-        state: None,
-        index: SparseIndex::default(),
-        open_segments: OpenSegments::default(),
-        tail: None,
-    };
+    let mut state = None;
+    let mut index = SparseIndex::default();
+    let mut open_segments = OpenSegments::default();
+    let mut tail: Option<(Segment, u64)> = None;
     for number in extent.first..extent.end {
         let segment = Segment::open(disk, dir, number, mode)?;
-        if let Some((previous, end)) = &scan.tail
+        if let Some((previous, end)) = &tail
             && *end != segment.header.previous_end
         {
             return Err(previous.corrupt(*end, "is damaged, and later ones depend on it"));
@@ -52,16 +50,16 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
             if !is_consistent(&record.state, &record.entries) {
                 return Err(segment.corrupt(offset, "contradicts itself"));
             }
-            scan.index.note(number, offset, &record.state, &record.entries);
-            (scan.state, offset) = (Some(record.state), next);
+            index.note(number, offset, &record.state, &record.entries);
+            (state, offset) = (Some(record.state), next);
         }
         // Each record is synced before the next is written, so a later one is proof too.
         if number + 1 == extent.end && (offset < extent.synced || reader.search(offset)?.is_some())
         {
             return Err(segment.corrupt(offset, "was synced, and is damaged or missing"));
         }
-        if let Some((previous, _)) = scan.tail.replace((segment, offset)) {
-            scan.open_segments.keep(previous);
+        if let Some((previous, _)) = tail.replace((segment, offset)) {
+            open_segments.keep(previous);
         }
     }
 
@@ -77,9 +75,12 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
             _ => {}
         }
     }
-    let complete = match scan.state {
-        Some(state) => scan.index.oldest().is_some_and(|mark| mark.index <= state.base.index + 1),
+    let complete = match state {
+        Some(state) => index.oldest().is_some_and(|mark| mark.index <= state.base.index + 1),
         None => extent.first == 0,
     };
-    if complete { Ok(scan) } else { stale("its segments do not hold the whole log") }
+    if !complete {
+        return stale("its segments do not hold the whole log");
+    }
+    Ok(Scan { manifest, state, index, open_segments, tail })
 }

@@ -77,7 +77,7 @@ impl Segment {
     pub(super) fn open(disk: &dyn Disk, dir: &Path, number: u64, mode: Mode) -> Result<Segment> {
         let path = path(dir, number);
         let file = disk.open(&path, mode).expecting(&path)?;
-        let (header, end): (SegmentHeader, _) = header::read(&*file, &path, MAGIC)?;
+        let (header, end): (SegmentHeader, _) = header::read_at(&*file, 0, &path, MAGIC)?;
         if header.number != number {
             return Err(StorageError::corrupt(path, format!("it holds segment {}", header.number)));
         }

@@ -24,15 +24,6 @@ pub(super) struct SparseIndex {
     next: Index,
 }
 
-/// Whether a write keeps the rules of [`LogStore::write`](crate::LogStore::write).
-pub(super) fn is_consistent(state: &LogState, entries: &[Entry]) -> bool {
-    let in_order = |(entry, back): (&Entry, u64)| entry.id.index.0 == state.last.0 - back;
-    state.base.index <= state.last
-        && state.last.0 < u64::MAX
-        && entries.len() as u64 <= state.last.since(state.base.index)
-        && entries.iter().rev().zip(0..).all(in_order)
-}
-
 impl SparseIndex {
     /// Takes note of a consistent record, and says whether it replaced any entry.
     pub(super) fn note(
