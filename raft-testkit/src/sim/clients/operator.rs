@@ -16,6 +16,9 @@ use crate::sim::world::{Phase, World};
 
 const MAX_MEMBERS: usize = 6;
 
+/// How a call ended, or `None` if it could not be made.
+type Outcome = Option<Result<(), Error>>;
+
 #[derive(Debug)]
 enum Call {
     Add { id: u64, voter: bool },
@@ -41,10 +44,7 @@ pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     }
 }
 
-async fn operate<W: Workload>(
-    fleet: &Fleet<W>,
-    call: impl Future<Output = Option<Result<(), Error>>>,
-) {
+async fn operate<W: Workload>(fleet: &Fleet<W>, call: impl Future<Output = Outcome>) {
     let (world, config) = (&fleet.world, &fleet.world.plan.config);
     world.state().operating = true;
     let outcome = world.bounded(config.request_timeout * 2 + config.operation_timeout, call).await;
@@ -56,7 +56,7 @@ async fn operate<W: Workload>(
 }
 
 /// One try at making a voter of a node that must become one.
-async fn add_voter<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+async fn add_voter<W: Workload>(fleet: &Fleet<W>, id: u64) -> Outcome {
     let world = &fleet.world;
     let leader = lock(&world.oracle).leader()?;
     let outcome = change(fleet, &fleet.node(leader)?, Call::Add { id, voter: true }).await;
@@ -64,7 +64,7 @@ async fn add_voter<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), 
     Some(outcome)
 }
 
-async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Option<Result<(), Error>> {
+async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Outcome {
     let world = &fleet.world;
     let (node, membership) = (fleet.any_node()?, lock(&world.oracle).membership()?);
     let members: Vec<_> = membership.members().map(|(id, _)| id.0).collect();
@@ -87,7 +87,7 @@ async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Option<Result<(), Error>> {
 }
 
 /// A node is ready only once this very incarnation has had its place.
-async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Outcome {
     let (world, node) = (&fleet.world, fleet.node(id)?);
     let (me, before) =
         (lock(&fleet.host(id).expected).replica()?, lock(&world.oracle).commit.index);
@@ -104,7 +104,7 @@ async fn check_ready<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<()
 }
 
 /// Wipes a node on its word that it can stop. If that was wrong, the cluster will not recover.
-async fn wipe_if_spared<W: Workload>(fleet: &Fleet<W>, id: u64) -> Option<Result<(), Error>> {
+async fn wipe_if_spared<W: Workload>(fleet: &Fleet<W>, id: u64) -> Outcome {
     let (world, node) = (&fleet.world, fleet.node(id)?);
     let losses = lock(&world.oracle).losses;
     let outcome = node.check_can_stop().await;
@@ -153,16 +153,15 @@ async fn change<W: Workload>(
 ) -> Result<(), Error> {
     let world = &fleet.world;
     tracing::info!("the operator asks node {} for {change:?}", node.id());
-    let address = |id, alias| world.address(id, alias);
     let before = lock(&world.oracle).commit.index;
     let outcome = match change {
-        Call::Add { id, voter: true } => node.add_voter(id, address(id, false)).await,
-        Call::Add { id, voter: false } => node.add_learner(id, address(id, false)).await,
+        Call::Add { id, voter: true } => node.add_voter(id, world.address(id, false)).await,
+        Call::Add { id, voter: false } => node.add_learner(id, world.address(id, false)).await,
         Call::Promote(id) => node.promote(id).await,
         Call::Demote(id) => node.demote(id).await,
         Call::Remove(id) => node.remove(id).await,
         Call::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
-        Call::SetAddress { id, alias } => node.set_address(id, address(id, alias)).await,
+        Call::SetAddress { id, alias } => node.set_address(id, world.address(id, alias)).await,
     };
     if outcome.is_ok() && !lock(&world.oracle).was_in_force(before, |m| change.holds_in(world, m)) {
         world.fail(format!("membership: {change:?} is reported done, and never held"));

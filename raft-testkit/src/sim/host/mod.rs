@@ -61,7 +61,7 @@ impl Host {
     /// The log for a new process, with the checks on what it stores.
     pub(crate) fn open_store(&self, world: &Arc<World>) -> CheckedStore {
         let wal = self.disk.open(world.plan.segment_bytes);
-        CheckedStore::new(wal, world.clone(), self.expected.clone())
+        CheckedStore { wal, world: world.clone(), expected: self.expected.clone() }
     }
 
     /// A host that has been retired takes no notice.

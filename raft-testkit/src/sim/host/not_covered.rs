@@ -53,15 +53,12 @@ pub(super) fn check_second_founding(founder: &Process, processes: &Processes) ->
     let since = world.now().saturating_sub(founder.true_time(due.as_millis() as u64));
     let oracle = lock(&world.oracle);
     let membership = oracle.membership().unwrap_or_default();
-    let holds_data = |id: &NodeId| {
-        let replica = membership.replica(*id).filter(|replica| !oracle.lost.contains(replica));
-        replica.is_some_and(|replica| oracle.has_entries(replica))
-    };
+    let holds_data = |it: &Replica| !oracle.lost.contains(it) && oracle.has_entries(*it);
     let could_speak = |id: &NodeId| {
         let process = lock(processes).get(&id.0).and_then(Weak::upgrade);
         process.is_some_and(|process| process.has_known_since(founder.host.id, since))
     };
-    let survivors: Vec<_> = membership.members().map(|(id, _)| id).filter(holds_data).collect();
+    let survivors: Vec<_> = membership.replicas().filter(holds_data).map(|it| it.id).collect();
     ensure!(
         survivors.is_empty() || !survivors.iter().all(could_speak) || net.was_faulty_since(since),
         "{second}, while nodes {survivors:?} of the first run and can reach it"

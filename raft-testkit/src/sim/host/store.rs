@@ -42,20 +42,12 @@ impl ExpectedLog {
 }
 
 pub(crate) struct CheckedStore {
-    wal: Wal,
-    world: Arc<World>,
-    expected: Arc<Mutex<ExpectedLog>>,
+    pub(super) wal: Wal,
+    pub(super) world: Arc<World>,
+    pub(super) expected: Arc<Mutex<ExpectedLog>>,
 }
 
 impl CheckedStore {
-    pub(crate) fn new(
-        wal: Wal,
-        world: Arc<World>,
-        expected: Arc<Mutex<ExpectedLog>>,
-    ) -> CheckedStore {
-        CheckedStore { wal, world, expected }
-    }
-
     fn settle(&self, stored: Option<Stored>) {
         let settled_at = self.world.now();
         *lock(&self.expected) =

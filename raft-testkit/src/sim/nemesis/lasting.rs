@@ -30,7 +30,6 @@ const MIXES: [&[Option<Effect>]; 7] = [
 ];
 
 /// What is wrong with the cluster for as long as the fault lasts.
-#[derive(Default)]
 struct Topology {
     up: HostSet,
     /// One for each link that is not sound.
@@ -196,8 +195,7 @@ fn must_serve<W: Workload>(fleet: &Fleet<W>, topology: &Topology) -> HostSet {
         topology.link(leader, host).is_none()
             && (back.is_none() || (back == Some(SMALL) && W::SMALL_PROBES))
     };
-    let replicas = membership.members().filter_map(|(id, _)| membership.replica(id));
-    let intact = replicas.filter(|replica| !oracle.lost.contains(replica)).map(|it| it.id.0);
+    let intact = membership.replicas().filter(|it| !oracle.lost.contains(it)).map(|it| it.id.0);
     intact.filter(|host| is_linked(*host)).fold(1 << leader, |set, host| set | 1 << host)
         & topology.up
 }

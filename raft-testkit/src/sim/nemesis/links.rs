@@ -35,10 +35,6 @@ pub(super) fn isolate(world: &World, victim: u64) {
 
 /// Holds up what is sent to `victim`.
 pub(super) fn lag(world: &World, victim: u64, time: u64, effect: Effect) {
-    lock(&world.net).cut(Cut {
-        from: ALL_HOSTS,
-        to: 1 << victim,
-        until: world.now() + time,
-        effect,
-    });
+    let until = world.now() + time;
+    lock(&world.net).cut(Cut { from: ALL_HOSTS, to: 1 << victim, until, effect });
 }

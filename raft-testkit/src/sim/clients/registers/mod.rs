@@ -250,15 +250,13 @@ impl Workload for Registers {
         let files = world.plan.state_on_disk;
         let files = files.then(|| lock(&self.files).entry(host.number).or_default().clone());
         let state = files.as_ref().map(|files| lock(files).latest.state).unwrap_or_default();
-        if state.count > 0 && lock(&host.expected).state().is_none() {
-            world.count(Counter::StateOutlived);
-        } else if state.count > 0 {
-            let commit =
-                lock(&host.expected).state().map(|it| it.hard_state.commit).unwrap_or_default();
-            match state.count.cmp(&lock(&self.ledger).count_at(commit)) {
-                std::cmp::Ordering::Greater => world.count(Counter::StateAhead),
-                std::cmp::Ordering::Less => world.count(Counter::StateBehind),
-                std::cmp::Ordering::Equal => {}
+        if state.count > 0 {
+            let commit = lock(&host.expected).state().map(|it| it.hard_state.commit);
+            match commit.map(|commit| lock(&self.ledger).count_at(commit)) {
+                None => world.count(Counter::StateOutlived),
+                Some(logged) if state.count > logged => world.count(Counter::StateAhead),
+                Some(logged) if state.count < logged => world.count(Counter::StateBehind),
+                Some(_) => {}
             }
         }
         Machine { state, files, ledger: self.ledger.clone(), process: process.clone() }

@@ -341,7 +341,7 @@ impl Oracle {
 
         // Waiting for the wrong node to win would miss most faults, so ask whether it could.
         let last_of = |replica| self.durable.get(&replica).map(|s| s.last).unwrap_or_default();
-        for rival in membership.members().filter_map(|(id, _)| membership.replica(id)) {
+        for rival in membership.replicas() {
             let last = last_of(rival);
             ensure!(
                 self.holds(last, commit) || !is_quorum(&membership, |v| last_of(v) <= last),
