@@ -24,7 +24,8 @@ pub struct Config {
     pub check_quorum: bool,
     /// Followers pass proposals to the leader. Default on.
     pub forward_proposals: bool,
-    /// Promise the leader to elect no other for a time, and trust such promises for reads. Default off.
+    /// Promise the leader to elect no other for a time, and trust such promises for reads.
+    /// Default off.
     pub lease_reads: bool,
     /// The share of a lease given up to allow for clocks that run at different rates. Default 0.1.
     pub clock_drift: f64,

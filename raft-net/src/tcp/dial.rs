@@ -1,8 +1,8 @@
 //! Establishes an outgoing connection.
 //!
-//! An IP address is simply dialled. A host name may have several addresses, and they may change. Its
-//! known addresses are tried in turn while the name is looked up again. Each gets a head start of
-//! `STAGGER`, and the first to complete the handshake wins. Once connected, the link follows the
+//! An IP address is simply dialled. A host name may have several addresses, and they may change.
+//! Its known addresses are tried in turn while the name is looked up again. Each gets a head start
+//! of `STAGGER`, and the first to complete the handshake wins. Once connected, the link follows the
 //! name: it keeps the old connection until the peer answers at a new address.
 //!
 //! A stale or wrong address is safe to try. A node with another id, or of another cluster, refuses

@@ -5,7 +5,7 @@
 //!
 //! | Subject | Files |
 //! |---|---|
-//! | sending | `table` finds the link, `queue` holds its frames, `send` is its task, `dial` connects |
+//! | sending | `table` finds the link, `queue` holds frames, `send` is its task, `dial` connects |
 //! | receiving | `accept` takes connections, `receive` reads one into the inbox |
 //! | both ends | `handshake`, `frame`, `socket`, `security`, and the state in `shared` |
 //! | host names | `resolver` looks one up, `name` keeps its addresses, `names` refreshes them all |

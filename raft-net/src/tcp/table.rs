@@ -13,7 +13,8 @@ use crate::Packet;
 /// Two links for each member, and as many again for old addresses and nodes that are joining.
 const MAX_LINKS: usize = 4 * Membership::MAX_MEMBERS;
 
-/// The way to one peer at one address. The node's task fills its queue, and a task of its own drains it.
+/// The way to one peer at one address. The node's task fills its queue, and a task of its own
+/// drains it.
 #[derive(Debug)]
 pub(super) struct Link {
     pub(super) peer: NodeId,

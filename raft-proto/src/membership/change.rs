@@ -1,8 +1,8 @@
 //! How one membership follows from another.
 //!
-//! A proposal is a list of [`Change`]s. The leader applies them to the membership in force, and logs the
-//! whole result. Followers never see the list, so a proposal cannot turn out invalid after it
-//! commits.
+//! A proposal is a list of [`Change`]s. The leader applies them to the membership in force, and
+//! logs the whole result. Followers never see the list, so a proposal cannot turn out invalid after
+//! it commits.
 //!
 //! # Why it is safe
 //!

@@ -4,8 +4,9 @@
 //! grows as a `partial` file under a temporary name. It is then synced and renamed, and never
 //! changes again. So a crash leaves a whole `file` under the final name, or none.
 //!
-//! The log's state says which snapshot is current. The node names a new one there only once its file
-//! is durable, and deletes the older ones after that. So the snapshot that a restart needs exists.
+//! The log's state says which snapshot is current. The node names a new one there only once its
+//! file is durable, and deletes the older ones after that. So the snapshot that a restart needs
+//! exists.
 //!
 //! A partly received file outlives a restart, though it may then have a torn end. That is safe: its
 //! name holds the size and checksum of the whole, and every block is verified before the rename.

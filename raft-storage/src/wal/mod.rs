@@ -7,8 +7,8 @@
 //! Three rules make it safe to crash at any point:
 //!
 //! - A record is whole or it is ignored, so a write takes effect entirely or not at all.
-//! - Each record is synced before its write returns, and before the next begins. So a crash can tear
-//!   only the last record, on which no one has relied.
+//! - Each record is synced before its write returns, and before the next begins. So a crash can
+//!   tear only the last record, on which no one has relied.
 //! - A segment is synced before the manifest names it, and dropped from the manifest before it is
 //!   deleted. So a named segment that is missing is always damage.
 //!

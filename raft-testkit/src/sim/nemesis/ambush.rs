@@ -71,7 +71,8 @@ pub(super) async fn at_random<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     Some(())
 }
 
-/// Faults on any founder, from before the founding until just after it. The last may be a lasting one.
+/// Faults on any founder, from before the founding until just after it. The last may be a lasting
+/// one.
 pub(super) async fn at_founding<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
     let (world, plan) = (&fleet.world, &fleet.world.plan);
     let early = async {
