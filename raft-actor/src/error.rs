@@ -9,6 +9,9 @@ use raft_storage::StorageError;
 /// Any error of a state machine.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
+/// `Err` stops the node.
+pub(crate) type Flow = Result<(), StopReason>;
+
 /// A call failed. The variant says whether it is safe to repeat, and there will never be a third.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {

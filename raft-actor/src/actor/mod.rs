@@ -30,16 +30,17 @@ use std::time::Duration;
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
 use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica, SoftState};
-use raft_storage::{LogState, LogStore, SnapshotFile};
+use raft_storage::LogStore;
 use tokio::sync::mpsc;
 
 use self::outbound::Outbound;
 use self::ticks::Ticks;
 use self::workers::Workers;
 use self::writer::Writer;
-use crate::apply::{ApplyQueue, Position, WeakStoreGuard};
+use crate::apply::{ApplyQueue, WeakStoreGuard};
 use crate::clock::Clock;
 use crate::digests::Comparisons;
+use crate::error::Flow;
 use crate::health::{Checks, Reports};
 use crate::membership::{Founding, Goals, Healing, Joining, Moves, Reconciler};
 use crate::peers::{AddressList, Addresses, Peers};
@@ -47,6 +48,7 @@ use crate::requests::{MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Y
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
 use crate::snapshots::{Compaction, Outlived, SnapshotReceiver, SnapshotSender};
+use crate::start::Loaded;
 use crate::status::{Delays, Publisher};
 use crate::sync::lock;
 use crate::view::{Timing, View};
@@ -55,26 +57,17 @@ use crate::{Cause, Error, StopReason};
 /// After this many turns in a row, other tasks get the thread.
 const MAX_TURNS: usize = 8;
 
-/// `Err` stops the node.
-type Flow = Result<(), StopReason>;
-
 /// Everything that startup has prepared.
 pub(crate) struct Parts {
-    pub(crate) core: RawNode,
+    pub(crate) loaded: Loaded,
     pub(crate) clock: Clock,
     pub(crate) shared: Arc<Shared>,
     pub(crate) store: Box<dyn LogStore>,
     pub(crate) guard: WeakStoreGuard,
-    pub(crate) state: LogState,
-    pub(crate) snapshot: Option<SnapshotFile>,
-    /// The size of the entries after the snapshot that the state machine already holds.
-    pub(crate) skipped_bytes: u64,
     pub(crate) network: Option<Box<dyn Network>>,
     pub(crate) address: Address,
     pub(crate) founders: AddressList,
     pub(crate) moved: AddressList,
-    /// What the state machine holds on its own disk, if the log is empty.
-    pub(crate) state_without_log: Option<Position>,
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
     pub(crate) requests: mpsc::Receiver<Request>,
@@ -130,9 +123,10 @@ pub(crate) struct Actor {
 
 impl Actor {
     pub(crate) fn new(parts: Parts) -> Actor {
-        let Parts { core, clock, shared, state, network, address, .. } = parts;
+        let Parts { loaded, clock, shared, network, address, .. } = parts;
+        let Loaded { core, state, state_without_log, .. } = loaded;
         let (now, me, config) = (clock.now(), state.identity.replica, &shared.config);
-        let had_data = state.identity.replaces_damaged || parts.state_without_log.is_some();
+        let had_data = state.identity.replaces_damaged || state_without_log.is_some();
         let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
         let mut actor = Actor {
             me,
@@ -160,10 +154,10 @@ impl Actor {
             reconciler: Reconciler::default(),
             healing: Healing::default(),
             moves: Moves::new(parts.moved, Timing::of(config), now),
-            compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
+            compaction: Compaction::new(config, loaded.snapshot, loaded.skipped_bytes),
             snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
             snapshot_receiver: SnapshotReceiver::default(),
-            outlived: Outlived::new(parts.state_without_log, config.keep_state_without_log),
+            outlived: Outlived::new(state_without_log, config.keep_state_without_log),
             comparisons: Comparisons::new(now, shared.run, config.digest_interval),
             checks: Checks::default(),
             reports: Reports::default(),
@@ -282,10 +276,9 @@ impl Actor {
         let view = self.view();
         let actions = self.snapshot_sender.tick(&view);
         self.send_snapshot_parts(actions);
-        self.comparisons
-            .take_overdue(self.now)
-            .into_iter()
-            .for_each(|it| self.conclude_comparison(it));
+        for comparison in self.comparisons.take_overdue(self.now) {
+            self.conclude_comparison(comparison);
+        }
         if self.comparisons.is_due(&view) {
             self.compare_digests(None);
         }

@@ -29,6 +29,7 @@ pub(crate) use self::sessions::{Lookup, Sessions};
 use self::snapshot::Capture;
 use crate::bundle::Header;
 use crate::control::Digest;
+use crate::error::Flow;
 use crate::requests::ProposalMailbox;
 use crate::shared::Shared;
 use crate::{Batch, BoxError, StateMachine, StopReason};
@@ -42,6 +43,7 @@ pub(crate) struct Applier<S: StateMachine> {
     /// Digest checks up to here were asked for before this run.
     replays_through: Index,
     proposals: Arc<ProposalMailbox<S::Output>>,
+    reports: mpsc::Sender<Report>,
     shared: Arc<Shared>,
 }
 
@@ -59,24 +61,21 @@ impl<S: StateMachine> Applier<S> {
         stored: Option<(Position, Sessions)>,
         replays_through: Index,
         proposals: Arc<ProposalMailbox<S::Output>>,
+        reports: mpsc::Sender<Report>,
         shared: Arc<Shared>,
     ) -> Applier<S> {
         let (reflects, sessions) = stored.map(|(at, table)| (at.index, table)).unwrap_or_default();
         let sessions = Some(Box::new(sessions));
-        Applier { cell, sessions, reflects, replays_through, proposals, shared }
+        Applier { cell, sessions, reflects, replays_through, proposals, reports, shared }
     }
 
     /// Runs until the node stops. `reports` closes once the state machine has been dropped.
-    pub(crate) async fn run(
-        mut self,
-        mut jobs: mpsc::UnboundedReceiver<Job>,
-        reports: mpsc::Sender<Report>,
-    ) {
-        let outcome = AssertUnwindSafe(self.work(&mut jobs, &reports)).catch_unwind().await;
+    pub(crate) async fn run(mut self, mut jobs: mpsc::UnboundedReceiver<Job>) {
+        let outcome = AssertUnwindSafe(self.work(&mut jobs)).catch_unwind().await;
         if let Err(reason) = outcome.unwrap_or_else(|panic| Err(StopReason::panic(&*panic))) {
             let reason = self.name_command(reason);
             self.shared.note_stop(reason.clone());
-            self.report(&reports, Report::Failed(reason)).await;
+            self.report(Report::Failed(reason)).await;
         }
         self.cell.write().await.take();
     }
@@ -92,11 +91,7 @@ impl<S: StateMachine> Applier<S> {
         }
     }
 
-    async fn work(
-        &mut self,
-        jobs: &mut mpsc::UnboundedReceiver<Job>,
-        reports: &mpsc::Sender<Report>,
-    ) -> Result<(), StopReason> {
+    async fn work(&mut self, jobs: &mut mpsc::UnboundedReceiver<Job>) -> Flow {
         let mut held = None;
         while let Some(job) = match held.take() {
             None => jobs.recv().await,
@@ -116,28 +111,21 @@ impl<S: StateMachine> Applier<S> {
                             other => held = Some(other),
                         }
                     }
-                    self.apply(cluster, entries, reports).await?;
+                    self.apply(cluster, entries).await?;
                 }
                 Job::Restore(cluster, file) => self.restore(cluster, file).await?,
-                Job::Capture(cluster, meta) => {
-                    self.report(reports, self.capture(cluster, meta).await).await
-                }
+                Job::Capture(cluster, meta) => self.report(self.capture(cluster, meta).await).await,
             }
         }
         Ok(())
     }
 
-    async fn report(&self, reports: &mpsc::Sender<Report>, report: Report) {
-        let _ = reports.send(report).await;
+    async fn report(&self, report: Report) {
+        let _ = self.reports.send(report).await;
         self.shared.wakeup.notify();
     }
 
-    async fn apply(
-        &mut self,
-        cluster: ClusterId,
-        mut entries: Vec<Entry>,
-        reports: &mpsc::Sender<Report>,
-    ) -> Result<(), StopReason> {
+    async fn apply(&mut self, cluster: ClusterId, mut entries: Vec<Entry>) -> Flow {
         let held = entries.partition_point(|entry| entry.id.index <= self.reflects);
         if let Some(last_held) = entries.drain(..held).next_back() {
             self.shared.set_applied(last_held.id.index);
@@ -153,7 +141,7 @@ impl<S: StateMachine> Applier<S> {
             if let Some((_, check, asker)) = check.filter(|_| self.reflects > self.replays_through)
             {
                 let digest = Digest { check, index: self.reflects, value: self.digest().await };
-                self.report(reports, Report::Digest(asker, digest)).await;
+                self.report(Report::Digest(asker, digest)).await;
             }
         }
         Ok(())
@@ -168,11 +156,7 @@ impl<S: StateMachine> Applier<S> {
             .ok()?
     }
 
-    async fn apply_batch(
-        &mut self,
-        cluster: ClusterId,
-        entries: Vec<Entry>,
-    ) -> Result<(), StopReason> {
+    async fn apply_batch(&mut self, cluster: ClusterId, entries: Vec<Entry>) -> Flow {
         let (first, index) = (entries[0].id.index, entries[entries.len() - 1].id.index);
         assert_eq!(first, self.reflects + 1, "entries are applied without a gap");
         let began = Instant::now();
@@ -210,11 +194,7 @@ impl<S: StateMachine> Applier<S> {
         Report::Captured(machine.snapshot().map(|state| Capture { header, sessions, state }))
     }
 
-    pub(crate) async fn restore(
-        &mut self,
-        cluster: ClusterId,
-        file: SnapshotFile,
-    ) -> Result<(), StopReason> {
+    pub(crate) async fn restore(&mut self, cluster: ClusterId, file: SnapshotFile) -> Flow {
         let index = file.id().last.index;
         if index > self.reflects {
             let mut cell = self.cell.clone().write_owned().await;
@@ -225,8 +205,7 @@ impl<S: StateMachine> Applier<S> {
                 *cell = Some(held);
                 Ok(sessions)
             };
-            let load = move || StopReason::catch(load);
-            let loaded = self.shared.snapshots.unblock(load).await;
+            let loaded = self.shared.snapshots.unblock(move || StopReason::catch(load)).await;
             self.sessions = Some(Box::new(loaded.map_err(StopReason::from_machine)?));
             self.reflects = index;
             self.shared.outlived.store(false, Ordering::Release);

@@ -3,7 +3,7 @@
 use raft_proto::{Index, RawNode, Recovered, Replica, Term};
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, StorageError};
 
-use super::plan::Plan;
+use super::Plan;
 use crate::StartError;
 use crate::apply::Position;
 use crate::clock::Clock;
@@ -21,8 +21,11 @@ pub(crate) struct Loaded {
     pub(crate) snapshot: Option<SnapshotFile>,
     /// The entries through here are in the state machine already, and are not handed out.
     pub(crate) skipped: Index,
+    /// The size of those among them that come after the snapshot.
     pub(crate) skipped_bytes: u64,
     pub(crate) on_disk: StateOnDisk,
+    /// What the state machine holds on its own disk, if the log is empty.
+    pub(crate) state_without_log: Option<Position>,
 }
 
 /// What becomes of the state that a state machine holds on its own disk.
@@ -47,15 +50,10 @@ pub(crate) struct Loader<'a> {
 
 impl Loader<'_> {
     /// `found` is what the store said when it was opened.
-    pub(crate) async fn load_or_heal(
-        &mut self,
-        found: Found,
-        has_network: bool,
-    ) -> Result<Loaded, StartError> {
-        let loaded = match self.load(found, has_network).await {
-            Err(StartError::Storage(damage))
-                if damage.is_corruption() && self.plan.config.self_heal && has_network =>
-            {
+    pub(crate) async fn load_or_heal(&mut self, found: Found) -> Result<Loaded, StartError> {
+        let may_heal = self.plan.config.self_heal && self.plan.has_network;
+        let loaded = match self.load(found).await {
+            Err(StartError::Storage(damage)) if damage.is_corruption() && may_heal => {
                 let fresh = self.fresh_identity();
                 let Some(aside) = self.store.set_aside(fresh).await? else {
                     return Err(damage.into());
@@ -66,12 +64,12 @@ impl Loader<'_> {
                     aside.moved_to.display()
                 );
                 let found = self.store.load().await;
-                self.load(found, has_network).await?
+                self.load(found).await?
             }
             loaded => loaded?,
         };
         let alone = loaded.core.membership().is_sole_voter(self.plan.id);
-        if !has_network && !alone && loaded.state.identity.cluster.is_some() {
+        if !self.plan.has_network && !alone && loaded.state.identity.cluster.is_some() {
             let reason = "the stored data belongs to a cluster with other voters, so this node \
                           needs `listen` or `network`";
             return Err(StartError::Settings(reason.into()));
@@ -145,9 +143,9 @@ impl Loader<'_> {
         }
     }
 
-    async fn load(&mut self, found: Found, has_network: bool) -> Result<Loaded, StartError> {
+    async fn load(&mut self, found: Found) -> Result<Loaded, StartError> {
         let found = found?;
-        if !has_network && found.is_none_or(|state| state.last == Index(0)) {
+        if !self.plan.has_network && found.is_none_or(|state| state.last == Index(0)) {
             self.check_may_found()?;
         }
         let mut state = match found {
@@ -199,7 +197,8 @@ impl Loader<'_> {
         let core = RawNode::new(config, me, recovered, self.clock.now(), self.rng.u64(..))
             .map_err(inconsistent)?;
         let skipped = core.snapshot_meta().last.index;
-        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk })
+        let state_without_log = self.held.filter(|_| state.last == Index(0));
+        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk, state_without_log })
     }
 }
 

@@ -1,7 +1,6 @@
 //! Brings a node up: loads its store and its state machine, and starts its tasks.
 
 mod load;
-mod plan;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
@@ -9,26 +8,37 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use raft_net::{Inbox, Network};
-use raft_proto::Address;
+use raft_proto::{Address, NodeId};
 use raft_storage::{LogState, LogStore, StorageError};
 use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
-use self::load::{Loaded, Loader, StateOnDisk};
-pub(crate) use self::plan::Plan;
+pub(crate) use self::load::Loaded;
+use self::load::{Loader, StateOnDisk};
 use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, ApplyQueue, Guarded};
 use crate::clock::Clock;
 use crate::encoding::stack;
 use crate::node::Inner;
+use crate::peers::AddressList;
 use crate::requests::{MAX_REQUESTS, ProposalMailbox};
 use crate::shared::Shared;
 use crate::sync::lock;
-use crate::{Node, Simulation, StartError, StateMachine};
+use crate::{Config, Node, Simulation, StartError, StateMachine};
 
 /// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What the builder has been told about a node.
+pub(crate) struct Plan {
+    pub(crate) id: NodeId,
+    pub(crate) founders: AddressList,
+    pub(crate) moved: AddressList,
+    pub(crate) has_network: bool,
+    pub(crate) config: Config,
+    pub(crate) simulation: Option<Arc<dyn Simulation>>,
+}
 
 pub(crate) async fn start<S: StateMachine>(
     plan: Plan,
@@ -48,16 +58,17 @@ pub(crate) async fn start<S: StateMachine>(
     let held = stored.as_ref().map(|(position, _)| *position);
 
     let mut loader = Loader { plan: &plan, store: &mut *store, clock: &clock, rng: &mut rng, held };
-    let Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk } =
-        match loader.load_or_heal(found, network.is_some()).await {
-            Ok(loaded) => loaded,
-            Err(error) => return Err(release(store, error).await),
-        };
+    let loaded = match loader.load_or_heal(found).await {
+        Ok(loaded) => loaded,
+        Err(error) => return Err(release(store, error).await),
+    };
+    let Loaded { state, skipped, on_disk, .. } = loaded;
+    let commit = loaded.core.commit();
 
     let stored = stored.filter(|_| on_disk == StateOnDisk::Continued);
 
     let shared = Arc::new(Shared {
-        commit: AtomicU64::new(core.commit().0),
+        commit: AtomicU64::new(commit.0),
         applied: AtomicU64::new(skipped.0),
         outlived: (on_disk == StateOnDisk::Outlived).into(),
         ..Shared::new(plan.id, plan.config, rng, store.snapshots())
@@ -65,9 +76,10 @@ pub(crate) async fn start<S: StateMachine>(
     let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
     let (machine, guard) = Guarded::new(machine);
     let cell = Arc::new(RwLock::new(Some(machine)));
+    let (report, reports) = mpsc::channel(MAX_REQUESTS);
     let mut applier =
-        Applier::new(cell.clone(), stored, core.commit(), proposals.clone(), shared.clone());
-    if let (Some(cluster), Some(file)) = (state.identity.cluster, snapshot.clone()) {
+        Applier::new(cell.clone(), stored, commit, proposals.clone(), report, shared.clone());
+    if let (Some(cluster), Some(file)) = (state.identity.cluster, loaded.snapshot.clone()) {
         // If this future is dropped, the restore goes on, and the store must stay locked.
         let parked = Arc::new(Mutex::new(Some(store)));
         guard.hold(parked.clone());
@@ -92,9 +104,8 @@ pub(crate) async fn start<S: StateMachine>(
 
     // Bounded by the core's `max_unapplied_bytes`, one restore and one capture at a time.
     let (jobs, job_queue) = mpsc::unbounded_channel();
-    let (report, reports) = mpsc::channel(MAX_REQUESTS);
     let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
-    let work = stack::on_large(applier.run(job_queue, report)).in_current_span();
+    let work = stack::on_large(applier.run(job_queue)).in_current_span();
     let applier = if S::BLOCKING && clock.simulation().is_none() {
         let runtime = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name(format!("raft-apply-{}", plan.id));
@@ -107,18 +118,14 @@ pub(crate) async fn start<S: StateMachine>(
         Some(tokio::spawn(work).abort_handle())
     };
     let actor = Actor::new(Parts {
-        core,
+        loaded,
         clock,
         shared: shared.clone(),
         store,
-        state,
-        snapshot,
-        skipped_bytes,
         network,
         address,
         founders: plan.founders,
         moved: plan.moved,
-        state_without_log: held.filter(|_| state.last.0 == 0),
         packets,
         proposals: proposals.clone(),
         requests: request_queue,
