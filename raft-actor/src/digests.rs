@@ -51,10 +51,8 @@ impl Comparisons {
 
     pub(crate) fn begin(&mut self, view: &View, bundle: u64, caller: Option<Responder<Digests>>) {
         let deadline = view.now + view.timing.request;
-        self.open.insert(
-            bundle,
-            Comparison { caller, deadline, index: Index(0), answers: BTreeMap::new() },
-        );
+        let comparison = Comparison { caller, deadline, index: Index(0), answers: BTreeMap::new() };
+        self.open.insert(bundle, comparison);
         self.last_began = view.now;
     }
 

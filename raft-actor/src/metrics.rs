@@ -42,7 +42,8 @@ impl Labels {
 pub(crate) struct Metrics {
     labels: Labels,
     pub(crate) commit_seconds: Histogram,
-    pub(crate) sync_seconds: SyncTimes,
+    sync_seconds: Histogram,
+    slow_syncs: Counter,
     pub(crate) apply_seconds: Histogram,
     pub(crate) elections: Counter,
     pub(crate) leader_changes: Counter,
@@ -53,20 +54,6 @@ pub(crate) struct Metrics {
     pub(crate) peers_refused: Counter,
 }
 
-/// An exporter shows a histogram as buckets or as quantiles, as its application chooses. A count
-/// of the slow writes lets one alert serve both.
-pub(crate) struct SyncTimes {
-    all: Histogram,
-    slow: Counter,
-}
-
-impl SyncTimes {
-    pub(crate) fn record(&self, time: Duration) {
-        self.all.record(time);
-        self.slow.increment(u64::from(time > SLOW_SYNC));
-    }
-}
-
 impl Metrics {
     pub(crate) fn new(id: NodeId) -> Metrics {
         let labels = Labels(vec![("node", id.to_string())]);
@@ -74,10 +61,11 @@ impl Metrics {
         let histogram = |name, help| labels.histogram(name, help);
         Metrics {
             commit_seconds: histogram("raft_commit_seconds", "Time from proposal to commit."),
-            sync_seconds: SyncTimes {
-                all: histogram("raft_sync_seconds", "Time for one synced write to the log."),
-                slow: counter("raft_slow_syncs_total", "Writes to the log that took over 100 ms."),
-            },
+            sync_seconds: histogram("raft_sync_seconds", "Time for one synced write to the log."),
+            slow_syncs: counter(
+                "raft_slow_syncs_total",
+                "Writes to the log that took over 100 ms.",
+            ),
             apply_seconds: histogram("raft_apply_seconds", "Time to apply one batch."),
             elections: counter("raft_elections_total", "Elections that this node stood in."),
             leader_changes: counter("raft_leader_changes_total", "Leaders that it learned of."),
@@ -99,11 +87,14 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn diverged(&self, peer: NodeId) {
-        self.divergences(peer).increment(1);
+    /// An exporter shows a histogram as buckets or as quantiles, as its application chooses. A count
+    /// of the slow writes lets one alert serve both.
+    pub(crate) fn record_sync(&self, time: Duration) {
+        self.sync_seconds.record(time);
+        self.slow_syncs.increment(u64::from(time > SLOW_SYNC));
     }
 
-    fn divergences(&self, peer: NodeId) -> Counter {
+    pub(crate) fn divergences(&self, peer: NodeId) -> Counter {
         let help = "Comparisons of digests in which the peer's state differed.";
         self.labels.and("peer", peer).counter("raft_diverged_total", help)
     }
@@ -225,7 +216,7 @@ mod tests {
         let page = page_after(|| {
             let metrics = Metrics::new(NodeId(1));
             for millis in [1, 100, 101] {
-                metrics.sync_seconds.record(Duration::from_millis(millis));
+                metrics.record_sync(Duration::from_millis(millis));
             }
         });
         assert!(page.contains("raft_slow_syncs_total{node=\"1\"} 1\n"), "{page}");

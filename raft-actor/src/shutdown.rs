@@ -24,9 +24,8 @@ pub(crate) struct Shutdown {
 
 impl Shutdown {
     pub(crate) fn begin(view: &View) -> Shutdown {
-        let deadline = view.now + view.timing.election * 3;
         Shutdown {
-            deadline,
+            deadline: view.now + view.timing.election * 3,
             commit: view.core.commit,
             tried: BTreeSet::new(),
             stay_until: view.now,

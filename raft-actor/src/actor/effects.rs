@@ -118,7 +118,7 @@ impl Actor {
                 Some(Completed::Check) => {}
                 Some(Completed::Read(fetch, entries)) => self.core.fetched(fetch, entries),
                 Some(Completed::Write(id, began, state)) => {
-                    self.shared.metrics.sync_seconds.record(self.now.saturating_sub(began));
+                    self.shared.metrics.record_sync(self.now.saturating_sub(began));
                     self.core.advance(id);
                     if state.snapshot != snapshot {
                         self.on_snapshot_named();
@@ -474,7 +474,7 @@ impl Actor {
 
     pub(super) fn conclude_comparison(&self, comparison: Comparison) {
         comparison.conclude(|result| {
-            result.diverged.iter().for_each(|id| self.shared.metrics.diverged(*id));
+            result.diverged.iter().for_each(|id| self.shared.metrics.divergences(*id).increment(1));
             self.publisher.emit([Event::Diverged(result.clone())]);
         });
     }

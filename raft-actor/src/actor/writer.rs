@@ -145,22 +145,20 @@ impl Writer {
         if checks.went_last {
             let mut store = self.store.take()?;
             (checks.wanted, checks.begun) = (false, checks.begun.next());
-            let check = async move {
+            return Some(Box::pin(async move {
                 let checked = store.check().await;
                 (store, checked.map(|()| Completed::Check))
-            };
-            return Some(check.boxed());
+            }));
         }
         if (self.read_next || self.write.is_none())
             && let Some(fetch) = self.fetches.pop_front()
         {
             let (mut store, stored) = (self.store.take()?, self.durable.indexes());
             self.read_next = false;
-            let read = async move {
+            return Some(Box::pin(async move {
                 let outcome = read(&mut *store, fetch, stored).await;
                 (store, outcome)
-            };
-            return Some(read.boxed());
+            }));
         }
         let Write { id, hard_state, snapshot, base, last, entries, .. } = self.write.take()?;
         let mut store = self.store.take()?;
@@ -168,11 +166,10 @@ impl Writer {
         let mut state = LogState::new(self.identity);
         (state.hard_state, state.snapshot) = (hard_state, snapshot);
         (state.base, state.last) = (base, last);
-        let write = async move {
+        Some(Box::pin(async move {
             let written = store.write(state, entries).await;
             (store, written.map(|()| Completed::Write(id, now, state)))
-        };
-        Some(write.boxed())
+        }))
     }
 
     /// Leaves the store to be dropped once the state machine has been.
@@ -185,14 +182,11 @@ impl Writer {
         if !self.guard.is_released() {
             return Err(StorageError::other("it stays locked until the state machine has stopped"));
         }
-        let store = match self.call.take() {
-            Some(call) => Some(call.await.0),
-            None => self.store.take(),
-        };
-        match store {
-            Some(mut store) => store.close().await,
-            None => Ok(()),
+        if let Some(call) = self.call.take() {
+            self.store = Some(call.await.0);
         }
+        let Some(mut store) = self.store.take() else { return Ok(()) };
+        store.close().await
     }
 }
 

@@ -39,10 +39,9 @@ struct UntilStopped<'a, T> {
 impl<T> UntilStopped<'_, T> {
     fn check(&self) -> io::Result<()> {
         if self.shared.has_stopped() {
-            Err(io::Error::other("the node has stopped"))
-        } else {
-            Ok(())
+            return Err(io::Error::other("the node has stopped"));
         }
+        Ok(())
     }
 }
 

@@ -166,9 +166,8 @@ impl Chunk {
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Chunk> {
-        codec::decode(bytes)
-            .ok()
-            .filter(|chunk: &Chunk| crc32fast::hash(&chunk.data) == chunk.checksum)
+        let chunk: Chunk = codec::decode(bytes).ok()?;
+        (crc32fast::hash(&chunk.data) == chunk.checksum).then_some(chunk)
     }
 }
 

@@ -107,12 +107,10 @@ impl<O: Observer> Fingerprint<O> {
 
     #[inline(always)]
     fn descend(self, levels: usize, observer: O) -> Result<Self, Error> {
-        match self.levels_left.checked_sub(levels) {
-            Some(levels_left) => {
-                Ok(Fingerprint { levels_left, in_long_list: false, observer, ..self })
-            }
-            None => Err(Error::TooDeep),
-        }
+        let Some(levels_left) = self.levels_left.checked_sub(levels) else {
+            return Err(Error::TooDeep);
+        };
+        Ok(Fingerprint { levels_left, in_long_list: false, observer, ..self })
     }
 
     /// Only adds, so that the loop over a list of numbers can be vectorised.

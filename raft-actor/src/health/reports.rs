@@ -42,11 +42,9 @@ impl Reports {
         if self.0.len() < MAX_OWED {
             self.0.entry((from, check)).or_insert_with(check_store);
         }
-        let others = view.membership().members().map(|(id, _)| id);
-        let others = others.filter(|id| ![from.id, view.me.id].contains(id));
-        others
-            .filter(|id| view.leader() == Some(from.id) && view.membership().is_voter(*id))
-            .collect()
+        let from_leader = view.leader() == Some(from.id);
+        let voters = view.membership().voters() | view.membership().outgoing();
+        voters.into_iter().filter(|id| from_leader && ![from.id, view.me.id].contains(id)).collect()
     }
 
     /// The reports that are due, now that the store has passed this check.

@@ -71,9 +71,8 @@ impl Rig {
         machine: &mut impl StateMachine,
         mut bytes: &[u8],
     ) -> Result<(), BoxError> {
-        stack::largest(|| {
-            machine.restore(Restore { reader: &mut bytes, bookmark: self.bookmark() })
-        })
+        let snapshot = Restore { reader: &mut bytes, bookmark: self.bookmark() };
+        stack::largest(|| machine.restore(snapshot))
     }
 
     fn position(&self) -> Position {

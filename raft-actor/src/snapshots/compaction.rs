@@ -128,10 +128,9 @@ impl Compaction {
         if self.building.is_some() || now < self.not_before || handed <= index {
             return false;
         }
+        let commands = self.total.commands - self.covered.commands;
         self.total.bytes - self.covered.bytes >= self.after_bytes.max(size)
-            || self
-                .after_commands
-                .is_some_and(|most| self.total.commands - self.covered.commands >= most)
+            || self.after_commands.is_some_and(|most| commands >= most)
             || self.demanded.is_some_and(|after| (index..handed).contains(&after))
             || self.callers.iter().any(|(wanted, ..)| *wanted > index)
     }

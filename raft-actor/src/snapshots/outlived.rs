@@ -54,16 +54,13 @@ impl Outlived {
 
     /// What the node waits for, if it is a snapshot. An older leader does not know `NeedSnapshot`.
     pub(crate) fn explain(&self, leader_understands: bool) -> Option<String> {
+        let reason = "the state machine's own files have outlived this node's log, so it waits \
+                      for a snapshot to replace them";
         let remedy = match leader_understands {
             true => "",
             false => "; the leader runs an older release, so upgrade it or move those files away",
         };
-        self.awaits_snapshot().then(|| {
-            format!(
-                "the state machine's own files have outlived this node's log, so it waits for a \
-             snapshot to replace them{remedy}"
-            )
-        })
+        self.awaits_snapshot().then(|| format!("{reason}{remedy}"))
     }
 
     /// A snapshot of `cluster` replaces the state. Returns what to record as `Identity::parent`.

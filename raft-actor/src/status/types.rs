@@ -152,10 +152,8 @@ impl Watch {
     ) -> Result<Status, StopReason> {
         let mut status = self.get();
         while !condition(&status) {
-            status = self
-                .changed()
-                .await
-                .ok_or_else(|| status.stopped.unwrap_or(StopReason::Shutdown))?;
+            let next = self.changed().await;
+            status = next.ok_or_else(|| status.stopped.unwrap_or(StopReason::Shutdown))?;
         }
         Ok(status)
     }

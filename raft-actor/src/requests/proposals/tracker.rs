@@ -63,16 +63,15 @@ struct Sent {
 
 impl Proposals {
     pub(crate) fn new(mailbox: Arc<dyn ProposalSource>, run: u64, forwards: bool) -> Proposals {
-        let (unsent, sent, committed) = (VecDeque::new(), VecDeque::new(), VecDeque::new());
         Proposals {
             mailbox,
             run,
             forwards,
             catch_up_to: None,
             clogged: false,
-            unsent,
-            sent,
-            committed,
+            unsent: VecDeque::new(),
+            sent: VecDeque::new(),
+            committed: VecDeque::new(),
         }
     }
 
