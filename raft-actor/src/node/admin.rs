@@ -139,16 +139,15 @@ impl<S: StateMachine> Node<S> {
         self.catch_up(Confirm::Quorum).await?;
         let file = self.ask(Request::Snapshot).await?;
         let index = file.id().last.index;
+        let too_late =
+            "the backup was not written in time, and may yet appear; raise `operation_timeout`";
         match timeout_at(deadline, shared.snapshots.unblock(move || file.export(&path))).await {
             Ok(Ok(())) => Ok(index),
             Ok(Err(error)) if is_bad_path(&error) => {
                 Err(Error::NotApplied(Cause::Refused(error.to_string())))
             }
             Ok(Err(error)) => Err(Error::NotApplied(Cause::Unavailable(error.to_string()))),
-            Err(_) => Err(Error::OutcomeUnknown(Cause::Unfinished(
-                "the backup was not written in time, and may yet appear; raise `operation_timeout`"
-                    .into(),
-            ))),
+            Err(_) => Err(Error::OutcomeUnknown(Cause::Unfinished(too_late.into()))),
         }
     }
 
