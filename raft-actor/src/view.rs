@@ -93,7 +93,7 @@ impl View {
     }
 
     /// On a leader, whether member `id` answers and stores what it is sent.
-    pub(crate) fn is_storing(&self, id: NodeId) -> bool {
+    pub(crate) fn is_live(&self, id: NodeId) -> bool {
         self.core.peers.get(&id).is_none_or(|peer| peer.live)
     }
 }

@@ -30,14 +30,14 @@ use std::time::Duration;
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
 use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica, SoftState};
-use raft_storage::LogStore;
+use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 
 use self::outbound::Outbound;
 use self::ticks::Ticks;
 use self::workers::Workers;
 use self::writer::Writer;
-use crate::apply::{ApplyQueue, WeakStoreGuard};
+use crate::apply::{ApplyQueue, Position, WeakStoreGuard};
 use crate::clock::Clock;
 use crate::digests::Comparisons;
 use crate::error::Flow;
@@ -48,7 +48,6 @@ use crate::requests::{MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Y
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
 use crate::snapshots::{Compaction, Outlived, SnapshotReceiver, SnapshotSender};
-use crate::start::Loaded;
 use crate::status::{Delays, Publisher};
 use crate::sync::lock;
 use crate::view::{Timing, View};
@@ -59,7 +58,13 @@ const MAX_TURNS: usize = 8;
 
 /// Everything that startup has prepared.
 pub(crate) struct Parts {
-    pub(crate) loaded: Loaded,
+    pub(crate) core: RawNode,
+    pub(crate) state: LogState,
+    pub(crate) snapshot: Option<SnapshotFile>,
+    /// The size of the entries after the snapshot that the state machine already holds.
+    pub(crate) skipped_bytes: u64,
+    /// What the state machine holds on its own disk, if the log is empty.
+    pub(crate) state_without_log: Option<Position>,
     pub(crate) clock: Clock,
     pub(crate) shared: Arc<Shared>,
     pub(crate) store: Box<dyn LogStore>,
@@ -123,8 +128,7 @@ pub(crate) struct Actor {
 
 impl Actor {
     pub(crate) fn new(parts: Parts) -> Actor {
-        let Parts { loaded, clock, shared, network, address, .. } = parts;
-        let Loaded { core, state, state_without_log, .. } = loaded;
+        let Parts { core, state, state_without_log, clock, shared, network, address, .. } = parts;
         let (now, me, config) = (clock.now(), state.identity.replica, &shared.config);
         let had_data = state.identity.replaces_damaged || state_without_log.is_some();
         let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
@@ -154,7 +158,7 @@ impl Actor {
             reconciler: Reconciler::default(),
             healing: Healing::default(),
             moves: Moves::new(parts.moved, Timing::of(config), now),
-            compaction: Compaction::new(config, loaded.snapshot, loaded.skipped_bytes),
+            compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
             snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
             snapshot_receiver: SnapshotReceiver::default(),
             outlived: Outlived::new(state_without_log, config.keep_state_without_log),

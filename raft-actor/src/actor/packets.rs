@@ -132,7 +132,7 @@ impl Actor {
                     self.join(cluster);
                 }
             }
-            Control::Replaces(old) => self.healing.on_replaces(view, from, old),
+            Control::Wiped(old) => self.healing.on_wiped(view, from, old),
             Control::Note(bytes) => match Note::decode(&bytes) {
                 Some(Note::Declined { objection }) => {
                     self.founding.on_declined(self.now, from.id, objection)

@@ -190,7 +190,8 @@ impl Writer {
     }
 }
 
-/// Reads what is still `stored` of a fetch. The log may have been compacted or cut since the core asked.
+/// Reads what is still `stored` of a fetch. The log may have been compacted or cut since the
+/// core asked.
 async fn read(
     store: &mut dyn LogStore,
     mut fetch: Fetch,

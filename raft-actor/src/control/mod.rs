@@ -33,7 +33,7 @@ pub(crate) enum Control {
     /// Tells a founder the first membership.
     Welcome(Membership),
     /// An empty node answers at the address of this other incarnation, and offers to replace it.
-    Replaces(Incarnation),
+    Wiped(Incarnation),
     /// The recipient's id has been retired.
     Removed,
     /// The recipient's id now belongs to another incarnation.

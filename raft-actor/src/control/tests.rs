@@ -1,4 +1,4 @@
-//! The bytes of each message in protocol version 1. Lines may be added, and never changed.
+//! The bytes of each message in each protocol version. Lines may be added, and never changed.
 
 use raft_proto::{LogId, Replica};
 
@@ -12,7 +12,7 @@ fn messages() -> Vec<Control> {
         Control::Hello { listed: true, via: address.clone() },
         Control::Here { via: address.clone(), founders: [node].into() },
         Control::Welcome(Membership::of_voters(Membership::FOUNDING, [founder])),
-        Control::Replaces(Incarnation(7)),
+        Control::Wiped(Incarnation(7)),
         Control::Removed,
         Control::Replaced,
         Control::Offer { term, id },

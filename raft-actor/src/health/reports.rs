@@ -74,7 +74,7 @@ impl Reports {
         let live = view.core.peers.iter().filter(|(_, peer)| peer.live);
         let lately = view.now.saturating_sub(view.timing.greeting);
         let members = membership.members().map(|(id, _)| id);
-        let answering = members.filter(|id| peers.liveness.is_live(view, *id, lately));
+        let answering = members.filter(|id| peers.liveness.has_answered(view, *id, lately));
         Report {
             stored: works.then_some(view.core.durable),
             place,

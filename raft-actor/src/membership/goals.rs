@@ -5,7 +5,8 @@
 //! in `reconciler`.
 //!
 //! Asking twice does no harm, so a change survives lost packets and a failover. A late copy of a
-//! request cannot undo what came after: see [`Reach`]. The caller is told "not applied" only if no leader can have taken a step.
+//! request cannot undo what came after: see [`Reach`]. The caller is told "not applied" only if no
+//! leader can have taken a step.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

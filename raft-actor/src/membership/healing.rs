@@ -6,12 +6,14 @@
 //! leader does the adding, if `self_heal` is on at both ends.
 //!
 //! The empty node gets packets that are meant for its old incarnation. It acts on none of them, and
-//! answers `Replaces`. The leader waits until such answers have come for three heartbeats, and the
-//! old incarnation has been silent for an election timeout. Then it takes three steps:
+//! answers `Wiped`. The leader waits until such answers have come for three heartbeats, and the
+//! old incarnation has not answered it in the last election timeout. Then it takes three steps:
 //!
 //! 1. It demotes the member to a learner, marked as *aspiring*: to be promoted again.
 //! 2. It records the new incarnation. From then on the node is sent the log or a snapshot.
 //! 3. It promotes the aspiring learner, once that has caught up.
+//!
+//! Step 3 is taken for any aspiring learner, whoever marked it, and even with `self_heal` off.
 //!
 //! A member that was a learner needs only step 2. Steps 1 and 3 change the voters, so they wait for
 //! what `planner` asks of any such change: a live quorum before and after it.
@@ -60,7 +62,7 @@ impl Healing {
     ) -> Option<Control> {
         let replaces = view.is_blank() && sender.cluster.is_some();
         self.replaces_a_member |= replaces;
-        (replaces && view.self_heal).then_some(Control::Replaces(wanted))
+        (replaces && view.self_heal).then_some(Control::Wiped(wanted))
     }
 
     pub(crate) fn replaces_a_member(&self) -> bool {
@@ -68,7 +70,7 @@ impl Healing {
     }
 
     /// On the leader: `replica` answers at the address of the incarnation `old`.
-    pub(crate) fn on_replaces(&mut self, view: &View, replica: Replica, old: Incarnation) {
+    pub(crate) fn on_wiped(&mut self, view: &View, replica: Replica, old: Incarnation) {
         let expected = view.membership().contains(Replica::new(replica.id, old));
         if expected && view.is_leader() && view.self_heal && replica.id != view.me.id {
             let known = self.replacements.get(&replica.id).filter(|it| it.replica == replica);
@@ -96,7 +98,7 @@ impl Healing {
         let replacements = self.replacements.iter().filter_map(|(&id, new)| {
             // If the old incarnation still answers, two processes share the address.
             let lasted = view.now >= new.first_heard + view.timing.heartbeat * 3;
-            if !lasted || peers.liveness.is_live(view, id, Duration::ZERO) {
+            if !lasted || peers.liveness.has_answered(view, id, Duration::ZERO) {
                 return None;
             }
             if membership.is_voter(id) {

@@ -8,6 +8,9 @@
 //! `Welcome`. Any other node is sent an append, a heartbeat or a request for its vote. Both are safe
 //! because those messages go only to an incarnation that a membership lists, and the node accepts
 //! them only if that incarnation is its own.
+//!
+//! Any member may tell a node that it was `Removed`, however old its own membership is. That is safe
+//! because a removed id is retired for good.
 
 use std::time::Duration;
 

@@ -76,7 +76,7 @@ impl<'a> Planner<'a> {
     }
 
     fn answers(&self, id: NodeId, since: Duration) -> bool {
-        self.peers.liveness.is_live(self.view, id, since)
+        self.peers.liveness.has_answered(self.view, id, since)
     }
 
     /// The next step of a handover to `to`, or to any voter. It is `tried` only once.
@@ -228,13 +228,14 @@ impl<'a> Planner<'a> {
         };
         let is_behind =
             |id| view.core.peers.get(&id).is_some_and(|peer| peer.matched < self.caught_up);
-        match promoted().find(|id| !view.is_storing(*id) || is_behind(*id)) {
+        match promoted().find(|id| !view.is_live(*id) || is_behind(*id)) {
             Some(id) => {
                 no_quorum(&answers).unwrap_or(Next::Wait(format!("node {id} is catching up")))
             }
             // A node whose disk is stalled goes on answering, but the core knows.
-            None => no_quorum(&|id| answers(id) && view.is_storing(id))
-                .unwrap_or(Next::Propose(changes)),
+            None => {
+                no_quorum(&|id| answers(id) && view.is_live(id)).unwrap_or(Next::Propose(changes))
+            }
         }
     }
 }

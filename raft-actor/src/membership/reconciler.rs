@@ -7,6 +7,8 @@
 //! The leader remembers only what it needs to be truthful: whether it has taken a step for a
 //! request, and its final verdict. "Refused" promises that nothing was done and nothing will be, so
 //! a late copy of a refused request gets the same answer.
+//!
+//! It also samples the commit index, by which any plan, healing's too, tells who has caught up.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

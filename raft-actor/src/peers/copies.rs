@@ -52,7 +52,7 @@ impl Copies {
         if view.now < first_at + view.timing.greeting * 2 {
             return None;
         }
-        Some(match liveness.is_live(view, id, first_at) {
+        Some(match liveness.has_answered(view, id, first_at) {
             true => format!(
                 "a second process runs with the data of node {id}, at {address}, while that node \
                  answers at {sought_at}; stop the second"

@@ -63,7 +63,7 @@ impl Liveness {
         let mut events = Vec::new();
         if !view.is_following() && view.timeout_since(view.leader_since) {
             for (id, _) in view.membership().members() {
-                if !self.is_live(view, id, Duration::ZERO) {
+                if !self.has_answered(view, id, Duration::ZERO) {
                     events.extend(self.on_unreachable(view, id));
                 }
             }
@@ -89,7 +89,7 @@ impl Liveness {
     }
 
     /// Whether a member has answered within an election timeout, and after `since`.
-    pub(crate) fn is_live(&self, view: &View, id: NodeId, since: Duration) -> bool {
+    pub(crate) fn has_answered(&self, view: &View, id: NodeId, since: Duration) -> bool {
         let is_fresh = |at: &Duration| *at > since && !view.timeout_since(*at);
         id == view.me.id || self.answered_at.get(&id).is_some_and(is_fresh)
     }

@@ -43,7 +43,7 @@ impl Peers {
     /// Whether what answers for node `id` at `address` is a second process, with a copy of its data.
     pub(crate) fn has_copy_at(&self, view: &View, id: NodeId, address: &Address) -> bool {
         self.addresses.of(view.membership(), id) != Some(address)
-            && self.liveness.is_live(view, id, Duration::ZERO)
+            && self.liveness.has_answered(view, id, Duration::ZERO)
             && self.copies.greets_from_elsewhere(view, id)
     }
 }

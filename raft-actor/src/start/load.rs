@@ -3,7 +3,7 @@
 use raft_proto::{Index, RawNode, Recovered, Replica, Term};
 use raft_storage::{Identity, LogState, LogStore, SnapshotFile, StorageError};
 
-use super::Plan;
+use super::plan::Plan;
 use crate::StartError;
 use crate::apply::Position;
 use crate::clock::Clock;
@@ -50,7 +50,7 @@ pub(crate) struct Loader<'a> {
 
 impl Loader<'_> {
     /// `found` is what the store said when it was opened.
-    pub(crate) async fn load_or_heal(&mut self, found: Found) -> Result<Loaded, StartError> {
+    pub(crate) async fn load_or_set_aside(&mut self, found: Found) -> Result<Loaded, StartError> {
         let may_heal = self.plan.config.self_heal && self.plan.has_network;
         let loaded = match self.load(found).await {
             Err(StartError::Storage(damage)) if damage.is_corruption() && may_heal => {

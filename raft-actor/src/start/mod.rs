@@ -1,6 +1,7 @@
 //! Brings a node up: loads its store and its state machine, and starts its tasks.
 
 mod load;
+mod plan;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
@@ -8,37 +9,26 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use raft_net::{Inbox, Network};
-use raft_proto::{Address, NodeId};
+use raft_proto::Address;
 use raft_storage::{LogState, LogStore, StorageError};
 use tokio::sync::{RwLock, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
-pub(crate) use self::load::Loaded;
-use self::load::{Loader, StateOnDisk};
+use self::load::{Loaded, Loader, StateOnDisk};
+pub(crate) use self::plan::Plan;
 use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, ApplyQueue, Guarded};
 use crate::clock::Clock;
 use crate::encoding::stack;
 use crate::node::Inner;
-use crate::peers::AddressList;
 use crate::requests::{MAX_REQUESTS, ProposalMailbox};
 use crate::shared::Shared;
 use crate::sync::lock;
-use crate::{Config, Node, Simulation, StartError, StateMachine};
+use crate::{Node, Simulation, StartError, StateMachine};
 
 /// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
-
-/// What the builder has been told about a node.
-pub(crate) struct Plan {
-    pub(crate) id: NodeId,
-    pub(crate) founders: AddressList,
-    pub(crate) moved: AddressList,
-    pub(crate) has_network: bool,
-    pub(crate) config: Config,
-    pub(crate) simulation: Option<Arc<dyn Simulation>>,
-}
 
 pub(crate) async fn start<S: StateMachine>(
     plan: Plan,
@@ -58,7 +48,7 @@ pub(crate) async fn start<S: StateMachine>(
     let held = stored.as_ref().map(|(position, _)| *position);
 
     let mut loader = Loader { plan: &plan, store: &mut *store, clock: &clock, rng: &mut rng, held };
-    let loaded = match loader.load_or_heal(found).await {
+    let loaded = match loader.load_or_set_aside(found).await {
         Ok(loaded) => loaded,
         Err(error) => return Err(release(store, error).await),
     };
@@ -118,7 +108,11 @@ pub(crate) async fn start<S: StateMachine>(
         Some(tokio::spawn(work).abort_handle())
     };
     let actor = Actor::new(Parts {
-        loaded,
+        core: loaded.core,
+        state,
+        snapshot: loaded.snapshot,
+        skipped_bytes: loaded.skipped_bytes,
+        state_without_log: loaded.state_without_log,
         clock,
         shared: shared.clone(),
         store,

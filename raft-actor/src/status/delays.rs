@@ -131,8 +131,8 @@ fn follower_trouble(
 /// On a leader that has had the time to hear from its followers, and lacks a live quorum.
 pub(crate) fn why_cannot_commit(view: &View) -> Option<String> {
     let had_time = view.is_leader() && view.timeout_since(view.leader_since);
-    (had_time && !view.membership().is_quorum(|id| view.is_storing(id))).then(|| {
-        let lacking = Vec::from_iter(view.core.peers.keys().filter(|id| !view.is_storing(**id)));
+    (had_time && !view.membership().is_quorum(|id| view.is_live(id))).then(|| {
+        let lacking = Vec::from_iter(view.core.peers.keys().filter(|id| !view.is_live(**id)));
         format!(
             "this node leads but cannot commit: nodes {lacking:?} do not answer, have a \
              stalled disk, or do not receive large packets"

@@ -29,8 +29,8 @@ const MAX_FILE_BYTES: usize = 4 << 20;
 #[derive(Debug)]
 pub(super) struct Files {
     pub(super) cert: PathBuf,
-    pub(super) key: PathBuf,
-    pub(super) ca: PathBuf,
+    key: PathBuf,
+    ca: PathBuf,
 }
 
 /// Compared whole, since a file can be replaced with its size and time unchanged.
@@ -46,6 +46,10 @@ fn blame(path: &Path, problem: impl ToString) -> NetError {
 }
 
 impl Files {
+    pub(super) fn new(cert: &Path, key: &Path, ca: &Path) -> Files {
+        Files { cert: cert.into(), key: key.into(), ca: ca.into() }
+    }
+
     pub(super) fn read(&self) -> Result<Contents, NetError> {
         Ok(Contents { cert: read(&self.cert)?, key: read(&self.key)?, ca: read(&self.ca)? })
     }

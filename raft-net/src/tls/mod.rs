@@ -82,8 +82,7 @@ impl Tls {
         key: impl AsRef<Path>,
         ca: impl AsRef<Path>,
     ) -> Result<Tls, NetError> {
-        let files =
-            Files { cert: cert.as_ref().into(), key: key.as_ref().into(), ca: ca.as_ref().into() };
+        let files = Files::new(cert.as_ref(), key.as_ref(), ca.as_ref());
         let contents = files.read()?;
         let current = Mutex::new(Arc::new(Credentials::new(&files, &contents)?));
         let loaded = Mutex::new(Loaded { contents, nodes: BTreeSet::new() });

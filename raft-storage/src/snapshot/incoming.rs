@@ -10,11 +10,15 @@ use crate::error::Result;
 /// After any error the part is deleted: it may be damaged, or be what filled the disk.
 #[derive(Debug)]
 pub struct IncomingSnapshot {
-    pub(super) id: SnapshotId,
-    pub(super) part: PartialFile,
+    id: SnapshotId,
+    part: PartialFile,
 }
 
 impl IncomingSnapshot {
+    pub(super) fn new(id: SnapshotId, part: PartialFile) -> IncomingSnapshot {
+        IncomingSnapshot { id, part }
+    }
+
     /// How many bytes have arrived.
     pub fn received(&self) -> u64 {
         self.part.size

@@ -148,7 +148,7 @@ impl Snapshots {
         let path = self.path(id.last, &partial_suffix(id.size, id.checksum));
         self.delete(|other, _, kind| kind == RECEIVING && *other != path)?;
         let part = PartialFile::resume(self.disk.clone(), path, self.finished_path(id.last))?;
-        Ok(IncomingSnapshot { id, part })
+        Ok(IncomingSnapshot::new(id, part))
     }
 
     /// Deletes the snapshots that the one through `keep` has superseded.

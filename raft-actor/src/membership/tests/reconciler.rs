@@ -50,12 +50,14 @@ fn reach(goal: &Goal) -> Reach {
 fn a_new_voter_is_probed_then_added_as_a_learner_then_promoted_once_it_has_caught_up() {
     let mut leader = Leader::new();
     let goal = Goal::Member { id: NodeId(4), address: address(4), voter: true };
-    assert_is!(leader.ask(&goal, &[2, 3]), Probe(NodeId(4), at, Verdict::Working(_)) if at == address(4));
+    let next = leader.ask(&goal, &[2, 3]);
+    assert_is!(next, Probe(NodeId(4), at, Verdict::Working(_)) if at == address(4));
     leader.reconciler.on_here(leader.view.now, replica(4), &address(4));
     leader.take(&goal, &[2, 3], &[Change::AddLearner(replica(4), address(4))]);
 
     leader.view.peer(4).matched = Index(99);
-    assert_is!(leader.ask(&goal, &[2, 3, 4]), Answer(Verdict::Working(why)) if why.contains("catching up"));
+    let next = leader.ask(&goal, &[2, 3, 4]);
+    assert_is!(next, Answer(Verdict::Working(why)) if why.contains("catching up"));
     assert!(leader.reconciler.is_promoting(&leader.view, NodeId(4)));
     leader.view.peer(4).matched = COMMIT;
     leader.take(&goal, &[2, 3, 4], &[Change::Promote(NodeId(4))]);
@@ -74,7 +76,8 @@ fn a_voter_is_demoted_before_it_is_removed() {
 #[test]
 fn a_change_that_leaves_no_live_quorum_is_refused_and_a_late_copy_too() {
     let (mut leader, goal) = (Leader::new(), Goal::Gone(NodeId(3)));
-    assert_is!(leader.ask(&goal, &[3]), Answer(Verdict::Working(why)) if why.contains("nodes [2]"));
+    let next = leader.ask(&goal, &[3]);
+    assert_is!(next, Answer(Verdict::Working(why)) if why.contains("nodes [2]"));
     leader.view.pass(2500);
     assert_is!(leader.ask(&goal, &[3]), Answer(Verdict::Unavailable(_)));
     assert_is!(leader.ask(&goal, &[2, 3]), Answer(Verdict::Unavailable(_)));
@@ -84,7 +87,8 @@ fn a_change_that_leaves_no_live_quorum_is_refused_and_a_late_copy_too() {
 fn a_voter_whose_disk_is_stalled_is_not_relied_on() {
     let mut leader = Leader::new();
     leader.view.peer(2).live = false;
-    assert_is!(leader.ask(&Goal::Gone(NodeId(3)), &[2, 3]), Answer(Verdict::Working(why)) if why.contains("nodes [2]"));
+    let next = leader.ask(&Goal::Gone(NodeId(3)), &[2, 3]);
+    assert_is!(next, Answer(Verdict::Working(why)) if why.contains("nodes [2]"));
 }
 
 #[test]
