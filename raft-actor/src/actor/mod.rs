@@ -401,7 +401,7 @@ impl Actor {
     }
 
     fn is_leader(&self) -> bool {
-        self.core.soft_state().leader == Some(self.me.id)
+        self.core.leader() == Some(self.me.id)
     }
 
     fn random(&self) -> u64 {

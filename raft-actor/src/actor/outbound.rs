@@ -62,8 +62,8 @@ impl Outbound<'_> {
 
     fn transmit(self, address: &Address, to: NodeId, incarnation: Option<Incarnation>, body: Body) {
         let Some(network) = self.network else { return };
-        let (membership, state) = (self.core.membership(), self.core.soft_state());
-        let reply_to = self.peers.addresses.reply_to(membership, self.me, state, &body);
+        let (membership, leader) = (self.core.membership(), self.core.leader());
+        let reply_to = self.peers.addresses.reply_to(membership, self.me, leader, &body);
         let mut packet = Packet::new(self.me, reply_to, to, body);
         (packet.cluster, packet.epoch) = (self.cluster, membership.id().index);
         packet.to_incarnation = incarnation;

@@ -117,6 +117,7 @@ impl Writer {
     }
 
     /// Begins the next call if none is under way, and returns it if it has ended.
+    #[inline]
     pub(super) fn poll(
         &mut self,
         cx: &mut Context<'_>,

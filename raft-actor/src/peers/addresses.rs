@@ -11,7 +11,7 @@
 use std::collections::BTreeMap;
 
 use raft_net::Body;
-use raft_proto::{Address, Membership, NodeId, Replica, SoftState};
+use raft_proto::{Address, Membership, NodeId, Replica};
 
 use super::admission::Sender;
 use super::table::insert_bounded;
@@ -108,11 +108,11 @@ impl Addresses {
         &self,
         membership: &Membership,
         me: Replica,
-        state: SoftState,
+        leader: Option<NodeId>,
         body: &Body,
     ) -> Address {
         let recorded = self.of(membership, me.id).filter(|_| membership.contains(me));
-        let is_following = state.leader.is_some_and(|leader| leader != me.id);
+        let is_following = leader.is_some_and(|leader| leader != me.id);
         let address = match (recorded, body) {
             (Some(address), Body::Raft(..)) => address,
             // A node that its leader reaches is at its recorded address.

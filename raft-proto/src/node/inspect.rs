@@ -7,19 +7,29 @@ use std::sync::Arc;
 
 use super::{RawNode, State};
 use crate::progress::{Flow, Progress};
-use crate::{Ballot, Index, Membership, PeerState, PeerStatus, Role, SoftState, Status};
+use crate::{Ballot, Index, Membership, NodeId, PeerState, PeerStatus, Role, SoftState, Status};
 
 impl RawNode {
     /// The role, leader and term.
     pub fn soft_state(&self) -> SoftState {
-        let (role, leader) = match &self.state {
-            State::Leader(_) => (Role::Leader, Some(self.me)),
-            State::Candidate { ballot: Ballot::PreVote, .. } => (Role::PreCandidate, None),
-            State::Candidate { .. } => (Role::Candidate, None),
-            State::Follower { leader } if self.is_voter() => (Role::Follower, *leader),
-            State::Follower { leader } => (Role::Learner, *leader),
+        let role = match &self.state {
+            State::Leader(_) => Role::Leader,
+            State::Candidate { ballot: Ballot::PreVote, .. } => Role::PreCandidate,
+            State::Candidate { .. } => Role::Candidate,
+            State::Follower { .. } if self.is_voter() => Role::Follower,
+            State::Follower { .. } => Role::Learner,
         };
-        SoftState { role, leader: leader.map(|leader| leader.id), term: self.term }
+        SoftState { role, leader: self.leader(), term: self.term }
+    }
+
+    /// The leader alone, which is cheaper to find than the role. Not a stable interface.
+    #[doc(hidden)]
+    pub fn leader(&self) -> Option<NodeId> {
+        match &self.state {
+            State::Leader(_) => Some(self.me.id),
+            State::Candidate { .. } => None,
+            State::Follower { leader } => leader.map(|leader| leader.id),
+        }
     }
 
     /// The membership in force.
