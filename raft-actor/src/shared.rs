@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use raft_proto::{Index, NodeId};
 use raft_storage::Snapshots;
-use tokio::sync::{broadcast, watch};
+use tokio::sync::{SetOnce, broadcast, watch};
 
 use crate::machine::CurrentCommand;
 use crate::metrics::Metrics;
@@ -41,6 +41,8 @@ pub(crate) struct Shared {
     /// A graceful shutdown has been asked for.
     pub(crate) leaving: AtomicBool,
     pub(crate) stop: OnceLock<StopReason>,
+    /// Set once the actor is gone, and has published why.
+    pub(crate) ended: SetOnce<()>,
 }
 
 impl Shared {
@@ -69,6 +71,7 @@ impl Shared {
             stop_announced: AtomicBool::new(false),
             leaving: AtomicBool::new(false),
             stop: OnceLock::new(),
+            ended: SetOnce::new(),
         }
     }
 

@@ -107,5 +107,6 @@ impl Drop for Actor {
         self.network = None;
         self.writer.abandon();
         self.publisher.publish_end(self.now, Some(reason));
+        let _ = self.shared.ended.set(());
     }
 }

@@ -170,11 +170,12 @@ impl<S: StateMachine> Node<S> {
                 .await;
         }
         self.0.shared.wakeup.notify();
-        // A request that slips in as the mailbox closes is never taken out of it.
+        // A request that slips in as the mailbox closes is never taken out of it. The status would
+        // tell of the end too, but its watchers are woken at every change, and in a random order.
         tokio::select! {
             biased;
             answer = ticket => answer.unwrap_or_else(|_| Err(self.abandoned())),
-            _ = self.stopped() => Err(self.abandoned()),
+            _ = self.0.shared.ended.wait() => Err(self.abandoned()),
         }
     }
 }

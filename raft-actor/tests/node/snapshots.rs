@@ -351,3 +351,16 @@ async fn a_proposal_on_a_restarted_node_is_not_hidden_by_the_snapshot_that_catch
     assert_eq!(call.await.unwrap().unwrap(), (6, 7));
     assert_eq!(world.faults(3).restores, 1);
 }
+
+/// The simulator relies on this: a run must depend on its seed alone.
+#[tokio::test(start_paused = true)]
+async fn callers_that_wait_for_one_snapshot_return_in_the_order_of_their_calls() {
+    let world = World::of(1).await;
+    world.write(1, 0..1).await;
+    let mut calls = tokio::task::JoinSet::new();
+    for caller in 0..16 {
+        let node = world.node(1);
+        calls.spawn(async move { node.snapshot().await.map(|_| caller).unwrap() });
+    }
+    assert_eq!(calls.join_all().await, Vec::from_iter(0..16));
+}
