@@ -28,12 +28,12 @@ pub enum Encoding {
     /// The smallest and fastest. It stores no field names, so the only safe change to a type is a
     /// new variant at the end of an enum.
     #[default]
-    Bincode = 0,
+    Bincode,
     /// Compact, with field names, so a struct can gain a `#[serde(default)]` field. It cannot
     /// carry `Some(None)` or `Some(())`.
-    MessagePack = 1,
+    MessagePack,
     /// Like MessagePack, but text. Map keys must be strings or numbers, and floats finite.
-    Json = 2,
+    Json,
 }
 
 impl Encoding {
@@ -66,9 +66,12 @@ impl Encoding {
         })
     }
 
-    /// The number that stored data knows this encoding by.
     pub(crate) fn tag(self) -> u8 {
-        self as u8
+        match self {
+            Encoding::Bincode => 0,
+            Encoding::MessagePack => 1,
+            Encoding::Json => 2,
+        }
     }
 
     pub(crate) fn from_tag(tag: u8) -> Result<Encoding, BoxError> {
