@@ -140,7 +140,7 @@ impl<S: StateMachine> Builder<S> {
         let founders =
             founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
         let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
-        let plan = Plan { id, founders, moved, has_network: network.is_some(), config, simulation };
+        let plan = Plan { id, founders, moved, config, simulation };
         let span = tracing::error_span!("raft", node = %id);
         start(plan, store, network, machine).instrument(span).await
     }

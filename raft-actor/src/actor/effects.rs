@@ -496,6 +496,9 @@ impl Actor {
             let report = self.report_for(&view, to.id);
             self.out().send(to, Note::Report { check, report });
         }
+        if self.checks.len() == 0 {
+            return;
+        }
         let own = OwnState {
             stopping: self.is_stopping(),
             awaits_snapshot: self.outlived.awaits_snapshot(),

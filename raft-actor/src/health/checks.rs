@@ -57,8 +57,7 @@ impl Checks {
             return Vec::new();
         };
         let (can_stop, membership) = (check.question == Question::CanStop, view.membership());
-        let voters = membership.members().map(|(id, _)| id).filter(|id| membership.is_voter(*id));
-        let followers = voters.filter(|id| can_stop && *id != leader);
+        let followers = membership.all_voters().filter(|id| can_stop && *id != leader);
         let leader = (can_stop || !membership.is_voter(view.me.id)).then_some(leader);
         followers.chain(leader).filter(|id| *id != view.me.id).collect()
     }

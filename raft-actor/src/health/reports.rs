@@ -43,8 +43,8 @@ impl Reports {
             self.0.entry((from, check)).or_insert_with(check_store);
         }
         let from_leader = view.leader() == Some(from.id);
-        let voters = view.membership().voters() | view.membership().outgoing();
-        voters.into_iter().filter(|id| from_leader && ![from.id, view.me.id].contains(id)).collect()
+        let voters = view.membership().all_voters();
+        voters.filter(|id| from_leader && ![from.id, view.me.id].contains(id)).collect()
     }
 
     /// The reports that are due, now that the store has passed this check.

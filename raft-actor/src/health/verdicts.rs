@@ -117,7 +117,7 @@ impl Evidence {
         if self.reports.values().any(|(epoch, _)| *epoch > view.epoch()) {
             return Err(Unmet::NotYet("this node is catching up with the membership".into()));
         }
-        let voters = Vec::from_iter(membership.voters() | membership.outgoing());
+        let voters = Vec::from_iter(membership.all_voters());
         if !membership.is_quorum(|id| id != me) {
             return Err(Unmet::No(match membership.is_joint() {
                 true => "a change of voters is under way, and needs this node".into(),

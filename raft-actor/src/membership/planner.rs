@@ -217,8 +217,7 @@ impl<'a> Planner<'a> {
             ));
         }
         let no_quorum = |counts: &dyn Fn(NodeId) -> bool| {
-            let silent =
-                Vec::from_iter(next.voters().union(next.outgoing()).filter(|id| !counts(**id)));
+            let silent = Vec::from_iter(next.all_voters().filter(|id| !counts(*id)));
             (!next.is_quorum(counts)).then(|| {
                 Next::Blocked(format!(
                     "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} \

@@ -42,6 +42,7 @@ pub(crate) enum StateOnDisk {
 pub(crate) struct Loader<'a> {
     pub(crate) plan: &'a Plan,
     pub(crate) store: &'a mut dyn LogStore,
+    pub(crate) has_network: bool,
     pub(crate) clock: &'a Clock,
     pub(crate) rng: &'a mut fastrand::Rng,
     /// What the state machine holds on its own disk.
@@ -51,7 +52,7 @@ pub(crate) struct Loader<'a> {
 impl Loader<'_> {
     /// `found` is what the store said when it was opened.
     pub(crate) async fn load_or_set_aside(&mut self, found: Found) -> Result<Loaded, StartError> {
-        let may_heal = self.plan.config.self_heal && self.plan.has_network;
+        let may_heal = self.plan.config.self_heal && self.has_network;
         let loaded = match self.load(found).await {
             Err(StartError::Storage(damage)) if damage.is_corruption() && may_heal => {
                 let fresh = self.fresh_identity();
@@ -69,7 +70,7 @@ impl Loader<'_> {
             loaded => loaded?,
         };
         let alone = loaded.core.membership().is_sole_voter(self.plan.id);
-        if !self.plan.has_network && !alone && loaded.state.identity.cluster.is_some() {
+        if !self.has_network && !alone && loaded.state.identity.cluster.is_some() {
             let reason = "the stored data belongs to a cluster with other voters, so this node \
                           needs `listen` or `network`";
             return Err(StartError::Settings(reason.into()));
@@ -145,7 +146,7 @@ impl Loader<'_> {
 
     async fn load(&mut self, found: Found) -> Result<Loaded, StartError> {
         let found = found?;
-        if !self.plan.has_network && found.is_none_or(|state| state.last == Index(0)) {
+        if !self.has_network && found.is_none_or(|state| state.last == Index(0)) {
             self.check_may_found()?;
         }
         let mut state = match found {

@@ -47,7 +47,9 @@ pub(crate) async fn start<S: StateMachine>(
     };
     let held = stored.as_ref().map(|(position, _)| *position);
 
-    let mut loader = Loader { plan: &plan, store: &mut *store, clock: &clock, rng: &mut rng, held };
+    let has_network = network.is_some();
+    let mut loader =
+        Loader { plan: &plan, store: &mut *store, has_network, clock: &clock, rng: &mut rng, held };
     let loaded = match loader.load_or_set_aside(found).await {
         Ok(loaded) => loaded,
         Err(error) => return Err(release(store, error).await),

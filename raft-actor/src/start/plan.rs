@@ -11,7 +11,6 @@ pub(crate) struct Plan {
     pub(crate) id: NodeId,
     pub(crate) founders: AddressList,
     pub(crate) moved: AddressList,
-    pub(crate) has_network: bool,
     pub(crate) config: Config,
     pub(crate) simulation: Option<Arc<dyn Simulation>>,
 }

@@ -119,6 +119,12 @@ impl Membership {
         &self.outgoing
     }
 
+    /// The voters of both sets, each once, in order of id. Not a stable interface.
+    #[doc(hidden)]
+    pub fn all_voters(&self) -> impl Iterator<Item = NodeId> {
+        self.voters.union(&self.outgoing).copied()
+    }
+
     /// The members that receive the log but have no vote.
     pub fn learners(&self) -> impl Iterator<Item = NodeId> {
         self.members.keys().copied().filter(|id| !self.is_voter(*id))

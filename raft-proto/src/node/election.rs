@@ -90,7 +90,7 @@ impl RawNode {
     /// timeout to store a vote would let no election finish.
     pub(super) fn election_awaits_disk(&self) -> bool {
         let alone = self.membership.is_sole_voter(self.me.id);
-        self.soft_state().leader.is_none()
+        self.leader().is_none()
             && self.writing.under_way
             && (alone || !self.writing.is_stalled(self.now, &self.config))
     }
@@ -117,8 +117,8 @@ impl RawNode {
         let (last, membership) = (self.log.last(), self.membership.id());
         let request = Message::VoteRequest { ballot, last, membership };
         let wait = self.wait_for_disk();
-        let others = self.membership.voters().union(self.membership.outgoing());
-        for to in others.filter_map(|id| self.membership.replica(*id)).filter(|to| *to != self.me) {
+        let voters = self.membership.all_voters().filter_map(|id| self.membership.replica(id));
+        for to in voters.filter(|to| *to != self.me) {
             match ballot {
                 Ballot::PreVote => self.outbox.send_in(self.term.next(), to, request.clone()),
                 // Held back, so that a node whose disk hangs cannot depose anyone.
