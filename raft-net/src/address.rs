@@ -48,6 +48,15 @@ pub(crate) fn check_printable(address: &str) -> Result<(), NetError> {
     Ok(())
 }
 
+/// Checks an address whose meaning only the application knows, such as a URL.
+pub(crate) fn check_opaque(address: &str) -> Result<(), NetError> {
+    match address.len() {
+        0 => Err(NetError::bad_address(address, "it is empty")),
+        1..=Address::MAX_LEN => check_printable(address),
+        _ => Err(NetError::bad_address(address, "it is too long")),
+    }
+}
+
 pub(crate) fn is_one_host(ip: IpAddr) -> bool {
     let ip = ip.to_canonical();
     !ip.is_unspecified() && !ip.is_multicast()

@@ -3,6 +3,7 @@
 //! | To | Use |
 //! |---|---|
 //! | connect processes | [`TcpNetwork`], with `Tls` from the `tls` feature beyond loopback |
+//! | share a port with your own server | [`TcpNetwork::from_streams`] and a [`StreamAcceptor`] |
 //! | connect nodes in one process, and break their links | [`LocalNetwork`] |
 //! | bring your own transport | [`Network`], which moves each [`Packet`] to an [`Inbox`] |
 //!
@@ -48,7 +49,7 @@ pub use inbox::{Inbox, InboxReceiver, Incoming, LinkEvent};
 pub use local::{LocalEndpoint, LocalNetwork};
 pub use network::Network;
 pub use packet::{Body, Packet};
-pub use tcp::TcpNetwork;
+pub use tcp::{StreamAcceptor, TcpNetwork};
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 

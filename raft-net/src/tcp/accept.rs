@@ -1,26 +1,22 @@
 //! Accepts connections, answers their handshakes, and bounds how many there are.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
-use std::task::Poll;
+use std::sync::Arc;
 use std::time::Duration;
 
 use raft_proto::{Membership, NodeId};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::error::Elapsed;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::handshake::{self, Failure, Hello, Reply};
+use super::listener::{Listener, Remote};
 use super::receive::{self, Accepted};
+use super::security::Stream;
 use super::shared::{Shared, Topic};
 use super::socket::{self, HANDSHAKE_TIMEOUT};
-use crate::lock;
 
 // At each bound the oldest connection makes room. Refusing the newest would let idle strangers,
 // or the remains of a peer's earlier connections, lock a real peer out.
@@ -34,29 +30,6 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// a peer that got the last descriptor would lose it again.
 const SPARED_HANDSHAKES: usize = 4;
 
-/// A listening socket that can be closed from outside its task.
-#[derive(Debug)]
-pub(super) struct Listener {
-    socket: Mutex<Option<TcpListener>>,
-    closed: Notify,
-}
-
-impl Listener {
-    pub(super) fn new(socket: TcpListener) -> Listener {
-        Listener { socket: Mutex::new(Some(socket)), closed: Notify::new() }
-    }
-
-    pub(super) fn close(&self) {
-        lock(&self.socket).take();
-        self.closed.notify_one();
-    }
-
-    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        poll_fn(|cx| lock(&self.socket).as_ref().map_or(Poll::Pending, |open| open.poll_accept(cx)))
-            .await
-    }
-}
-
 /// Ends, with all its connections, once `listener` is closed.
 pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
     let mut handshakes = JoinSet::<Result<Option<Accepted>, Elapsed>>::new();
@@ -66,7 +39,7 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
     loop {
         tokio::select! {
             biased;
-            () = listener.closed.notified() => break,
+            () = listener.closed() => break,
             Some(ended) = readers.join_next_with_id() => {
                 let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
                 established.retain(|(_, task)| task.id() != id);
@@ -82,12 +55,12 @@ pub(super) async fn run(listener: Arc<Listener>, shared: Arc<Shared>) {
                 shared.table.retry_now(from);
             }
             accepted = listener.accept() => match accepted {
-                Ok((tcp, remote)) => {
+                Ok((raw, remote)) => {
                     unfinished.retain(|task| !task.is_finished());
                     if unfinished.len() >= MAX_HANDSHAKES {
                         unfinished.pop_front().inspect(AbortHandle::abort);
                     }
-                    let answer = timeout(HANDSHAKE_TIMEOUT, respond(tcp, remote, shared.clone()));
+                    let answer = timeout(HANDSHAKE_TIMEOUT, respond(raw, remote, shared.clone()));
                     unfinished.push_back(handshakes.spawn(answer.in_current_span()));
                     // A peer's hello may already be here: answer it before a crowd pushes it out.
                     tokio::task::yield_now().await;
@@ -118,14 +91,13 @@ fn make_room(established: &mut Vec<(NodeId, AbortHandle)>, from: NodeId) {
 }
 
 /// Answers the handshake of a new connection.
-async fn respond(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Option<Accepted> {
-    socket::tune(&tcp).ok()?;
-    let (mut stream, shown) = match shared.security.accept(tcp).await {
+async fn respond(raw: Stream, remote: Remote, shared: Arc<Shared>) -> Option<Accepted> {
+    let (mut stream, shown) = match shared.security.accept(raw).await {
         Ok(secured) => secured,
         Err((Failure::Io(_), _)) => return None,
-        Err((Failure::Refused(reason), tcp)) => {
+        Err((Failure::Refused(reason), raw)) => {
             shared.refused(Topic::Unidentified, remote, reason);
-            socket::linger(tcp).await;
+            socket::linger(raw).await;
             return None;
         }
     };
@@ -136,7 +108,8 @@ async fn respond(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Opt
             let Hello { from, address, .. } = &hello;
             let at = format!("{remote} (node {from} at {address}, it says)");
             let (me, cluster) = (shared.inbox.id(), shared.inbox.cluster());
-            match (shared.security.verify(&shown, *from), hello.negotiate(me, cluster)) {
+            let negotiated = hello.negotiate(me, cluster, shared.versions());
+            match (shared.security.verify(&shown, *from), negotiated) {
                 // Not put down to `from`, or one member could have another marked unreachable.
                 (Err(reason), _) => (Topic::Unidentified, at, reason),
                 (Ok(()), Err(reason)) => {
@@ -147,8 +120,10 @@ async fn respond(tcp: TcpStream, remote: SocketAddr, shared: Arc<Shared>) -> Opt
                 }
                 (Ok(()), Ok(version)) => {
                     handshake::write(&mut stream, &Reply::Accepted { version }).await.ok()?;
-                    shared.names.of(address).inspect(|name| name.called_from(remote));
-                    return Some(Accepted { stream, from: *from, remote });
+                    if let Remote::Socket(source) = remote {
+                        shared.names.of(address).inspect(|name| name.called_from(source));
+                    }
+                    return Some(Accepted { stream, from: *from, remote, version });
                 }
             }
         }

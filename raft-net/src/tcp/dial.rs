@@ -5,6 +5,8 @@
 //! of `STAGGER`, and the first to complete the handshake wins. Once connected, the link follows the
 //! name: it keeps the old connection until the peer answers at a new address.
 //!
+//! If the application supplies the streams, the address goes to its dial function as it is.
+//!
 //! A stale or wrong address is safe to try. A node with another id, or of another cluster, refuses
 //! the handshake. Any other mistake is left to the checks that a node makes on each packet.
 
@@ -18,13 +20,15 @@ use raft_proto::{Address, NodeId};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
-use super::handshake::{self, Failure, GROUP, Hello, Reply, VERSIONS};
+use super::dialler::Dialler;
+use super::handshake::{self, Failure, GROUP, Hello, Reply};
+use super::listener::Remote;
 use super::name::Name;
 use super::resolver::RESOLVE_TIMEOUT;
 use super::security::Stream;
 use super::shared::Shared;
 use super::socket::{self, HANDSHAKE_TIMEOUT};
-use crate::address::HostPort;
+use crate::address::{HostPort, check_opaque};
 
 /// How long an address has to answer before the next is tried beside it.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -33,7 +37,8 @@ const FOLLOW_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Connection {
     pub(super) stream: Stream,
-    pub(super) remote: SocketAddr,
+    pub(super) remote: Remote,
+    pub(super) version: u16,
     /// The same socket, if frames go on it as they are.
     pub(super) direct: Option<std::net::TcpStream>,
 }
@@ -44,24 +49,45 @@ type Outcome = Result<Connection, Failure>;
 pub(super) enum Target {
     Ip(SocketAddr),
     Name(Name),
+    Supplied(Dialler, Address),
     /// Why the address cannot be dialled.
     Malformed(String),
 }
 
 impl Target {
     pub(super) fn new(shared: &Shared, address: &Address) -> Target {
-        match HostPort::to_dial(address.as_str()) {
-            Ok(HostPort::Ip(remote)) => Target::Ip(remote),
-            Ok(HostPort::Name(host, port)) => Target::Name(shared.names.get(host, port)),
-            Err(error) => Target::Malformed(error.to_string()),
-        }
+        let target = match &shared.dialler {
+            Some(dialler) => check_opaque(address.as_str())
+                .map(|()| Target::Supplied(dialler.clone(), address.clone())),
+            None => HostPort::to_dial(address.as_str()).map(|parsed| match parsed {
+                HostPort::Ip(remote) => Target::Ip(remote),
+                HostPort::Name(host, port) => Target::Name(shared.names.get(host, port)),
+            }),
+        };
+        target.unwrap_or_else(|error| Target::Malformed(error.to_string()))
     }
 
     pub(super) async fn dial(&self, shared: &Arc<Shared>, peer: NodeId) -> Outcome {
         match self {
             Target::Ip(remote) => at(shared, peer, *remote).await,
             Target::Name(name) => by_name(shared, peer, name).await,
+            Target::Supplied(dialler, address) => {
+                open(shared, peer, dialler.dial(address).await?, Remote::Unknown).await
+            }
             Target::Malformed(reason) => Err(Failure::Refused(reason.clone())),
+        }
+    }
+
+    /// Dials the very socket that a connection led to, if that is known.
+    pub(super) async fn redial(
+        &self,
+        shared: &Arc<Shared>,
+        peer: NodeId,
+        remote: Remote,
+    ) -> Outcome {
+        match remote {
+            Remote::Socket(socket) => at(shared, peer, socket).await,
+            Remote::Unknown => self.dial(shared, peer).await,
         }
     }
 
@@ -77,12 +103,14 @@ impl Target {
         &self,
         shared: &Arc<Shared>,
         peer: NodeId,
-        remote: SocketAddr,
+        remote: Remote,
     ) -> Connection {
-        let Target::Name(name) = self else { return pending().await };
+        let (Target::Name(name), Remote::Socket(socket)) = (self, remote) else {
+            return pending().await;
+        };
         let mut record = name.watch();
         loop {
-            drop(record.wait_for(|record| record.has_moved_from(remote)).await);
+            drop(record.wait_for(|record| record.has_moved_from(socket)).await);
             match by_name(shared, peer, name).await {
                 Ok(connection) if connection.remote != remote => return connection,
                 _ => sleep(FOLLOW_INTERVAL).await,
@@ -141,12 +169,18 @@ async fn by_name(shared: &Arc<Shared>, peer: NodeId, name: &Name) -> Outcome {
     }
 }
 
-pub(super) async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Outcome {
+async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Outcome {
     shared.security.permit(remote).map_err(|error| Failure::Refused(error.to_string()))?;
     let tcp = socket::connect(remote).await?;
     let direct = shared.security.is_plain().then(|| socket::duplicate(&tcp).ok()).flatten();
+    let connection = open(shared, peer, Box::pin(tcp), Remote::Socket(remote)).await?;
+    Ok(Connection { direct, ..connection })
+}
+
+/// Does the handshake on a new stream.
+async fn open(shared: &Shared, peer: NodeId, raw: Stream, remote: Remote) -> Outcome {
     let hello = Hello {
-        versions: VERSIONS,
+        versions: shared.versions(),
         group: GROUP,
         from: shared.inbox.id(),
         to: peer,
@@ -154,11 +188,11 @@ pub(super) async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Out
         address: shared.address.clone(),
     };
     socket::within(HANDSHAKE_TIMEOUT, async {
-        let mut stream = shared.security.connect(tcp, peer).await?;
+        let mut stream = shared.security.connect(raw, peer).await?;
         handshake::write(&mut stream, &hello).await?;
         match handshake::read(&mut stream).await? {
-            Reply::Accepted { version } if VERSIONS.contains(&version) => {
-                Ok(Connection { stream, remote, direct })
+            Reply::Accepted { version } if hello.versions.contains(&version) => {
+                Ok(Connection { stream, remote, version, direct: None })
             }
             Reply::Accepted { version } => Err(Failure::Refused(format!(
                 "it chose protocol version {version}, which this node did not offer"

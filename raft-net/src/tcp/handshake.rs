@@ -23,7 +23,6 @@ use crate::text::printable;
 
 pub(crate) const MAGIC: &[u8; 8] = b"RAFTACTR";
 pub(crate) const MAX_PAYLOAD: usize = 1024;
-pub(super) const VERSIONS: RangeInclusive<u16> = 1..=1;
 
 /// A network serves one group until several can share a connection.
 pub(super) const GROUP: GroupId = GroupId(0);
@@ -133,11 +132,16 @@ impl Hello {
 
     /// The version to speak with the sender, or the reason not to. Both sides log that reason, so
     /// it names each of them.
-    pub(super) fn negotiate(&self, me: NodeId, cluster: Option<ClusterId>) -> Result<u16, String> {
+    pub(super) fn negotiate(
+        &self,
+        me: NodeId,
+        cluster: Option<ClusterId>,
+        spoken: RangeInclusive<u16>,
+    ) -> Result<u16, String> {
         let Hello { versions, group, from, to, .. } = self;
-        let version = *versions.end().min(VERSIONS.end());
-        if !versions.contains(&version) || !VERSIONS.contains(&version) {
-            let ((a, b), (c, d)) = (versions.clone().into_inner(), VERSIONS.into_inner());
+        let version = *versions.end().min(spoken.end());
+        if !versions.contains(&version) || !spoken.contains(&version) {
+            let ((a, b), (c, d)) = (versions.clone().into_inner(), spoken.into_inner());
             return Err(format!(
                 "node {from} speaks protocol versions {a} to {b}, and node {me} versions {c} to \
                  {d}; upgrade the older one"

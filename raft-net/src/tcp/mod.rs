@@ -6,14 +6,19 @@
 //! | Subject | Files |
 //! |---|---|
 //! | sending | `table` finds the link, `queue` holds frames, `send` is its task, `dial` connects |
-//! | receiving | `accept` takes connections, `receive` reads one into the inbox |
+//! | receiving | `listener` yields connections, `accept` answers them, `receive` reads one into the inbox |
 //! | both ends | `handshake`, `frame`, `socket`, `security`, and the state in `shared` |
+//! | the application's streams | `dialler` opens them, `acceptor` takes them in, `keepalive` watches them |
 //! | host names | `resolver` looks one up, `name` keeps its addresses, `names` refreshes them all |
 
 mod accept;
+mod acceptor;
 mod dial;
+mod dialler;
 pub(crate) mod frame;
 pub(crate) mod handshake;
+mod keepalive;
+mod listener;
 mod name;
 mod names;
 mod queue;
@@ -25,6 +30,7 @@ mod shared;
 mod socket;
 mod table;
 
+use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -32,15 +38,18 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use raft_proto::Address;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tracing::{Instrument, Span};
 
-use self::accept::Listener;
+pub use self::acceptor::StreamAcceptor;
+use self::dialler::Dialler;
+use self::listener::{Listener, Source};
 use self::resolver::Resolver;
 use self::security::Security;
 use self::shared::Shared;
-use crate::address::HostPort;
+use crate::address::{HostPort, check_opaque};
 use crate::{Inbox, LinkEvent, NetError, Network, Packet};
 
 /// How long `stop` waits for queued packets to be written.
@@ -54,6 +63,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 /// It stays on loopback, both listening and dialling, unless it is given `tls` or made
 /// [`insecure`](Self::insecure).
 ///
+/// To share a port with your own server, see [`from_streams`](Self::from_streams).
+///
 /// ```
 /// use raft_net::TcpNetwork;
 ///
@@ -65,6 +76,8 @@ pub struct TcpNetwork {
     listen: Option<Listen>,
     advertise: Option<Address>,
     security: Security,
+    /// Present if the application supplies the streams.
+    dialler: Option<Dialler>,
     resolver: Resolver,
     running: Option<Running>,
 }
@@ -73,6 +86,7 @@ pub struct TcpNetwork {
 enum Listen {
     At(Address),
     Bound(std::net::TcpListener),
+    Streams(Address, StreamAcceptor),
 }
 
 #[derive(Debug)]
@@ -97,11 +111,58 @@ impl TcpNetwork {
         TcpNetwork::listening(Listen::Bound(listener))
     }
 
+    /// A network that opens no socket, and runs over streams that you supply, such as upgraded HTTP
+    /// connections. Peers reach this node at `address`.
+    ///
+    /// The node calls `dial` with a peer's address to open a stream to it. Your server, on that
+    /// peer, passes the other end to `acceptor`. A stream must carry bytes both ways, reliably and
+    /// in order. If it runs over TCP, turn on `TCP_NODELAY`.
+    ///
+    /// - **Addresses** are any printable text of up to 512 bytes, such as a URL. They are logged,
+    ///   and a node that is no member can name one, so put no secret in them or send one to them.
+    /// - **Security.** The start fails without `tls` or [`insecure`](Self::insecure), even on
+    ///   loopback. TLS runs inside your stream, so it passes through proxies. With `insecure`,
+    ///   whoever gets a stream to `acceptor` can speak as any node.
+    /// - **Failures.** `dial` must not block. If it fails, panics or takes over 5 seconds, it is
+    ///   called again when there is more to send.
+    /// - **Fast failover** needs an error that is, or is caused by,
+    ///   [`io::ErrorKind::ConnectionRefused`]. That says that the peer is not running.
+    ///
+    /// ```
+    /// use raft_net::{StreamAcceptor, TcpNetwork};
+    /// use tokio::io::AsyncWriteExt;
+    /// use tokio::net::TcpStream;
+    ///
+    /// // The server passes a connection that starts with `R` to `acceptor.accept`.
+    /// let acceptor = StreamAcceptor::new();
+    /// let network = TcpNetwork::from_streams("db-1.example:80", &acceptor, |address| async move {
+    ///     let mut stream = TcpStream::connect(address.as_str()).await?;
+    ///     stream.set_nodelay(true)?;
+    ///     stream.write_u8(b'R').await?;
+    ///     std::io::Result::Ok(stream)
+    /// })
+    /// .insecure();
+    /// ```
+    pub fn from_streams<F, S, E>(
+        address: impl Into<Address>,
+        acceptor: &StreamAcceptor,
+        dial: impl Fn(Address) -> F + Send + Sync + 'static,
+    ) -> TcpNetwork
+    where
+        F: Future<Output = Result<S, E>> + Send + 'static,
+        S: AsyncRead + AsyncWrite + Send + 'static,
+        E: Into<Box<dyn Error + Send + Sync>>,
+    {
+        let listen = Listen::Streams(address.into(), acceptor.clone());
+        TcpNetwork { dialler: Some(Dialler::new(dial)), ..TcpNetwork::listening(listen) }
+    }
+
     fn listening(listen: Listen) -> TcpNetwork {
         TcpNetwork {
             listen: Some(listen),
             advertise: None,
             security: Security::default(),
+            dialler: None,
             resolver: Resolver::default(),
             running: None,
         }
@@ -114,8 +175,8 @@ impl TcpNetwork {
         self
     }
 
-    /// Allows plain TCP beyond loopback. Anyone who can reach the port can then read and change
-    /// the cluster's data.
+    /// Allows plain traffic beyond loopback, or over your own streams. Anyone who can reach the
+    /// port can then read and change the cluster's data.
     #[must_use]
     pub fn insecure(mut self) -> TcpNetwork {
         self.security.insecure = true;
@@ -140,6 +201,22 @@ impl TcpNetwork {
         self.resolver = Resolver::new(lookup);
         self
     }
+
+    /// Starts to take connections, and returns the address at which it does.
+    async fn open(&self, listen: Listen) -> Result<(Source, Address), NetError> {
+        let (listener, address) = match listen {
+            Listen::At(address) => {
+                socket::listen(address.as_str().trim(), &self.security, &self.resolver).await?
+            }
+            Listen::Bound(listener) => socket::adopt(listener, &self.security)?,
+            Listen::Streams(address, acceptor) => {
+                self.security.permit_streams()?;
+                self.check_address(&address)?;
+                return Ok((Source::Streams(acceptor.open().await?), address));
+            }
+        };
+        Ok((Source::Socket(listener), address))
+    }
 }
 
 #[async_trait]
@@ -151,17 +228,13 @@ impl Network for TcpNetwork {
         if let Some(address) = &self.advertise {
             self.check_address(address)?;
         }
-        let (listener, bound) = match listen {
-            Listen::At(address) => {
-                socket::listen(address.as_str().trim(), &self.security, &self.resolver).await?
-            }
-            Listen::Bound(listener) => socket::adopt(listener, &self.security)?,
-        };
+        let (source, bound) = self.open(listen).await?;
         let address = self.advertise.clone().unwrap_or(bound);
 
         let (security, resolver) = (self.security.clone(), self.resolver.clone());
-        let shared = Arc::new(Shared::new(inbox, address.clone(), security, resolver));
-        let listener = Arc::new(Listener::new(listener));
+        let dialler = self.dialler.clone();
+        let shared = Arc::new(Shared::new(inbox, address.clone(), security, dialler, resolver));
+        let listener = Arc::new(Listener::new(source));
         let mut acceptor = JoinSet::new();
         acceptor.spawn(accept::run(listener.clone(), shared.clone()).in_current_span());
         background.spawn(shared.clone().keep_names_fresh().in_current_span());
@@ -187,7 +260,8 @@ impl Network for TcpNetwork {
     }
 
     fn set_peers(&mut self, addresses: &[Address]) {
-        if let Some(running) = &self.running {
+        // A dial function does its own lookups.
+        if let (Some(running), None) = (&self.running, &self.dialler) {
             running.shared.names.set_members(addresses);
         }
     }
@@ -204,6 +278,9 @@ impl Network for TcpNetwork {
     }
 
     fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        if self.dialler.is_some() {
+            return check_opaque(address.as_str());
+        }
         match HostPort::to_dial(address.as_str())? {
             HostPort::Ip(socket) => self.security.permit(socket),
             HostPort::Name(..) => Ok(()),

@@ -1,14 +1,15 @@
 //! Reads an established connection into the inbox.
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use raft_proto::NodeId;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{Instant, sleep_until};
 
 use super::frame::{FrameBuffer, FrameError};
+use super::keepalive;
+use super::listener::Remote;
 use super::security::Stream;
 use super::send::IDLE_PERIOD;
 use super::shared::{Shared, Topic};
@@ -24,10 +25,11 @@ const _: () = assert!(2 * IDLE_PERIOD.as_secs() < PROGRESS_TIMEOUT.as_secs());
 pub(super) struct Accepted {
     pub(super) stream: Stream,
     pub(super) from: NodeId,
-    pub(super) remote: SocketAddr,
+    pub(super) remote: Remote,
+    pub(super) version: u16,
 }
 
-pub(super) async fn run(Accepted { stream, from, remote }: Accepted, shared: Arc<Shared>) {
+pub(super) async fn run(Accepted { stream, from, remote, version }: Accepted, shared: Arc<Shared>) {
     // A timeout on each read would set and cancel a timer for every packet.
     let progress = Mutex::new(Instant::now());
     let deadline = || *lock(&progress) + PROGRESS_TIMEOUT;
@@ -36,9 +38,21 @@ pub(super) async fn run(Accepted { stream, from, remote }: Accepted, shared: Arc
             sleep_until(deadline()).await;
         }
     };
+    let reading = async {
+        if version < keepalive::VERSION {
+            return read_packets(stream, from, &shared.inbox, &progress).await;
+        }
+        let (reader, writer) = tokio::io::split(stream);
+        tokio::select! {
+            // First, or a busy stream would use up the task's turn each time.
+            biased;
+            never = keepalive::send(writer) => match never {},
+            ended = read_packets(reader, from, &shared.inbox, &progress) => ended,
+        }
+    };
     tokio::select! {
         biased;
-        ended = read_packets(stream, from, &shared.inbox, &progress) => if let Err(reason) = ended {
+        ended = reading => if let Err(reason) = ended {
             shared.refused(Topic::Accepting(from), remote, reason);
         },
         () = silence => tracing::debug!(peer = %from, %remote, "closed a silent connection"),
@@ -47,7 +61,7 @@ pub(super) async fn run(Accepted { stream, from, remote }: Accepted, shared: Arc
 
 /// Returns `Err` if the sender broke the protocol.
 async fn read_packets(
-    mut stream: Stream,
+    mut stream: impl AsyncRead + Unpin,
     from: NodeId,
     inbox: &Inbox,
     progress: &Mutex<Instant>,

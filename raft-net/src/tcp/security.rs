@@ -1,19 +1,19 @@
 //! Decides whom a network may talk to, and wraps connections in TLS if it has that.
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 
 use raft_proto::NodeId;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 
 use super::handshake::Failure;
 use crate::NetError;
 
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + Send> Duplex for T {}
 
-pub(super) type Stream = Box<dyn Duplex>;
+pub(super) type Stream = Pin<Box<dyn Duplex>>;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Security {
@@ -47,6 +47,16 @@ impl Security {
         Ok(())
     }
 
+    /// Whether the application's streams may be used. Any of them might leave loopback.
+    pub(super) fn permit_streams(&self) -> Result<(), NetError> {
+        if self.is_plain() && !self.insecure {
+            let problem = "the node cannot tell who can read or open the streams that it is given; \
+                           use TLS, or choose `insecure` if only the cluster's nodes can";
+            return Err(NetError::Settings(problem.into()));
+        }
+        Ok(())
+    }
+
     /// Checks the settings for node `id`, and returns the work that keeps them current.
     pub(super) async fn start(
         &self,
@@ -70,31 +80,31 @@ impl Security {
         })
     }
 
-    pub(super) async fn connect(&self, tcp: TcpStream, peer: NodeId) -> Result<Stream, Failure> {
+    pub(super) async fn connect(&self, raw: Stream, peer: NodeId) -> Result<Stream, Failure> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            return Ok(Box::new(tls.connector().connect(crate::tls::name(peer), tcp).await?));
+            return Ok(Box::pin(tls.connector().connect(crate::tls::name(peer), raw).await?));
         }
-        Ok(Box::new(tcp))
+        Ok(raw)
     }
 
-    /// On failure the socket comes back, so that it can stay open until the peer has read why.
+    /// On failure the stream comes back, so that it can stay open until the peer has read why.
     pub(super) async fn accept(
         &self,
-        tcp: TcpStream,
+        raw: Stream,
     ) -> Result<(Stream, PeerCertificate), (Failure, Stream)> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            return match tls.acceptor().accept(tcp).into_fallible().await {
+            return match tls.acceptor().accept(raw).into_fallible().await {
                 Ok(stream) => {
                     let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
                     let shown = PeerCertificate { certificate: chain.first().cloned() };
-                    Ok((Box::new(stream), shown))
+                    Ok((Box::pin(stream), shown))
                 }
-                Err((error, tcp)) => Err((error.into(), Box::new(tcp))),
+                Err((error, raw)) => Err((error.into(), raw)),
             };
         }
-        Ok((Box::new(tcp), PeerCertificate::default()))
+        Ok((raw, PeerCertificate::default()))
     }
 
     /// Checks that the side that dialled may speak as node `claimed`.

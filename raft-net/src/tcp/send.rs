@@ -9,21 +9,27 @@
 //! - `Refused` says the same, and gives the reason why a handshake failed.
 //! - `Down` says that the peer's process is dead, which lets a follower call an election early. So
 //!   it takes more evidence: the peer closed the connection, and the same socket address then
-//!   refused a new one. A timeout never counts, since a partition looks the same.
+//!   refused a new one. With the application's streams, its dial function reports the refusal. A
+//!   timeout never counts, since a partition looks the same.
 
+use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 
-use super::dial::{self, Connection, Target};
+use super::dial::{Connection, Target};
 use super::handshake::Failure;
+use super::keepalive;
+use super::listener::Remote;
 use super::queue::{Dropped, Work};
 use super::shared::{Shared, Topic};
-use super::socket::{STALL_TIMEOUT, within};
+use super::socket::{STALL_TIMEOUT, linger, within};
 use super::table::Link;
 use crate::{LinkEvent, Packet};
 
@@ -62,14 +68,28 @@ pub(super) async fn run(link: Arc<Link>, shared: Arc<Shared>) {
     let backoff = Duration::ZERO;
     let mut task = Task { link: &link, shared: &shared, target: &target, idle_checks, backoff };
     while task.await_packets().await {
-        match target.dial(&shared, link.peer).await {
-            Ok(connection) => task.keep_connected(connection).await,
-            Err(failure) => {
-                task.give_up(failure);
-                task.back_off().await;
-            }
+        let attempt = async {
+            task.keep_connected(target.dial(&shared, link.peer).await?).await;
+            Ok(())
+        };
+        if let Err(failure) = catch_panic(attempt).await {
+            link.queue.disconnected();
+            task.give_up(failure);
+            task.back_off().await;
         }
     }
+}
+
+/// The application's dial function and streams run in the link's task. If they ended it, the link
+/// would stay in the table and swallow every packet for its peer.
+async fn catch_panic(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let mut work = pin!(work);
+    poll_fn(|cx| {
+        catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(cx))).unwrap_or_else(|_| {
+            Poll::Ready(Err(io::Error::other("the dial function or its stream panicked").into()))
+        })
+    })
+    .await
 }
 
 struct Task<'a> {
@@ -149,11 +169,14 @@ impl Task<'_> {
 
     /// Dials the very socket that was connected. Only its refusal shows that the process is gone:
     /// the name may have other addresses, or have vanished with the process.
-    async fn probe(&self, remote: SocketAddr) -> Result<Connection, Failure> {
+    async fn probe(&self, remote: Remote) -> Result<Connection, Failure> {
+        // A dial function puts a close in words of its own.
+        let may_be_dying =
+            |error: &io::Error| was_closed(error) || error.kind() == ErrorKind::Other;
         let mut attempts = 1;
         loop {
-            match dial::at(self.shared, self.link.peer, remote).await {
-                Err(Failure::Io(error)) if was_closed(&error) && attempts < PROBES => {}
+            match self.target.redial(self.shared, self.link.peer, remote).await {
+                Err(Failure::Io(error)) if may_be_dying(&error) && attempts < PROBES => {}
                 outcome => return outcome,
             }
             if attempts > 2 {
@@ -164,19 +187,23 @@ impl Task<'_> {
     }
 
     /// Returns `Ok` if this side is done with the connection.
-    async fn serve(&mut self, Connection { stream, direct, .. }: Connection) -> io::Result<()> {
+    async fn serve(&mut self, connection: Connection) -> io::Result<()> {
+        let Connection { stream, direct, version, .. } = connection;
         tracing::debug!(peer = %self.link.peer, address = %self.link.address, "connected");
         self.link.queue.connected(direct.filter(|_| !self.link.bulk));
         let (mut reader, mut writer) = tokio::io::split(stream);
+        let keepalives = version >= keepalive::VERSION;
         tokio::select! {
             biased;
-            // The peer sends nothing after its reply, so this is the first sign of its death.
-            read = reader.read_u8() => {
-                read?;
-                Err(io::Error::new(ErrorKind::InvalidData, "the peer wrote after its handshake"))
-            }
-            written = self.write_batches(&mut writer) => written,
+            // This is the first sign of the peer's death.
+            error = keepalive::watch(&mut reader, keepalives) => return Err(error),
+            written = self.write_batches(&mut writer) => written?,
         }
+        // A stream that is merely dropped may lose what it has taken. `stop` bounds this wait.
+        if keepalives && self.link.queue.is_stopping() {
+            linger(reader.unsplit(writer)).await;
+        }
+        Ok(())
     }
 
     async fn write_batches(&mut self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {

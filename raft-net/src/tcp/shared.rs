@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,6 +10,8 @@ use raft_proto::{Address, ClusterId, NodeId};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::dialler::Dialler;
+use super::keepalive;
 use super::names::Names;
 use super::resolver::Resolver;
 use super::security::Security;
@@ -21,6 +24,8 @@ pub(super) struct Shared {
     pub(super) inbox: Inbox,
     pub(super) address: Address,
     pub(super) security: Security,
+    /// Present if the application supplies the streams.
+    pub(super) dialler: Option<Dialler>,
     pub(super) names: Names,
     pub(super) table: Table,
     /// The sender of each established incoming connection.
@@ -47,13 +52,19 @@ impl Shared {
         inbox: Inbox,
         address: Address,
         security: Security,
+        dialler: Option<Dialler>,
         resolver: Resolver,
     ) -> Shared {
         let (names, table) = (Names::new(resolver), Table::default());
         let senders = watch::Sender::default();
         let logs = Throttle::new(Duration::from_secs(10));
         let reports = Throttle::new(Duration::from_secs(1));
-        Shared { inbox, address, security, names, table, senders, logs, reports }
+        Shared { inbox, address, security, dialler, names, table, senders, logs, reports }
+    }
+
+    /// The framing versions that this network speaks. Its own sockets need no keepalives.
+    pub(super) fn versions(&self) -> RangeInclusive<u16> {
+        if self.dialler.is_some() { 1..=keepalive::VERSION } else { 1..=1 }
     }
 
     pub(super) fn warn(&self, topic: Topic, message: impl Display) {

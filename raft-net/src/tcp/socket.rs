@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use raft_proto::Address;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::resolver::Resolver;
-use super::security::{Security, Stream};
+use super::security::Security;
 use crate::NetError;
 use crate::address::HostPort;
 
@@ -24,7 +24,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A node that was just aborted or killed may hold its port for a moment longer.
 const BIND_TIMEOUT: Duration = Duration::from_secs(2);
 const BIND_INTERVAL: Duration = Duration::from_millis(10);
-const BACKLOG: u32 = 1024;
+/// How many connections may wait to be accepted.
+pub(super) const BACKLOG: u32 = 1024;
 
 pub(super) async fn within<T, E: From<io::Error>>(
     limit: Duration,
@@ -48,7 +49,7 @@ pub(super) async fn listen(
     sockets.iter().try_for_each(|socket| security.permit(*socket))?;
     let mut last = io::Error::other("the name has no address");
     for socket in sockets {
-        match bind_when_free(socket).await {
+        match when_free(|| bind(socket)).await {
             Ok(listener) if parsed.port() == 0 => {
                 let (host, _) = address.rsplit_once(':').expect("it was parsed as host:port");
                 let port = listener.local_addr().map_err(failed)?.port();
@@ -74,10 +75,11 @@ pub(super) fn adopt(
     Ok((TcpListener::from_std(listener).map_err(failed)?, socket.into()))
 }
 
-async fn bind_when_free(address: SocketAddr) -> io::Result<TcpListener> {
+/// Tries `claim` again for a while, as long as it fails with `AddrInUse`.
+pub(super) async fn when_free<T>(claim: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + BIND_TIMEOUT;
     loop {
-        match bind(address) {
+        match claim() {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
                 sleep(BIND_INTERVAL).await;
             }
@@ -130,8 +132,8 @@ pub(super) fn duplicate(stream: &TcpStream) -> io::Result<std::net::TcpStream> {
 }
 
 /// Waits for the peer to close first. Closing with unread bytes would reset the connection, and
-/// the peer might never read why it was refused.
-pub(super) async fn linger(mut stream: Stream) {
+/// the peer might never read the last that it was sent.
+pub(super) async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     let _ = stream.shutdown().await;
     let _ = tokio::io::copy(&mut stream.take(16 << 10), &mut tokio::io::sink()).await;
 }
