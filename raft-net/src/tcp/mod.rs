@@ -250,13 +250,15 @@ impl Network for TcpNetwork {
             return;
         }
         while links.try_join_next().is_some() {}
-        match shared.table.add(address, &packet) {
-            Some(link) => {
-                send::enqueue(&link, &packet, shared);
-                links.spawn_on(send::run(link, shared.clone()).instrument(span.clone()), runtime);
-            }
-            None => shared.inbox.report(packet.to, LinkEvent::Unreachable),
+        if let Some(evicted) = shared.table.make_room(packet.to)
+            && !evicted.queue.is_empty()
+        {
+            shared.inbox.report(evicted.peer, LinkEvent::Unreachable);
         }
+        let link = shared.table.add(address, &packet);
+        send::enqueue(&link, &packet, shared);
+        let task = send::run(link.clone(), shared.clone()).instrument(span.clone());
+        link.set_task(links.spawn_on(task, runtime));
     }
 
     fn set_peers(&mut self, addresses: &[Address]) {
