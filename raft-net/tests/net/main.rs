@@ -6,6 +6,7 @@ mod inbox;
 mod local;
 mod logs;
 mod parsers;
+mod streams;
 mod support;
 mod tcp;
 mod tls;

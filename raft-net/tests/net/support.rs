@@ -209,7 +209,7 @@ pub(crate) async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> Vec<u8>
     payload
 }
 
-pub(crate) async fn read_packet(stream: &mut TcpStream) -> Packet {
+pub(crate) async fn read_packet(stream: &mut (impl AsyncRead + Unpin)) -> Packet {
     Packet::decode(&read_frame(stream).await).unwrap()
 }
 
@@ -247,6 +247,6 @@ pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     stream
 }
 
-pub(crate) async fn closed(stream: &mut TcpStream) {
+pub(crate) async fn closed(stream: &mut (impl AsyncRead + Unpin)) {
     let _ = soon(tokio::io::copy(stream, &mut tokio::io::sink())).await;
 }

@@ -3,6 +3,7 @@
 mod algorithms;
 mod expiry;
 mod files;
+mod identity;
 mod peers;
 mod rotation;
 
@@ -24,7 +25,7 @@ use tokio_rustls::client::TlsStream;
 
 use crate::support::{Node, hello, soon};
 
-struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 #[derive(Clone)]
 struct Identity {
@@ -44,7 +45,7 @@ fn node_params(id: u64) -> CertificateParams {
 }
 
 impl Authority {
-    fn new(name: &str) -> Authority {
+    pub(crate) fn new(name: &str) -> Authority {
         let key = KeyPair::generate().unwrap();
         Authority(CertifiedIssuer::self_signed(authority_params(name), key).unwrap())
     }
@@ -76,8 +77,12 @@ impl Authority {
         self.issue_with(id, |params| params.not_after = date_time_ymd(2001, 1, 1))
     }
 
+    pub(crate) fn tls(&self, id: u64) -> Tls {
+        Files::of(&self.issue(id), &self.pem()).load().unwrap()
+    }
+
     async fn node(&self, id: u64) -> Node {
-        Node::start(id, network(Files::of(&self.issue(id), &self.pem()).load().unwrap())).await
+        Node::start(id, network(self.tls(id))).await
     }
 }
 
