@@ -119,7 +119,8 @@ impl TcpNetwork {
     /// in order. If it runs over TCP, turn on `TCP_NODELAY`.
     ///
     /// - **Addresses** are any printable text of up to 512 bytes, such as a URL. They are logged,
-    ///   and a node that is no member can name one, so put no secret in them or send one to them.
+    ///   so put no secret in one. A node that is not a member can ask to be answered at any address,
+    ///   so `dial` should check an address before it sends credentials there.
     /// - **Security.** The start fails without `tls` or [`insecure`](Self::insecure), even on
     ///   loopback. TLS runs inside your stream, so it passes through proxies. With `insecure`,
     ///   whoever gets a stream to `acceptor` can speak as any node.
