@@ -5,20 +5,24 @@ use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use raft_net::{Network, TcpNetwork};
 use raft_proto::{Address, Membership, NodeId};
 use raft_storage::{LogStore, Wal};
 use tracing::Instrument;
 
+use crate::attributes::MAX_METADATA_BYTES;
+use crate::encoding::stack::Deep;
+use crate::membership::ImportSource;
 use crate::peers::AddressList;
 use crate::start::{Plan, start};
-use crate::{Config, Node, Simulation, StartError, StateMachine};
+use crate::{BoxError, Config, Node, Simulation, Snapshot, StartError, StateMachine};
 
 /// Describes a node. Make one with [`Node::builder`].
 ///
 /// A node needs a store. With no network it is a cluster of one. With a network and an empty
 /// store, it founds a cluster with its [`founders`](Self::founders), or if it has none, waits for
-/// [`Node::add_voter`] on a member.
+/// [`Node::add_voter`] on a member. With [`Config::join`], it can also join by itself.
 #[must_use = "a builder does nothing until `spawn`"]
 pub struct Builder<S> {
     id: NodeId,
@@ -26,6 +30,8 @@ pub struct Builder<S> {
     networks: Vec<Box<dyn Network>>,
     founders: Vec<(NodeId, Address)>,
     moved: Vec<(NodeId, Address)>,
+    metadata: Bytes,
+    import: Option<ImportSource>,
     config: Config,
     simulation: Option<Arc<dyn Simulation>>,
     machine: PhantomData<fn(S)>,
@@ -40,6 +46,8 @@ impl<S: StateMachine> Node<S> {
             networks: Vec::new(),
             founders: Vec::new(),
             moved: Vec::new(),
+            metadata: Bytes::new(),
+            import: None,
             config: Config::default(),
             simulation: None,
             machine: PhantomData,
@@ -78,6 +86,8 @@ impl<S: StateMachine> Builder<S> {
     /// to be founded, and each first listens for about an election timeout, in case the cluster
     /// already exists. After that the list is ignored, so a restart can pass the same one. See also
     /// [`Config::never_found`].
+    ///
+    /// With [`Config::join`], the list need not have this node, and says whom to ask to be taken in.
     pub fn founders(
         mut self,
         founders: impl IntoIterator<Item = (impl Into<NodeId>, impl Into<Address>)>,
@@ -96,6 +106,36 @@ impl<S: StateMachine> Builder<S> {
         members: impl IntoIterator<Item = (impl Into<NodeId>, impl Into<Address>)>,
     ) -> Self {
         self.moved = members.into_iter().map(|(id, at)| (id.into(), at.into())).collect();
+        self
+    }
+
+    /// A few bytes about this node, 256 at most, that every member shows in
+    /// [`Status::metadata`](crate::Status::metadata). They might be the address at which clients
+    /// reach it. To change them, restart the node.
+    pub fn metadata(mut self, metadata: impl AsRef<[u8]>) -> Self {
+        self.metadata = Bytes::copy_from_slice(metadata.as_ref());
+        self
+    }
+
+    /// Founds the cluster from state that already exists, such as a database file.
+    ///
+    /// The founder with the lowest id calls `open`, on a thread that may block, and takes a
+    /// [snapshot](StateMachine::snapshot) of the result. Every node then restores that snapshot into
+    /// the state machine that it was spawned with. If `open` or the snapshot fails, the node stops.
+    ///
+    /// Once the cluster exists, `open` is never called, even on a node that has lost its data. So
+    /// every node can be given it at every start. If the founder with the lowest id is not, the
+    /// others do not agree to a founding. It is called again if a founder changes meanwhile.
+    pub fn import(
+        mut self,
+        mut open: impl FnMut() -> Result<S, BoxError> + Send + 'static,
+    ) -> Self {
+        self.import = Some(Box::new(move || {
+            let machine = Deep::new(open()?);
+            let state = machine.snapshot()?;
+            // The view may need its state machine's files to stay open.
+            Ok(Snapshot::new(move |out| state.write_to(out).map(|()| drop(machine))))
+        }));
         self
     }
 
@@ -129,20 +169,32 @@ impl<S: StateMachine> Builder<S> {
         let (network, true) = (self.networks.pop(), self.networks.is_empty()) else {
             return fail("a node takes at most one `listen` or `network`");
         };
-        let Builder { id, founders, moved, config, simulation, .. } = self;
+        let Builder { id, founders, moved, metadata, import, config, simulation, .. } = self;
+        if metadata.len() > MAX_METADATA_BYTES {
+            let size = metadata.len();
+            return fail(&format!(
+                "the metadata has {size} bytes; the most is {MAX_METADATA_BYTES}"
+            ));
+        }
+        let app_version = config.app_version.unwrap_or(S::APP_VERSION);
+        if app_version > S::APP_VERSION {
+            let own = S::APP_VERSION;
+            return fail(&format!("app_version is {app_version}, and the state machine has {own}"));
+        }
         let moved = check_list("moved members", id, moved, network.as_deref())?;
         let founders = check_list("founders", id, founders, network.as_deref())?;
-        if !founders.is_empty() && !founders.contains_key(&id) {
+        if !founders.is_empty() && !founders.contains_key(&id) && !config.join {
             return fail(&format!(
-                "node {id} is not among the founders; to join a running cluster, list none"
+                "node {id} is not among the founders; to join a running cluster, set `join`, or list \
+                 none and have a member add it"
             ));
         }
         let founders =
             founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
         let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
-        let plan = Plan { id, founders, moved, config, simulation };
+        let plan = Plan { id, founders, moved, metadata, app_version, config, simulation };
         let span = tracing::error_span!("raft", node = %id);
-        start(plan, store, network, machine).instrument(span).await
+        start(plan, store, network, import, machine).instrument(span).await
     }
 }
 

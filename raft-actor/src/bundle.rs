@@ -3,12 +3,17 @@
 //! Packing many commands into an entry lets the core, the log and the network work per batch.
 //! The layout is in `docs/disk-format.md`.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut, Bytes};
 use raft_proto::NodeId;
 
 use crate::{BoxError, Encoding, SessionId};
 
 const VERSION: u8 = 1;
+/// A bundle that ends with a stamp.
+const STAMPED_VERSION: u8 = 2;
+const STAMP_BYTES: usize = 8;
 pub(crate) const HEADER_BYTES: usize = 23;
 
 const COMMANDS: u8 = 0;
@@ -33,6 +38,20 @@ pub(crate) struct Header {
     pub(crate) items: u32,
     /// If set, every replica sends its digest as of this entry to that node.
     pub(crate) digest_for: Option<NodeId>,
+    /// How far the cluster's time moves on at this entry. Only a leader sets it: see `timekeeper`.
+    pub(crate) stamp: Option<Duration>,
+}
+
+/// A copy of `bundle` with a stamp. One that cannot take a stamp stays as it is.
+pub(crate) fn stamped(bundle: &Bytes, stamp: Duration) -> Bytes {
+    if bundle.first() != Some(&VERSION) {
+        return bundle.clone();
+    }
+    let mut copy = Vec::with_capacity(bundle.len() + STAMP_BYTES);
+    copy.put_u8(STAMPED_VERSION);
+    copy.put_slice(&bundle[1..]);
+    copy.put_u64_le(stamp.as_nanos().try_into().unwrap_or(u64::MAX));
+    copy.into()
 }
 
 impl Header {
@@ -52,15 +71,22 @@ impl Header {
         if bundle.capacity() > bundle.len() + bundle.len() / 4 + 32 {
             bundle.shrink_to_fit();
         }
-        bundle.into()
+        let bundle = bundle.into();
+        self.stamp.map(|stamp| stamped(&bundle, stamp)).unwrap_or(bundle)
     }
 
     /// Reads the header, and leaves `bundle` at the first item.
     pub(crate) fn take(bundle: &mut &[u8]) -> Result<Header, BoxError> {
-        let version = bundle.try_get_u8()?;
-        if version != VERSION {
-            return Err(format!("entry format {version} is unknown to this version").into());
-        }
+        let stamp = match bundle.try_get_u8()? {
+            VERSION => None,
+            STAMPED_VERSION => {
+                let stamp = bundle.last_chunk().ok_or("the entry is cut short")?;
+                Some(Duration::from_nanos(u64::from_le_bytes(*stamp)))
+            }
+            version => {
+                return Err(format!("entry format {version} is unknown to this version").into());
+            }
+        };
         let kind = bundle.try_get_u8()?;
         let encoding = Encoding::from_tag(bundle.try_get_u8()?)?;
         let id = BundleId { run: bundle.try_get_u64_le()?, number: bundle.try_get_u64_le()? };
@@ -70,7 +96,7 @@ impl Header {
             DIGEST_CHECK => Some(NodeId(bundle.try_get_u64_le()?)),
             _ => return Err(format!("entry kind {kind} is unknown to this version").into()),
         };
-        Ok(Header { id, encoding, items, digest_for })
+        Ok(Header { id, encoding, items, digest_for, stamp })
     }
 
     /// The header of an entry's payload. A bad one is left for the applier to report.

@@ -38,6 +38,14 @@ pub struct Config {
     /// cluster exists: founders that are wiped together while they are cut off from the other
     /// members would otherwise found a second cluster. Default off.
     pub never_found: bool,
+    /// Let nodes join by themselves. Set it on every node, with the same founders. A node that is no
+    /// member then asks the founders to make it a voter, even if it has left or was removed, and a
+    /// leader takes in whoever asks. Default off.
+    pub join: bool,
+    /// Declare this [application version](crate::StateMachine::APP_VERSION), which must be no higher
+    /// than the state machine's own. That holds the cluster's version back, so that an upgrade can
+    /// still be undone. Default none: the state machine's own.
+    pub app_version: Option<u32>,
     /// Keep a state machine's state on disk when the log beside it is empty, and catch up from there.
     /// That saves a snapshot transfer, but emptying the directory then neither mends a replica that
     /// has diverged nor frees it to join another cluster. Default off: a snapshot replaces the state.
@@ -66,6 +74,8 @@ impl Default for Config {
             max_sessions: 10_000,
             self_heal: true,
             never_found: false,
+            join: false,
+            app_version: None,
             keep_state_without_log: false,
             fast_failover: true,
             digest_interval: None,

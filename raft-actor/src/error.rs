@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use raft_net::NetError;
-use raft_proto::{Index, NodeId};
+use raft_proto::{Index, NodeId, Term};
 use raft_storage::StorageError;
 
 /// Any error of a state machine.
@@ -87,6 +87,22 @@ pub enum Cause {
     /// The node has stopped, or is stopping.
     #[error("this node has stopped, so use another: {0}")]
     Stopped(StopReason),
+    /// The command needs a higher [application version](crate::StateMachine::APP_VERSION) than the
+    /// cluster has.
+    #[error(
+        "the command needs application version {needed}, which nodes {lagging:?} have not \
+         declared; upgrade them, and see that they run"
+    )]
+    #[non_exhaustive]
+    NeedsVersion {
+        /// The version that the command needs.
+        needed: u32,
+        /// The members that are not known to have it.
+        lagging: Vec<NodeId>,
+    },
+    /// The command was for one term of this node's [leadership](crate::Leadership), which is over.
+    #[error("this node no longer leads term {0}")]
+    TermEnded(Term),
 }
 
 /// Why a node stopped.
@@ -96,8 +112,11 @@ pub enum StopReason {
     /// It was shut down or aborted, its last handle was dropped, or its runtime ended.
     #[error("it was shut down")]
     Shutdown,
-    /// It was removed from the cluster.
-    #[error("it was removed from the cluster; to rejoin, use a new id and an empty directory")]
+    /// It has left the cluster, or was removed.
+    #[error(
+        "it was removed from the cluster; to rejoin, start it with `join`, or use a new id and an \
+         empty directory"
+    )]
     Removed,
     /// The cluster has taken another data directory in under this node's id.
     #[error(
@@ -130,9 +149,24 @@ pub enum StopReason {
     /// The state machine, the store, the network or the node itself panicked.
     #[error("it panicked; a restart applies the same commands, so remove the cause first: {0}")]
     Panicked(String),
+    /// The cluster's [application version](crate::StateMachine::APP_VERSION) is above this node's.
+    #[error(
+        "it has application version {declared}, and the cluster has {cluster}; start a newer binary"
+    )]
+    #[non_exhaustive]
+    TooOld {
+        /// This node's version.
+        declared: u32,
+        /// The cluster's.
+        cluster: u32,
+    },
 }
 
 impl StopReason {
+    pub(crate) fn check_version(declared: u32, cluster: u32) -> Flow {
+        if declared < cluster { Err(StopReason::TooOld { declared, cluster }) } else { Ok(()) }
+    }
+
     pub(crate) fn panic(payload: &(dyn std::any::Any + Send)) -> StopReason {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
@@ -176,6 +210,19 @@ pub enum StartError {
     /// The state machine could not load its state, or holds another cluster's.
     #[error("the state machine cannot start: {0}")]
     StateMachine(BoxError),
+    /// The stored [application version](crate::StateMachine::APP_VERSION) of the cluster is above
+    /// this node's.
+    #[error(
+        "this node has application version {declared}, and its cluster has {cluster}; start a \
+         newer binary"
+    )]
+    #[non_exhaustive]
+    TooOld {
+        /// This node's version.
+        declared: u32,
+        /// The cluster's.
+        cluster: u32,
+    },
 }
 
 impl From<StorageError> for StartError {
@@ -186,10 +233,11 @@ impl From<StorageError> for StartError {
 
 impl StartError {
     pub(crate) fn from_machine(reason: StopReason) -> StartError {
-        StartError::StateMachine(match reason {
-            StopReason::StateMachine(error) => Box::new(error),
-            reason => reason.into(),
-        })
+        match reason {
+            StopReason::TooOld { declared, cluster } => StartError::TooOld { declared, cluster },
+            StopReason::StateMachine(error) => StartError::StateMachine(Box::new(error)),
+            reason => StartError::StateMachine(reason.into()),
+        }
     }
 }
 

@@ -35,7 +35,11 @@
 //! | start a node | [`Builder`], [`Config`] |
 //! | handle a failed call | [`Error`] |
 //! | await, fail or keep state on disk in `apply` | [`StateMachine`] |
-//! | let commands gain fields | [`Encoding`] |
+//! | read the time and set timers in `apply` | [`ReplicatedWithContext`] |
+//! | wait for the state to change | [`Node::wait_until`], [`Node::watch_state`] |
+//! | run a task on the leader | [`Node::while_leading`] |
+//! | let commands gain fields | [`Encoding`], [`StateMachine::APP_VERSION`] |
+//! | let nodes come and go by themselves | [`Config::join`], [`Node::leave`] |
 //! | keep the log elsewhere | [`storage::LogStore`] |
 //! | use TLS or another transport | [`net`] |
 //! | react to a change of leader | [`Node::watch`], [`Node::events`] |
@@ -54,6 +58,7 @@
 // thesis" is Ongaro's *Consensus: Bridging Theory and Practice*.
 mod actor;
 mod apply;
+mod attributes;
 mod builder;
 mod bundle;
 mod clock;
@@ -81,6 +86,7 @@ pub mod stored;
 mod sync;
 #[cfg(test)]
 mod test_support;
+mod timekeeper;
 mod view;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
@@ -94,7 +100,7 @@ pub use raft_proto::{Address, ClusterId, Index, NodeId, PeerState, PeerStatus, R
 pub use raft_storage as storage;
 pub use raft_storage::MemoryStore;
 
-pub use self::apply::SessionId;
+pub use self::apply::{SessionId, StateWatch, Update};
 pub use self::builder::Builder;
 pub use self::config::Config;
 pub use self::encoding::Encoding;
@@ -102,8 +108,11 @@ pub use self::error::{BoxError, Cause, Error, StartError, StopReason};
 pub use self::events::{Digests, Event, Events};
 #[doc(hidden)]
 pub use self::machine::Rig;
-pub use self::machine::{Applied, Batch, Replicated, Reply, Restore, Snapshot, StateMachine};
-pub use self::node::{Consistency, Node};
+pub use self::machine::{
+    Applied, Batch, Context, Replicated, ReplicatedWithContext, Reply, Restore, Snapshot,
+    StateMachine,
+};
+pub use self::node::{Consistency, Leadership, Node};
 #[doc(hidden)]
 pub use self::simulation::Simulation;
 pub use self::status::{Status, Watch};

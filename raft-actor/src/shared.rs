@@ -11,7 +11,8 @@ use tokio::sync::{SetOnce, broadcast, watch};
 use crate::machine::CurrentCommand;
 use crate::metrics::Metrics;
 use crate::requests::ReadMailbox;
-use crate::sync::Wakeup;
+use crate::sync::{Signal, Wakeup, lock};
+use crate::timekeeper::TimeInUse;
 use crate::{Cause, Config, Event, Status, StopReason};
 
 /// Events beyond this many are lost to a listener that does not keep up.
@@ -21,6 +22,13 @@ pub(crate) struct Shared {
     pub(crate) config: Config,
     /// Drawn at random for this run of the node.
     pub(crate) run: u64,
+    /// The application version that this node declares.
+    pub(crate) app_version: u32,
+    /// The cluster's, by the membership in force.
+    pub(crate) cluster_version: Signal,
+    /// The term that this node leads, once it has applied all earlier ones. Otherwise 0.
+    pub(crate) leading: Arc<Signal>,
+    pub(crate) time: TimeInUse,
     pub(crate) rng: Mutex<fastrand::Rng>,
     pub(crate) snapshots: Snapshots,
     pub(crate) metrics: Metrics,
@@ -55,6 +63,10 @@ impl Shared {
         Shared {
             config,
             run: rng.u64(..),
+            app_version: 0,
+            cluster_version: Signal::default(),
+            leading: Arc::default(),
+            time: TimeInUse::default(),
             rng: Mutex::new(rng),
             snapshots,
             metrics: Metrics::new(id),
@@ -73,6 +85,10 @@ impl Shared {
             stop: OnceLock::new(),
             ended: SetOnce::new(),
         }
+    }
+
+    pub(crate) fn random(&self) -> u64 {
+        lock(&self.rng).u64(..)
     }
 
     pub(crate) fn applied(&self) -> Index {

@@ -14,7 +14,8 @@ use crate::{Snapshots, StorageError};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Identity {
-    /// The node, and the incarnation drawn when the store was first written.
+    /// The node, and its incarnation. That is drawn when the store is first written, and again if
+    /// the node returns to a cluster that it has left.
     pub replica: Replica,
     /// The cluster, once the node has joined one.
     pub cluster: Option<ClusterId>,

@@ -17,7 +17,7 @@ use crate::apply::Report;
 use crate::control::{Control, Digest, Note, Reach, Verdict};
 use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
-use crate::membership::{GoalAction, Joining, ReconcileAction, Reconciler};
+use crate::membership::{GoalAction, ImportAction, Joining, ReconcileAction, Reconciler};
 use crate::requests::Responder;
 use crate::snapshots::{ReceiveAction, SendAction, SnapshotPlan};
 use crate::status::{Subject, why_no_leader};
@@ -100,7 +100,12 @@ impl Actor {
             return self.publish_status();
         }
         self.leader_since = self.now;
-        self.reconciler = Reconciler::new(self.now, self.core.status().last.index);
+        let won = self.is_leader().then(|| (state.term, self.core.last_index()));
+        self.leading.on_leader_changed(won);
+        if state.leader.is_some() {
+            self.applicant.on_leader_known();
+        }
+        self.reconciler = Reconciler::new(self.now, self.core.last_index());
         self.healing.on_leader_changed();
         self.peers.liveness.on_leader_changed();
         if state.leader == Some(self.me.id) {
@@ -123,7 +128,8 @@ impl Actor {
                     if state.snapshot != snapshot {
                         self.on_snapshot_named();
                     }
-                    if last == Index(0) {
+                    if last == Index(0) && state.last > last {
+                        self.import.on_durable();
                         for (founder, welcome) in Joining::first_welcomes(&self.view()) {
                             self.out().send_to_node(founder, welcome);
                         }
@@ -140,6 +146,10 @@ impl Actor {
             any = true;
             match done {
                 Done::Built(built) => self.on_snapshot_built(built),
+                Done::Imported(written) => {
+                    let (source, file) = written.map_err(StopReason::from_machine)?;
+                    self.import.on_written(source, file);
+                }
                 Done::Pruned(Ok(())) => {}
                 Done::Pruned(Err(error)) => tracing::warn!("an old snapshot remains: {error}"),
                 Done::Read(read) => {
@@ -196,11 +206,13 @@ impl Actor {
             // It is refused while a promise from before this start may still hold.
             let _ = self.core.campaign();
         }
-        if self.joining.greeting_due(&self.view()) {
-            for (id, address) in self.peers.addresses.others(self.core.membership(), self.me.id) {
-                self.out().greet(id, &address);
-            }
+        let view = self.view();
+        let mut greeted = self.applicant.calls_due(&view);
+        if self.joining.greeting_due(&view) {
+            greeted.extend(self.peers.addresses.others(view.membership(), self.me.id));
+            greeted.extend(self.applicant.contact(&view).filter(|it| !greeted.contains(it)));
         }
+        greeted.into_iter().for_each(|(id, address)| self.out().greet(id, &address));
     }
 
     pub(super) fn found_if_agreed(&mut self) {
@@ -210,17 +222,44 @@ impl Actor {
             None => Some(vec![(self.me, Address::default())]),
             Some(_) => self.founding.agreed(self.now),
         };
-        if let Some(voters) = voters {
-            self.core.found(voters).expect("the node is empty and among the founders");
-            self.join(ClusterId(self.random()));
-            self.joining.on_founded(self.now);
-        }
+        let founders = voters.map(|it| Membership::of_voters(self.import.first_entry(), it));
+        let first =
+            |founders| self.declarations.first_membership(&self.view(), &self.peers, founders);
+        let Some(first) = founders.and_then(first) else { return };
+        let (shared, draw) = (self.shared.clone(), || ClusterId(self.shared.random()));
+        let (cluster, founded) = match self.import.on_agreed(&first, draw) {
+            ImportAction::None => (draw(), self.core.found_as(&first)),
+            ImportAction::Found(header) => (header.cluster, self.core.found_from(header.meta)),
+            ImportAction::Write(job) => {
+                return self.workers.spawn(move |_| Done::Imported(job.run(&shared)));
+            }
+            ImportAction::Wait => return,
+        };
+        founded.expect("the node is empty and among the founders");
+        self.join(cluster);
+        self.joining.on_founded(self.now);
     }
 
     pub(super) fn join(&mut self, cluster: ClusterId) {
         tracing::info!(%cluster, "joined the cluster");
         self.writer.set_cluster(cluster);
         self.packets.set_cluster(cluster);
+    }
+
+    /// Goes on as a new incarnation, which is to join the cluster that the old one has left.
+    pub(super) fn renew(&mut self) {
+        self.me.incarnation = self.shared.random().into();
+        tracing::info!("this node has left its cluster, and asks to join it again");
+        self.core.reincarnate(self.me.incarnation);
+        self.writer.set_replica(self.me);
+        self.update_addresses();
+    }
+
+    pub(super) fn declare(&mut self, view: &View) {
+        if let Some(leader) = self.declarations.reminder_due(view) {
+            self.out().send_to_node(leader, Note::Unrecorded {}.into());
+        }
+        self.declarations.survey_due(view).into_iter().for_each(|id| self.out().greet_member(id));
     }
 
     pub(super) fn advance_goal(&mut self, request: u64) {
@@ -273,7 +312,8 @@ impl Actor {
         let (view, peers) = (&self.view(), &self.peers);
         self.reconciler.tick(view);
         let healing = self.healing.tick(view, peers, &self.reconciler.planner(view, peers));
-        if let Some(changes) = self.moves.plan(view, peers).or(healing)
+        let declared = || self.declarations.plan(view, peers);
+        if let Some(changes) = self.moves.plan(view, peers).or(healing).or_else(declared)
             && self.propose_change(&changes).is_ok()
         {
             tracing::info!(?changes, "mending the membership");
@@ -281,7 +321,7 @@ impl Actor {
     }
 
     /// Every change of membership that this node makes goes through here.
-    fn propose_change(&mut self, changes: &[Change]) -> Result<(), Refusal> {
+    pub(super) fn propose_change(&mut self, changes: &[Change]) -> Result<(), Refusal> {
         self.peers.versions.check_change(self.me, self.core.membership(), changes)?;
         self.core.propose_conf_change(changes).map(drop)
     }
@@ -325,7 +365,10 @@ impl Actor {
     }
 
     pub(super) fn update_addresses(&mut self) {
-        self.peers.addresses.set_lists(self.founding.founders().clone(), self.moves.overrides());
+        let mut founders =
+            self.applicant.founders(self.me.id, self.core.membership().contains(self.me));
+        founders.extend(self.founding.founders().clone());
+        self.peers.addresses.set_lists(founders, self.moves.overrides());
         let others = self.peers.addresses.others(self.core.membership(), self.me.id);
         let addresses = Vec::from_iter(others.into_values());
         self.network.iter_mut().for_each(|network| network.set_peers(&addresses));
@@ -426,13 +469,15 @@ impl Actor {
         Ok(())
     }
 
-    /// The core has replaced its log by the snapshot that was just received.
+    /// The core has replaced its log by the snapshot that was just received, or imported.
     fn restore(&mut self, last: LogId) {
+        self.timekeeper.on_appended(None);
         self.proposals.on_snapshot(self.now, last.term);
         if let Some(parent) = self.outlived.on_replaced(self.cluster()) {
             self.writer.set_parent(parent);
         }
-        let file = self.snapshot_receiver.on_restore(last);
+        let imported = self.import.unsynced().cloned();
+        let file = imported.unwrap_or_else(|| self.snapshot_receiver.on_restore(last));
         self.compaction.on_installed(file.clone());
         self.applier.restore(self.cluster(), file);
         self.shared.metrics.snapshots_installed.increment(1);
@@ -521,14 +566,20 @@ impl Actor {
     pub(super) fn publish_status(&mut self) {
         let (view, pending) = (self.view(), self.proposals.pending_bytes());
         let waiting = self.waiting_for(&view);
-        self.publisher.publish(view, &self.peers, waiting, pending, self.packets.queued_bytes());
+        let (versions, inbox) =
+            (self.declarations.versions(&view, &self.peers), self.packets.queued_bytes());
+        self.publisher.publish(view, &self.peers, waiting, versions, pending, inbox);
     }
 
     /// Why this node cannot serve, if it cannot.
     fn waiting_for(&self, view: &View) -> Option<String> {
         let Actor { peers, delays, outlived, .. } = self;
         let reason = match view.leader() {
-            None => why_no_leader(view, peers, &self.founding, &self.healing, outlived),
+            None => (self.import.explain())
+                .or_else(|| self.applicant.explain(view, peers.addresses.own()))
+                .unwrap_or_else(|| {
+                    why_no_leader(view, peers, &self.founding, &self.healing, outlived)
+                }),
             Some(leader) => (outlived.explain(peers.reader_of_notes(view, leader).is_some()))
                 .or_else(|| delays.local_trouble(view, &self.shared.current_command))
                 .or_else(|| delays.cluster_trouble(view, peers, leader, self.oldest_call()))?,

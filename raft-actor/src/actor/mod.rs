@@ -27,9 +27,12 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::FutureExt;
 use raft_net::{InboxReceiver, Incoming, Network};
-use raft_proto::{Address, Confirm, Index, Membership, RawNode, Refusal, Replica, SoftState};
+use raft_proto::{
+    Address, Confirm, Index, Membership, Proposed, RawNode, Refusal, Replica, SoftState,
+};
 use raft_storage::{LogState, LogStore, SnapshotFile};
 use tokio::sync::mpsc;
 
@@ -39,17 +42,21 @@ use self::workers::Workers;
 use self::writer::Writer;
 use crate::apply::{ApplyQueue, Position, WeakStoreGuard};
 use crate::clock::Clock;
+use crate::control::Profile;
 use crate::digests::Comparisons;
 use crate::error::Flow;
 use crate::health::{Checks, Reports};
-use crate::membership::{Founding, Goals, Healing, Joining, Moves, Reconciler};
+use crate::membership::{
+    Applicant, Declarations, Founding, Goals, Healing, Import, ImportSource, Joining, Moves,
+    Reconciler,
+};
 use crate::peers::{AddressList, Addresses, Peers};
-use crate::requests::{MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
+use crate::requests::{Leading, MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
 use crate::snapshots::{Compaction, Outlived, SnapshotReceiver, SnapshotSender};
 use crate::status::{Delays, Publisher};
-use crate::sync::lock;
+use crate::timekeeper::Timekeeper;
 use crate::view::{Timing, View};
 use crate::{Cause, Error, StopReason};
 
@@ -73,6 +80,8 @@ pub(crate) struct Parts {
     pub(crate) address: Address,
     pub(crate) founders: AddressList,
     pub(crate) moved: AddressList,
+    pub(crate) metadata: Bytes,
+    pub(crate) import: Option<ImportSource>,
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
     pub(crate) requests: mpsc::Receiver<Request>,
@@ -109,8 +118,13 @@ pub(crate) struct Actor {
     peers: Peers,
     proposals: Proposals,
     reads: Reads,
+    leading: Leading,
+    timekeeper: Timekeeper,
     founding: Founding,
+    import: Import,
     joining: Joining,
+    applicant: Applicant,
+    declarations: Declarations,
     goals: Goals,
     reconciler: Reconciler,
     healing: Healing,
@@ -132,6 +146,11 @@ impl Actor {
         let (now, me, config) = (clock.now(), state.identity.replica, &shared.config);
         let had_data = state.identity.replaces_damaged || state_without_log.is_some();
         let dialable = network.as_ref().is_some_and(|net| net.check_address(&address).is_ok());
+        let (imports, app_version) = (parts.import.is_some(), shared.app_version);
+        let applicant = Applicant::new(config.join, &parts.founders);
+        let founders = Some(parts.founders).filter(|list| list.contains_key(&me.id));
+        let founding = Founding::new(me, founders.unwrap_or_default(), had_data, config, now);
+        let profile = Profile { app_version, metadata: parts.metadata, imports };
         let mut actor = Actor {
             me,
             now,
@@ -152,8 +171,13 @@ impl Actor {
             peers: Peers { addresses: Addresses::new(address, dialable), ..Peers::default() },
             proposals: Proposals::new(parts.proposals, shared.run, config.raft.forward_proposals),
             reads: Reads::new(shared.reads.clone(), config.request_timeout),
-            founding: Founding::new(me, parts.founders, had_data, config, now),
+            leading: Leading::new(shared.leading.clone()),
+            timekeeper: Timekeeper::default(),
+            founding: founding.importing(imports),
+            import: Import::new(parts.import),
             joining: Joining::new(config),
+            applicant,
+            declarations: Declarations::new(profile),
             goals: Goals::default(),
             reconciler: Reconciler::default(),
             healing: Healing::default(),
@@ -238,6 +262,7 @@ impl Actor {
             self.carry_out(ready);
             self.poll_writer(cx)?;
         }
+        self.leading.on_applied(applied);
         let room_for_reads = self.reads.on_applied(self.now, applied);
         if self.has_health_work() {
             self.conclude_checks();
@@ -269,6 +294,11 @@ impl Actor {
             self.core.withdraw(&overdue, stand_in);
         }
         self.reads.tick(self.now, view.leader().is_some());
+        let timer_due = self.timekeeper.tick(&view, &self.peers, &self.shared.time);
+        if timer_due && self.proposals.oldest_uncommitted().is_none() {
+            self.proposals.push_empty(self.now, None);
+        }
+        self.declare(&view);
 
         self.seek_cluster();
         self.announce_moves();
@@ -300,8 +330,9 @@ impl Actor {
         let (is_leader, handed) = (self.is_leader(), self.applier.handed());
         let writing = is_leader && self.writer.is_writing();
         loop {
+            self.proposals.drop_other_terms(|| is_leader.then(|| self.core.soft_state().term));
             while let Some(payload) = self.proposals.next_unsent(is_leader, handed) {
-                match self.core.propose(payload) {
+                match self.propose(payload, is_leader) {
                     Ok(proposed) => self.proposals.on_sent(proposed.term),
                     Err(Refusal::NotLeader { leader }) => {
                         let (bundle, error) = self.proposals.on_not_leader(leader);
@@ -314,6 +345,16 @@ impl Actor {
                 return;
             }
         }
+    }
+
+    fn propose(&mut self, bundle: Bytes, is_leader: bool) -> Result<Proposed, Refusal> {
+        if !is_leader {
+            return self.core.propose(bundle);
+        }
+        // A caller may have joined the bundle after this turn read the clock.
+        let now = self.timekeeper.is_stamping().then(|| self.clock.now());
+        let stamped = now.map(|now| self.timekeeper.stamp(now, &bundle));
+        self.core.propose(stamped.unwrap_or(bundle)).inspect(|_| self.timekeeper.on_appended(now))
     }
 
     fn take_reads(&mut self, ticked: bool) {
@@ -340,7 +381,7 @@ impl Actor {
                     request.fail(Error::NotApplied(Cause::Overloaded))
                 }
                 Request::Reach(goal, caller) => {
-                    let number = self.random();
+                    let number = self.shared.random();
                     self.goals.open(&self.view(), number, goal, caller);
                     self.advance_goal(number);
                 }
@@ -350,7 +391,7 @@ impl Actor {
                 }
                 Request::CompareDigests(caller) => self.compare_digests(Some(caller)),
                 Request::Check(question, caller) => {
-                    let (number, store) = (self.random(), self.writer.check_soon());
+                    let (number, store) = (self.shared.random(), self.writer.check_soon());
                     let read = self.core.read_index(self.clock.now(), Confirm::Quorum);
                     self.checks.begin(&self.view(), number, question, caller, read, store);
                     self.ask_for_reports(number);
@@ -362,10 +403,11 @@ impl Actor {
 
     /// Sends the applier the jobs that cannot wait. Returns whether the actor has more to do at once.
     fn feed_applier(&mut self, ticked: bool, applied: Index) -> bool {
-        // The applier need only wake the actor if a read or an entry is waiting for it.
+        // The applier need only wake the actor if something is waiting for it.
         let handed = self.applier.handed();
         let behind = self.core.commit() > handed && applied < handed;
-        let awaited = behind.then(|| applied + 1).into_iter().chain(self.reads.awaited()).min();
+        let awaited = [behind.then(|| applied + 1), self.reads.awaited(), self.leading.awaited()];
+        let awaited = awaited.into_iter().flatten().min();
         // If state reached its disk while the log was still empty, a crash would leave it looking as
         // if it had outlived its log.
         if self.writer.durable().last > Index(0) {
@@ -387,8 +429,11 @@ impl Actor {
 
     /// When an idle node next needs a tick.
     fn idle_until(&self) -> Option<Duration> {
-        let greet_at = if self.is_leader() { Duration::MAX } else { self.joining.next_greeting() };
-        self.core.idle_until().filter(|_| self.is_idle()).map(|until| until.min(greet_at))
+        let due_at = match self.is_leader() {
+            true => self.timekeeper.due_at().unwrap_or(Duration::MAX),
+            false => self.joining.next_greeting(),
+        };
+        self.core.idle_until().filter(|_| self.is_idle()).map(|until| until.min(due_at))
     }
 
     fn has_health_work(&self) -> bool {
@@ -402,10 +447,6 @@ impl Actor {
 
     fn is_leader(&self) -> bool {
         self.core.leader() == Some(self.me.id)
-    }
-
-    fn random(&self) -> u64 {
-        lock(&self.shared.rng).u64(..)
     }
 
     /// It goes out of date when the core is next changed. It costs an allocation on a leader, so
@@ -426,6 +467,7 @@ impl Actor {
 
     fn out(&mut self) -> Outbound<'_> {
         let (me, cluster) = (self.me, self.writer.cluster());
-        Outbound { network: &mut self.network, me, cluster, core: &self.core, peers: &self.peers }
+        let network = self.network.as_mut().filter(|_| self.import.unsynced().is_none());
+        Outbound { network, me, cluster, core: &self.core, peers: &self.peers }
     }
 }

@@ -9,7 +9,7 @@ use crate::peers::{Peers, Sender};
 /// The way out of a node, borrowed for one message. With no network, or no address for the
 /// recipient, the message is dropped.
 pub(super) struct Outbound<'a> {
-    pub(super) network: &'a mut Option<Box<dyn Network>>,
+    pub(super) network: Option<&'a mut Box<dyn Network>>,
     pub(super) me: Replica,
     pub(super) cluster: Option<ClusterId>,
     pub(super) core: &'a RawNode,

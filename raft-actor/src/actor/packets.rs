@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 
 use raft_net::{Body, Incoming, LinkEvent, Packet};
-use raft_proto::{Address, ClusterId, Envelope, Index, Message, NodeId, Replica, StepError, Term};
+use raft_proto::{
+    Address, ClusterId, Envelope, Index, Message, NodeId, Payload, Replica, StepError, Term,
+};
 
 use super::{Actor, Flow};
 use crate::StopReason;
 use crate::control::{Control, Note};
-use crate::membership::Joining;
+use crate::membership::{self, Dismissal, IntakeAction, Joining};
 use crate::peers::{Peers, Sender, why_refused};
 use crate::status::Subject;
 use crate::view::View;
@@ -43,8 +45,13 @@ impl Actor {
         }
         let sender = Sender { replica: from, address: packet.reply_to, epoch, cluster };
         if let Some(wanted) = to_incarnation.filter(|wanted| *wanted != self.me.incarnation) {
-            if let Some(answer) = self.healing.on_misaddressed(&self.view(), &sender, wanted) {
+            let view = self.view();
+            let is_new = self.applicant.is_new(&view);
+            if let Some(answer) = self.healing.on_misaddressed(&view, &sender, wanted, is_new) {
                 self.out().reply(&sender, answer);
+            }
+            if matches!(packet.body, Body::Raft(..)) && self.applicant.on_misaddressed(&view) {
+                self.renew();
             }
             return Ok(());
         }
@@ -97,9 +104,10 @@ impl Actor {
                 return Ok(());
             }
         }
-        self.step(from, term, message)?;
+        self.step_in_time(from, term, message)?;
         let (state, config) = (self.core.soft_state(), &self.shared.config);
         if state.leader == Some(from.id) && state.term == term {
+            self.applicant.on_leader_heard(sender.epoch);
             self.joining.on_leader_heard(self.now, config.greeting_interval());
             // The leader keeps no log for a follower that has been away for an election timeout.
             if self.peers.leader.on_heard(self.now, leaders_commit, config.raft.election_timeout) {
@@ -107,6 +115,31 @@ impl Actor {
             }
         }
         Ok(())
+    }
+
+    /// Steps a message, and tells the timekeeper of the bundles that it adds to the log.
+    fn step_in_time(&mut self, from: Replica, term: Term, mut message: Message) -> Flow {
+        let (last, now) = (self.core.last_index(), self.now);
+        match &mut message {
+            Message::Forward { commands, .. } => {
+                if let Some(first) = commands.first_mut().filter(|_| self.timekeeper.is_stamping())
+                {
+                    *first = self.timekeeper.stamp(now, first);
+                }
+                self.step(from, term, message)?;
+                if self.core.last_index() > last {
+                    self.timekeeper.on_appended(Some(now));
+                }
+                Ok(())
+            }
+            Message::Append { entries, .. } => {
+                if entries.iter().any(|entry| matches!(entry.payload, Payload::Command(_))) {
+                    self.timekeeper.on_appended(Some(now));
+                }
+                self.step(from, term, message)
+            }
+            _ => self.step(from, term, message),
+        }
     }
 
     pub(super) fn step(&mut self, from: Replica, term: Term, message: Message) -> Flow {
@@ -126,7 +159,7 @@ impl Actor {
             Control::Here { via, founders } => self.on_here(view, sender, &via, &founders),
             Control::Welcome(membership) => {
                 if let Some(cluster) = sender.cluster.filter(|_| !self.outlived.awaits_snapshot())
-                    && self.core.found(Joining::founders_in(&membership)).is_ok()
+                    && self.core.found_as(&membership).is_ok()
                     && view.cluster.is_none()
                 {
                     self.join(cluster);
@@ -137,16 +170,29 @@ impl Actor {
                 Some(Note::Declined { objection }) => {
                     self.founding.on_declined(self.now, from.id, objection)
                 }
+                Some(Note::Profile { profile, via, cluster_version }) => {
+                    StopReason::check_version(self.shared.app_version, cluster_version)?;
+                    self.founding.on_profile(from.id, profile.imports);
+                    self.peers.profiles.on_answer(self.now, from, via, profile);
+                    if let Some(request) = self.applicant.on_answer(view, sender) {
+                        self.out().reply(sender, request);
+                    }
+                }
+                Some(Note::Join { epoch }) => self.on_join(view, sender, epoch),
+                Some(Note::Referred { leader, address }) => self.on_contact(view, leader, &address),
+                Some(Note::JoinRefused { reason }) => self.applicant.on_refused(view, reason),
                 Some(note) if same_cluster => self.on_note(view, sender, note),
                 _ => {}
             },
             // An empty node has no cluster to compare.
-            Control::Removed if sender.cluster.is_some() => return Err(StopReason::Removed),
+            Control::Removed if sender.cluster.is_some() => {
+                return self.on_dismissed(view, sender, StopReason::Removed);
+            }
             Control::Removed => {}
 
             // The rest pass only between the members of one cluster.
             _ if !same_cluster => {}
-            Control::Replaced => return Err(StopReason::Replaced),
+            Control::Replaced => return self.on_dismissed(view, sender, StopReason::Replaced),
             Control::Reach(reach) => {
                 if let Some(verdict) = self.reconcile(&reach) {
                     self.out().send(from, Control::Verdict { request: reach.request, verdict });
@@ -180,7 +226,7 @@ impl Actor {
             Note::Moved { members } if view.membership().contains(from) => {
                 self.claim_moves(members)
             }
-            Note::Moved { .. } | Note::Declined { .. } => {}
+            Note::Unrecorded {} => self.out().greet_member(from.id),
             Note::NeedSnapshot { after } => self.replace_outlived_state(view, from, after),
             Note::Unreachable { members } => self.peers.liveness.on_list(view, from.id, members),
             Note::Ask { check } => {
@@ -189,6 +235,36 @@ impl Actor {
                 }
             }
             Note::Report { check, report } => self.checks.on_report(sender, check, report),
+            _ => {}
+        }
+    }
+
+    fn on_dismissed(&mut self, view: &View, sender: &Sender, reason: StopReason) -> Flow {
+        match self.applicant.on_dismissed(view, sender.epoch) {
+            Dismissal::Stop => return Err(reason),
+            Dismissal::Renew => self.renew(),
+            Dismissal::Ignore => {}
+        }
+        Ok(())
+    }
+
+    fn on_join(&mut self, view: &View, sender: &Sender, epoch: Index) {
+        let (Some(network), open) = (self.network.as_deref(), self.shared.config.join) else {
+            return;
+        };
+        match membership::on_join(view, &self.peers, network, open, sender, epoch) {
+            Some(IntakeAction::Answer(note)) => self.out().reply(sender, note),
+            Some(IntakeAction::Probe) => self.out().greet(sender.replica.id, &sender.address),
+            Some(IntakeAction::Propose(changes)) if self.propose_change(&changes).is_ok() => {
+                tracing::info!(node = %sender.replica.id, at = %sender.address, "taking a node in");
+            }
+            Some(IntakeAction::Propose(_)) | None => {}
+        }
+    }
+
+    fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) {
+        if self.applicant.on_contact(view, id, address) {
+            self.out().greet(id, address);
         }
     }
 
@@ -197,6 +273,12 @@ impl Actor {
         if let Some(text) = copies.on_greeting(view, sender, addresses, liveness) {
             self.publisher.warn(self.now, Subject::Copy(id), text);
         }
+        if listed && sender.cluster.is_some() {
+            self.on_contact(view, id, &sender.address);
+        }
+        // It goes first, since the answer may be all that the sender is waiting for.
+        let profile = self.declarations.answer(view, via.clone());
+        self.out().reply(sender, profile);
         let answer = Joining::answer(view, &self.founding, sender, listed, via);
         if answer == Control::Replaced {
             let text = format!(

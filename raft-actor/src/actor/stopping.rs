@@ -22,6 +22,7 @@ impl Actor {
 
     pub(super) fn begin_shutdown(&mut self) {
         let cause = Cause::Stopped(StopReason::Shutdown);
+        self.leading.close();
         self.proposals.close(&cause);
         self.checks.fail_callers(&cause);
         self.shared.reads.close(cause);
@@ -85,6 +86,7 @@ impl Actor {
         let reason = self.shared.note_stop(reason);
         let cause = Cause::Stopped(reason.clone());
         self.applier.close();
+        self.leading.close();
         self.proposals.fail_callers(&cause);
         self.reads.fail_callers(&cause);
         self.goals.on_stop(self.me.id, &reason);

@@ -8,11 +8,13 @@ use raft_storage::{SnapshotFile, Snapshots, StorageError};
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
+use crate::membership::ImportSource;
 use crate::snapshots::{ReadDone, Stored};
 use crate::{BoxError, StopReason};
 
 pub(super) enum Done {
     Built(Result<SnapshotFile, BoxError>),
+    Imported(Result<(ImportSource, SnapshotFile), BoxError>),
     Pruned(Result<(), StorageError>),
     Read(Result<ReadDone, StorageError>),
     Stored(Result<Stored, StorageError>),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use raft_proto::{ClusterId, Entry, Fetch, Index, Write, WriteId};
+use raft_proto::{ClusterId, Entry, Fetch, Index, Replica, Write, WriteId};
 use raft_storage::{Identity, LogState, LogStore, StorageError};
 
 use crate::apply::WeakStoreGuard;
@@ -81,6 +81,10 @@ impl Writer {
 
     pub(super) fn set_cluster(&mut self, cluster: ClusterId) {
         self.identity.cluster = Some(cluster);
+    }
+
+    pub(super) fn set_replica(&mut self, replica: Replica) {
+        self.identity.replica = replica;
     }
 
     pub(super) fn set_parent(&mut self, parent: (ClusterId, Index)) {

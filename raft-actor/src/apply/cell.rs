@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::RwLock;
 
+use super::Watchers;
 use crate::encoding::stack::Deep;
 use crate::sync::lock;
 
@@ -18,9 +19,10 @@ pub(crate) type Cell<S> = Arc<RwLock<Option<Box<Guarded<S>>>>>;
 /// Shared by everything that may still change the state. The last of them drops what it holds.
 pub(crate) type StoreGuard = Mutex<Option<Box<dyn Send>>>;
 
-/// A state machine with its guard.
+/// A state machine with its watchers and its guard.
 pub(crate) struct Guarded<S> {
     pub(crate) machine: Deep<S>,
+    pub(crate) watchers: Watchers<S>,
     /// Declared last, so that it is dropped last.
     pub(crate) guard: Arc<StoreGuard>,
 }
@@ -32,7 +34,8 @@ impl<S> Guarded<S> {
     pub(crate) fn new(machine: S) -> (Box<Guarded<S>>, WeakStoreGuard) {
         let guard = Arc::default();
         let weak = WeakStoreGuard(Arc::downgrade(&guard));
-        (Box::new(Guarded { machine: Deep::new(machine), guard }), weak)
+        let (machine, watchers) = (Deep::new(machine), Watchers::default());
+        (Box::new(Guarded { machine, watchers, guard }), weak)
     }
 }
 

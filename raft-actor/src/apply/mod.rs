@@ -8,6 +8,8 @@ mod job;
 mod queue;
 mod sessions;
 mod snapshot;
+mod timers;
+mod watchers;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -19,25 +21,29 @@ use raft_storage::{SnapshotFile, SnapshotHeader};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-pub(crate) use self::bookmark::{Position, changes as bookmark_changes, whole as whole_bookmark};
+pub(crate) use self::bookmark::{Bookmark, Position};
 pub(crate) use self::cell::{Cell, Guarded, StoreGuard, WeakStoreGuard};
 use self::job::Job;
 pub(crate) use self::job::Report;
 pub(crate) use self::queue::ApplyQueue;
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
-use self::snapshot::Capture;
+pub(crate) use self::snapshot::Capture;
+pub(crate) use self::timers::Timers;
+pub(crate) use self::watchers::Watchers;
+pub use self::watchers::{StateWatch, Update};
 use crate::bundle::Header;
 use crate::control::Digest;
+use crate::encoding::stack;
 use crate::error::Flow;
 use crate::requests::ProposalMailbox;
 use crate::shared::Shared;
-use crate::{Batch, BoxError, StateMachine, StopReason};
+use crate::{Applied, Batch, BoxError, StateMachine, StopReason};
 
 pub(crate) struct Applier<S: StateMachine> {
     cell: Cell<S>,
     /// Lent to each batch.
-    sessions: Option<Box<Sessions>>,
+    bookmark: Option<Box<Bookmark>>,
     /// The last entry that the state reflects. State on disk can be ahead of the log.
     reflects: Index,
     /// Digest checks up to here were asked for before this run.
@@ -50,23 +56,24 @@ pub(crate) struct Applier<S: StateMachine> {
 /// What a state machine on disk says that it already holds.
 pub(crate) fn stored_state<S: StateMachine>(
     machine: &S,
-) -> Result<Option<(Position, Sessions)>, BoxError> {
+) -> Result<Option<(Position, Bookmark)>, BoxError> {
     let records = StopReason::catch(|| machine.bookmark())?;
-    if records.is_empty() { Ok(None) } else { bookmark::parse(&records).map(Some) }
+    if records.is_empty() { Ok(None) } else { Bookmark::parse(&records).map(Some) }
 }
 
 impl<S: StateMachine> Applier<S> {
     pub(crate) fn new(
         cell: Cell<S>,
-        stored: Option<(Position, Sessions)>,
+        stored: Option<(Position, Bookmark)>,
         replays_through: Index,
         proposals: Arc<ProposalMailbox<S::Output>>,
         reports: mpsc::Sender<Report>,
         shared: Arc<Shared>,
     ) -> Applier<S> {
-        let (reflects, sessions) = stored.map(|(at, table)| (at.index, table)).unwrap_or_default();
-        let sessions = Some(Box::new(sessions));
-        Applier { cell, sessions, reflects, replays_through, proposals, reports, shared }
+        let (reflects, bookmark) = stored.map(|(at, table)| (at.index, table)).unwrap_or_default();
+        shared.time.publish(&bookmark.timers, false);
+        let bookmark = Some(Box::new(bookmark));
+        Applier { cell, bookmark, reflects, replays_through, proposals, reports, shared }
     }
 
     /// Runs until the node stops. `reports` closes once the state machine has been dropped.
@@ -160,19 +167,24 @@ impl<S: StateMachine> Applier<S> {
         let (first, index) = (entries[0].id.index, entries[entries.len() - 1].id.index);
         assert_eq!(first, self.reflects + 1, "entries are applied without a gap");
         let began = Instant::now();
-        let sessions = self.sessions.take().expect("the last batch gave the sessions back");
+        let bookmark = self.bookmark.take().expect("the last batch gave the bookmark back");
         let position = Position { cluster, index };
 
         let mut cell = self.cell.write().await;
         let mut held = cell.take().expect("only the applier takes the state machine");
-        let (run, current) = (self.shared.run, self.shared.current_command.clone());
-        let batch = Batch::new(entries, position, sessions, run, current, held.guard.clone());
+        let watchers = std::mem::take(&mut held.watchers);
+        let loan = Applied::new(position, bookmark, watchers, held.guard.clone());
+        let Shared { run, app_version, current_command, .. } = &*self.shared;
+        let batch = Batch::new(entries, loan, *run, *app_version, current_command.clone());
         let mut applied = held.machine.apply(batch).await.map_err(StopReason::from_machine)?;
+        held.watchers = applied.watchers;
+        held.watchers.after_batch(&held.machine, applied.commands);
         *cell = Some(held);
         drop(cell);
 
-        applied.sessions.forget_changes();
-        self.sessions = Some(applied.sessions);
+        applied.bookmark.forget_changes();
+        self.shared.time.publish(&applied.bookmark.timers, applied.time_read.into_inner());
+        self.bookmark = Some(applied.bookmark);
         self.reflects = index;
         self.shared.commands.fetch_add(applied.commands, Ordering::Relaxed);
         self.shared.set_applied(index);
@@ -189,9 +201,9 @@ impl<S: StateMachine> Applier<S> {
         }
         let cell = self.cell.read().await;
         let machine = &cell.as_ref().expect("only the applier takes the state machine").machine;
-        let sessions = Sessions::clone(self.sessions.as_ref().expect("no batch is under way"));
+        let bookmark = Bookmark::clone(self.bookmark.as_ref().expect("no batch is under way"));
         let header = SnapshotHeader { cluster, meta };
-        Report::Captured(machine.snapshot().map(|state| Capture { header, sessions, state }))
+        Report::Captured(machine.snapshot().map(|state| Capture::new(header, bookmark, state)))
     }
 
     pub(crate) async fn restore(&mut self, cluster: ClusterId, file: SnapshotFile) -> Flow {
@@ -199,14 +211,17 @@ impl<S: StateMachine> Applier<S> {
         if index > self.reflects {
             let mut cell = self.cell.clone().write_owned().await;
             let shared = self.shared.clone();
-            let load = move || -> Result<Sessions, BoxError> {
+            let load = move || -> Result<Bookmark, BoxError> {
                 let mut held = cell.take().expect("only the applier takes the state machine");
-                let sessions = snapshot::load(&mut *held.machine, cluster, &file, &shared)?;
+                let bookmark = snapshot::load(&mut *held.machine, cluster, &file, &shared)?;
+                stack::large(|| held.watchers.after_snapshot(&held.machine));
                 *cell = Some(held);
-                Ok(sessions)
+                Ok(bookmark)
             };
             let loaded = self.shared.snapshots.unblock(move || StopReason::catch(load)).await;
-            self.sessions = Some(Box::new(loaded.map_err(StopReason::from_machine)?));
+            let bookmark = loaded.map_err(StopReason::from_machine)?;
+            self.shared.time.publish(&bookmark.timers, false);
+            self.bookmark = Some(Box::new(bookmark));
             self.reflects = index;
             self.shared.outlived.store(false, Ordering::Release);
         }

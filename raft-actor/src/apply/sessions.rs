@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::num::ParseIntError;
+use std::ops::Range;
 use std::str::FromStr;
 
 use bytes::Bytes;
@@ -78,6 +79,9 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
+    /// An id is also a key in the bookmark, which has other uses for the rest.
+    pub(super) const IDS: Range<u64> = 1..1 << 62;
+
     pub(crate) fn insert(&mut self, id: SessionId, session: Session) {
         self.bytes += session.bytes();
         self.by_use.insert(session.used, id);
@@ -97,8 +101,7 @@ impl Sessions {
     }
 
     pub(crate) fn open(&mut self, id: SessionId, max_sessions: u32) {
-        // Key 0 of the bookmark holds the position.
-        if id.0 == 0 {
+        if !Sessions::IDS.contains(&id.0) {
             return;
         }
         self.table.entry(id).or_default();

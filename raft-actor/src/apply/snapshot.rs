@@ -5,25 +5,29 @@ use std::io::{self, Write};
 use raft_proto::ClusterId;
 use raft_storage::{SnapshotFile, SnapshotHeader};
 
-use super::{Position, Sessions, bookmark};
+use super::{Bookmark, Position, bookmark};
 use crate::encoding::stack;
 use crate::shared::Shared;
-use crate::{BoxError, Restore, Snapshot, StateMachine};
+use crate::{BoxError, Restore, Snapshot, StateMachine, StopReason};
 
 /// The whole replicated state at one index, not yet written.
 pub(crate) struct Capture {
-    pub(super) header: SnapshotHeader,
-    pub(super) sessions: Sessions,
-    pub(super) state: Snapshot,
+    header: SnapshotHeader,
+    bookmark: Box<Bookmark>,
+    state: Snapshot,
 }
 
 impl Capture {
+    pub(crate) fn new(header: SnapshotHeader, bookmark: Bookmark, state: Snapshot) -> Capture {
+        Capture { header, bookmark: Box::new(bookmark), state }
+    }
+
     /// Blocks until the file is durable.
     pub(crate) fn write(self, shared: &Shared) -> Result<SnapshotFile, BoxError> {
         let position =
             Position { cluster: self.header.cluster, index: self.header.meta.last.index };
         let mut out = UntilStopped { inner: shared.snapshots.create(&self.header)?, shared };
-        bookmark::write(&bookmark::whole(position, &self.sessions), &mut out)?;
+        bookmark::write(&self.bookmark.records(position), &mut out)?;
         self.state.write_to(&mut out)?;
         out.check()?;
         Ok(out.inner.finish()?)
@@ -63,17 +67,18 @@ impl<R: io::Read> io::Read for UntilStopped<'_, R> {
     }
 }
 
-/// Replaces the state by that in `file`, and returns the sessions. It blocks.
+/// Replaces the state by that in `file`, and returns the bookmark. It blocks.
 pub(super) fn load<S: StateMachine>(
     machine: &mut S,
     cluster: ClusterId,
     file: &SnapshotFile,
     shared: &Shared,
-) -> Result<Sessions, BoxError> {
+) -> Result<Bookmark, BoxError> {
     let reader = &mut io::BufReader::new(UntilStopped { inner: file.reader(), shared });
-    let (_, sessions) = bookmark::parse(&bookmark::read(reader)?)?;
+    let (_, bookmark) = Bookmark::parse(&bookmark::read(reader)?)?;
+    StopReason::check_version(shared.app_version, bookmark.app_version)?;
     // The file may come from the cluster that this one was restored from.
-    let bookmark = bookmark::whole(Position { cluster, index: file.id().last.index }, &sessions);
-    stack::largest(|| machine.restore(Restore { reader, bookmark }))?;
-    Ok(sessions)
+    let records = bookmark.records(Position { cluster, index: file.id().last.index });
+    stack::largest(|| machine.restore(Restore { reader, bookmark: records }))?;
+    Ok(bookmark)
 }

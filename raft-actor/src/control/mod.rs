@@ -9,7 +9,7 @@ use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Term, codec};
 use raft_storage::SnapshotId;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::note::{MemberRole, Note, Objection, Report};
+pub(crate) use self::note::{MemberRole, Note, Objection, Profile, Report};
 use crate::bundle::BundleId;
 
 /// The highest protocol version that this release speaks.
@@ -34,7 +34,7 @@ pub(crate) enum Control {
     Welcome(Membership),
     /// An empty node answers at the address of this other incarnation, and offers to replace it.
     Wiped(Incarnation),
-    /// The recipient's id has been retired.
+    /// The recipient's id is retired in the sender's membership.
     Removed,
     /// The recipient's id now belongs to another incarnation.
     Replaced,

@@ -26,6 +26,28 @@ pub(crate) enum Note {
     Ask { check: u64 },
     /// Answers `Ask`.
     Report { check: u64, report: Report },
+    /// Goes with the answer to a greeting that was sent to `via`. `cluster_version` is the
+    /// application version in the sender's membership.
+    Profile { profile: Profile, via: Address, cluster_version: u32 },
+    /// The membership's record of the sender's profile is out of date. The leader greets it for the
+    /// new one.
+    Unrecorded {},
+    /// The sender asks to be added at its reply address, if the membership is still at `epoch`.
+    Join { epoch: Index },
+    /// Answers `Join`: only this leader can add a node.
+    Referred { leader: NodeId, address: Address },
+    /// Answers `Join`: the leader does not add the recipient.
+    JoinRefused { reason: String },
+}
+
+/// What a node declares about itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Profile {
+    pub(crate) app_version: u32,
+    pub(crate) metadata: Bytes,
+    /// If it founds a cluster, it does so from imported state.
+    pub(crate) imports: bool,
 }
 
 /// Why a node takes no part in a founding.
@@ -38,6 +60,8 @@ pub(crate) enum Objection {
     HeardOfCluster,
     /// Its damaged files, or its state machine's files, show that it has been in a cluster.
     HadData,
+    /// It has state to import, and the founder with the lowest id is not known to have any.
+    Imports,
 }
 
 /// How a member is doing.

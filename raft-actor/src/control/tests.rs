@@ -75,6 +75,7 @@ fn notes() -> Vec<Note> {
         followers: Some(vec![(NodeId(2), Index(300))]),
         reaches: Some(vec![NodeId(2)]),
     };
+    let profile = Profile { app_version: 3, metadata: "m".into(), imports: true };
     let objections = [
         Objection::Listening,
         Objection::NeverFound,
@@ -88,6 +89,12 @@ fn notes() -> Vec<Note> {
         Note::Unreachable { members: vec![NodeId(2)] },
         Note::Ask { check: 11 },
         Note::Report { check: 11, report },
+        Note::Declined { objection: Objection::Imports },
+        Note::Profile { profile, via: "h:1".into(), cluster_version: 2 },
+        Note::Unrecorded {},
+        Note::Join { epoch: Index(300) },
+        Note::Referred { leader: NodeId(2), address: "h:1".into() },
+        Note::JoinRefused { reason: "r".into() },
     ]);
     notes
 }

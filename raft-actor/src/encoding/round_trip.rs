@@ -13,13 +13,15 @@ use serde::de::DeserializeOwned;
 use super::census::Census;
 use super::fingerprint::{self, Fingerprint, Observer};
 use super::stack::{self, Deep};
-use crate::{BoxError, Cause, Encoding, Replicated, StateMachine, StopReason};
+use crate::{BoxError, Cause, Encoding, ReplicatedWithContext, StateMachine, StopReason};
 
 /// Below the 1,024 levels that MessagePack's decoder takes by default.
 const MAX_COMMAND_DEPTH: usize = 1_000;
 /// JSON's decoder takes 127 levels by default. The rest is for the state around a command, in a
 /// snapshot that is read by an application's own code or an earlier release.
 const MAX_JSON_COMMAND_DEPTH: usize = 112;
+/// A timer's command may wrap the deepest that a caller can propose.
+const MAX_TIMER_DEPTH: usize = MAX_COMMAND_DEPTH + 100;
 /// Leaves each level 80 KiB of the largest stack.
 const MAX_STATE_DEPTH: usize = 50_000;
 /// A larger state is dropped before its trial, to save memory. An error then cannot say where its
@@ -78,10 +80,24 @@ impl Encoding {
         })
     }
 
+    /// The encoding's tag, then a timer's command. A caller's input must not be able to fail this,
+    /// so it may be of any size, and a little deeper than a command.
+    pub(crate) fn encode_timer<S: StateMachine>(command: S::Command) -> Result<Vec<u8>, BoxError> {
+        stack::large(move || {
+            let mut bytes = vec![S::ENCODING.tag()];
+            let encoded = S::ENCODING.fingerprint(&command, MAX_TIMER_DEPTH, ()).and_then(|hash| {
+                S::ENCODING.encode(&command, &mut bytes)?;
+                let copy = Encoding::decode_tagged(&bytes)?;
+                Encoding::compare::<S, _>(&command, hash, &copy, MAX_TIMER_DEPTH)
+            });
+            encoded.map(|()| bytes).inspect_err(|_| drop(Deep::new(command)))
+        })
+    }
+
     /// The encoding's tag, then the state. Call it on the largest stack.
     ///
     /// Only some replicas restore a given snapshot, so even a copy that is merely tidied is refused.
-    pub(crate) fn encode_state<R: Replicated>(state: R) -> Result<Vec<u8>, BoxError> {
+    pub(crate) fn encode_state<R: ReplicatedWithContext>(state: R) -> Result<Vec<u8>, BoxError> {
         let encoding = R::ENCODING;
         let hash = encoding.fingerprint(&state, MAX_STATE_DEPTH, ())?;
         let (mut bytes, variant) = (vec![encoding.tag()], discriminant(&state));
@@ -112,16 +128,24 @@ impl Encoding {
         S: StateMachine,
         T: Serialize + DeserializeOwned,
     {
-        let encoding = S::ENCODING;
-        let copy = encoding.decode::<T>(bytes)?;
+        let copy = S::ENCODING.decode::<T>(bytes)?;
+        Encoding::compare::<S, _>(value, hash, &copy, S::ENCODING.max_command_depth())
+    }
+
+    #[inline(always)]
+    fn compare<S, T>(value: &T, hash: u64, copy: &T, max_depth: usize) -> Result<(), BoxError>
+    where
+        S: StateMachine,
+        T: Serialize + DeserializeOwned,
+    {
         if !S::COMPARE_COPIES {
             return Ok(());
         }
-        if encoding.fingerprint(&copy, encoding.max_command_depth(), ())? != hash {
-            encoding.check_tidied(value, hash, &copy).map_err(advise)?;
+        if S::ENCODING.fingerprint(copy, max_depth, ())? != hash {
+            S::ENCODING.check_tidied(value, hash, copy).map_err(advise)?;
         }
         // Serde shows nothing of an untagged enum's variant, but the outermost can be seen here.
-        if discriminant(&copy) == discriminant(value) { Ok(()) } else { Err(advise(OTHER_VARIANT)) }
+        if discriminant(copy) == discriminant(value) { Ok(()) } else { Err(advise(OTHER_VARIANT)) }
     }
 
     /// Lets through a copy that the type's own `Deserialize` has put in a normal form, since every

@@ -2,26 +2,33 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use raft_proto::{Entry, Index, Payload};
 
-use super::CurrentCommand;
-use crate::apply::{Lookup, Position, Sessions, StoreGuard};
+use super::{Context, CurrentCommand};
+use crate::apply::{Bookmark, Lookup, Position, StoreGuard, Watchers};
+use crate::attributes;
 use crate::bundle::{Header, Item};
 use crate::{BoxError, Cause, Encoding, Error, SessionId, StateMachine, StopReason};
 
 /// What a caller is told. Opening a session has no output. The box keeps the usual answer small.
 pub(crate) type Answer<O> = Result<Option<O>, Box<Error>>;
 
-/// Committed commands, to be applied in order. Repeats within a client session are left out.
+/// Committed commands, to be applied in order. Repeats within a client session are left out, and
+/// the commands of timers that fall due are put in.
 ///
 /// It owns its contents, so it can be moved to another thread.
 pub struct Batch<S: StateMachine> {
     entries: std::vec::IntoIter<Entry>,
     /// This run's mark on its own bundles.
     run: u64,
+    /// The application version that this node declares.
+    declared: u32,
     cursor: Cursor,
+    /// While an entry's timers fire, `cursor` is empty and its real one waits here.
+    after_timers: Option<Cursor>,
     current: Arc<CurrentCommand>,
     /// A command has been handed out and not replied to.
     unanswered: bool,
@@ -47,7 +54,10 @@ struct Cursor {
 #[must_use = "`apply` must return it"]
 pub struct Applied<S: StateMachine> {
     pub(crate) position: Position,
-    pub(crate) sessions: Box<Sessions>,
+    pub(crate) bookmark: Box<Bookmark>,
+    pub(crate) watchers: Watchers<S>,
+    /// The state machine has asked for the time.
+    pub(crate) time_read: AtomicBool,
     /// The number of each of this node's bundles, with the answers for its callers.
     pub(crate) answers: Vec<(u64, Vec<Answer<S::Output>>)>,
     pub(crate) commands: u64,
@@ -65,15 +75,28 @@ pub struct Reply<'a, S: StateMachine> {
 impl<S: StateMachine> Batch<S> {
     pub(crate) fn new(
         entries: Vec<Entry>,
-        position: Position,
-        sessions: Box<Sessions>,
+        applied: Applied<S>,
         run: u64,
+        declared: u32,
         current: Arc<CurrentCommand>,
-        _guard: Arc<StoreGuard>,
     ) -> Batch<S> {
-        let applied = Applied { position, sessions, answers: Vec::new(), commands: 0, _guard };
-        let (entries, cursor) = (entries.into_iter(), Cursor::default());
-        Batch { entries, run, cursor, current, unanswered: false, failure: None, applied }
+        Batch {
+            entries: entries.into_iter(),
+            run,
+            declared,
+            cursor: Cursor::default(),
+            after_timers: None,
+            current,
+            unanswered: false,
+            failure: None,
+            applied,
+        }
+    }
+
+    /// Lets the watchers see the state between two commands.
+    #[inline]
+    pub(super) fn show(&mut self, state: &S) {
+        self.applied.watchers.after_command(state, self.applied.commands);
     }
 
     /// The next command, and the place for its output.
@@ -90,12 +113,18 @@ impl<S: StateMachine> Batch<S> {
             }
             Err(error) => {
                 let (index, detail) = match self.cursor {
+                    Cursor { index, .. } if self.after_timers.is_some() => {
+                        (index, format!("a timer that fell due at entry {index}: {error}"))
+                    }
                     Cursor { index, position: 0, .. } => (index, error.to_string()),
                     Cursor { index, position, .. } => {
                         (index, format!("command {position} of entry {index}: {error}"))
                     }
                 };
-                self.failure = Some(StopReason::Undecodable { index, detail });
+                self.failure = Some(match error.downcast::<StopReason>() {
+                    Ok(reason) => *reason,
+                    Err(_) => StopReason::Undecodable { index, detail },
+                });
                 None
             }
         }
@@ -119,6 +148,12 @@ impl<S: StateMachine> Batch<S> {
         loop {
             while self.cursor.position == self.cursor.items {
                 self.current.reach(0);
+                if self.after_timers.is_some() {
+                    match self.fire_timer()? {
+                        Some(command) => return Ok(Some((command, None))),
+                        None => continue,
+                    }
+                }
                 let Some(entry) = self.entries.next() else { return Ok(None) };
                 self.enter(entry)?;
             }
@@ -128,7 +163,7 @@ impl<S: StateMachine> Batch<S> {
             let mut rest = &cursor.bundle[cursor.offset..];
             let item = Item::take(&mut rest)?;
             cursor.offset = cursor.bundle.len() - rest.len();
-            let sessions = &mut self.applied.sessions;
+            let sessions = &mut self.applied.bookmark.sessions;
             let answer = match item {
                 Item::OpenSession { id, max_sessions } => {
                     sessions.open(id, max_sessions);
@@ -151,20 +186,45 @@ impl<S: StateMachine> Batch<S> {
         }
     }
 
+    /// The command of the next timer that is due. After the last, the entry's own commands follow.
+    #[cold]
+    fn fire_timer(&mut self) -> Result<Option<S::Command>, BoxError> {
+        let Some(command) = self.applied.bookmark.timers.fire() else {
+            self.cursor = self.after_timers.take().expect("timers were firing");
+            return Ok(None);
+        };
+        self.current.reach_timer();
+        Encoding::decode_tagged(&command).map(Some)
+    }
+
     fn enter(&mut self, entry: Entry) -> Result<(), BoxError> {
         let index = entry.id.index;
         self.current.enter(index);
         self.cursor = Cursor { index, ..Cursor::default() };
-        let Payload::Command(bundle) = entry.payload else { return Ok(()) };
+        let bundle = match entry.payload {
+            Payload::Command(bundle) => bundle,
+            Payload::Membership(membership) => {
+                let version = attributes::app_version(&membership, None);
+                return Ok(self.applied.bookmark.reach_version(version, self.declared)?);
+            }
+            _ => return Ok(()),
+        };
         let mut rest = &bundle[..];
-        let Header { id, encoding, items, .. } = Header::take(&mut rest)?;
+        let Header { id, encoding, items, stamp, .. } = Header::take(&mut rest)?;
         let own = id.run == self.run && items > 0;
         if own {
             let answers = Vec::with_capacity((items as usize).min(rest.len()));
             self.applied.answers.push((id.number, answers));
         }
         let offset = bundle.len() - rest.len();
-        self.cursor = Cursor { index, bundle, offset, items, position: 0, encoding, own };
+        let cursor = Cursor { index, bundle, offset, items, position: 0, encoding, own };
+        match stamp {
+            Some(stamp) => {
+                self.applied.bookmark.timers.advance(stamp);
+                self.after_timers = Some(cursor);
+            }
+            None => self.cursor = cursor,
+        }
         Ok(())
     }
 
@@ -179,13 +239,20 @@ impl<S: StateMachine> Batch<S> {
 }
 
 impl<S: StateMachine> Reply<'_, S> {
+    /// The cluster's time, timers and version, as of this command.
+    #[inline]
+    pub fn context(&mut self) -> Context<'_, S> {
+        let Batch { applied, failure, .. } = self.batch;
+        Context::new(&mut applied.bookmark, &applied.time_read, failure)
+    }
+
     /// Records the output. The caller gets it once the whole batch is applied.
     #[inline]
     pub fn send(self, output: S::Output) {
         let batch = self.batch;
         if let Some((id, sequence)) = self.session {
             let kept = Encoding::remember::<S>(&output).ok().map(Bytes::from);
-            batch.applied.sessions.record(id, sequence, kept);
+            batch.applied.bookmark.sessions.record(id, sequence, kept);
         }
         batch.unanswered = false;
         batch.applied.commands += 1;
@@ -194,6 +261,17 @@ impl<S: StateMachine> Reply<'_, S> {
 }
 
 impl<S: StateMachine> Applied<S> {
+    /// What a batch that ends at `position` starts with. It gives all of it back.
+    pub(crate) fn new(
+        position: Position,
+        bookmark: Box<Bookmark>,
+        watchers: Watchers<S>,
+        _guard: Arc<StoreGuard>,
+    ) -> Applied<S> {
+        let (time_read, answers) = (false.into(), Vec::new());
+        Applied { position, bookmark, watchers, time_read, answers, commands: 0, _guard }
+    }
+
     /// The index of the batch's last entry. An entry can hold many commands, and replicas split
     /// the log into batches differently, so state and outputs must not depend on this.
     pub fn index(&self) -> Index {
@@ -203,7 +281,7 @@ impl<S: StateMachine> Applied<S> {
     /// How this batch changes the bookmark: store each value under its key, and delete each key
     /// that has none. See [`StateMachine`].
     pub fn bookmark(&self) -> impl Iterator<Item = (u64, Option<Vec<u8>>)> {
-        crate::apply::bookmark_changes(self.position, &self.sessions)
+        self.bookmark.changes(self.position)
     }
 }
 

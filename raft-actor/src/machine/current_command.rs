@@ -5,6 +5,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use raft_proto::Index;
 
+/// In place of a position: the command is a timer's.
+const TIMER: u32 = u32::MAX;
+
 /// A batch writes this as it hands out commands. It has its cache lines to itself.
 #[derive(Debug, Default)]
 #[repr(align(128))]
@@ -24,9 +27,17 @@ impl CurrentCommand {
         self.command.store(command, Relaxed);
     }
 
+    pub(super) fn reach_timer(&self) {
+        self.reach(TIMER);
+    }
+
     /// The command that was last handed to the state machine, unless its batch has run out.
     pub(crate) fn describe(&self) -> Option<String> {
         let (entry, command) = (self.entry.load(Relaxed), self.command.load(Relaxed));
-        (command > 0).then(|| format!("command {command} of entry {entry}"))
+        match command {
+            0 => None,
+            TIMER => Some(format!("a timer that fell due at entry {entry}")),
+            _ => Some(format!("command {command} of entry {entry}")),
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! What an application implements.
 
 mod batch;
+mod context;
 mod current_command;
 mod replicated;
 mod rig;
@@ -13,8 +14,9 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::batch::Answer;
 pub use self::batch::{Applied, Batch, Reply};
+pub use self::context::Context;
 pub(crate) use self::current_command::CurrentCommand;
-pub use self::replicated::Replicated;
+pub use self::replicated::{Replicated, ReplicatedWithContext};
 pub use self::rig::Rig;
 use crate::encoding::stack::{self, Deep};
 use crate::{BoxError, Encoding};
@@ -24,18 +26,18 @@ use crate::{BoxError, Encoding};
 /// shorter.
 ///
 /// Every replica must reach the same state and outputs from the same commands, so use no clock,
-/// randomness or hash order. Put such values in the command.
+/// randomness or hash order. Put such values in the command, or use [`Reply::context`].
 ///
 /// Write `apply` as a plain `async fn`, with no `#[async_trait]`.
 ///
 /// # State on disk
 ///
 /// To skip replay at a restart, keep the node's *bookmark*, a small table from `u64` to bytes that
-/// holds the applied index and the client sessions:
+/// holds the applied index, the client sessions and the timers. Its keys fit in an `i64`.
 ///
-/// - in `apply`, store [`Applied::bookmark`] in the same transaction as the commands' effects;
-/// - in `restore`, replace the table by [`Restore::bookmark`] in the same transaction as the state;
-/// - return the whole table from [`bookmark`](Self::bookmark).
+/// - In `apply`, store [`Applied::bookmark`] in the same transaction as the commands' effects.
+/// - In `restore`, replace the table by [`Restore::bookmark`] in the same transaction as the state.
+/// - Return the whole table from [`bookmark`](Self::bookmark).
 ///
 /// The transactions must be atomic but need not be synced: whatever is lost is replayed. Lock the
 /// files against a second user.
@@ -65,6 +67,21 @@ pub trait StateMachine: Sized + Send + Sync + 'static {
     /// Set this if `apply` or `digest` blocks, or computes for more than a few milliseconds at a
     /// stretch. They then run on a thread of their own, and cannot hold up the runtime.
     const BLOCKING: bool = false;
+
+    /// The version of the application that this code is. Raise it when commands gain a variant or a
+    /// field, or when `apply` is to treat them differently.
+    ///
+    /// The cluster has a version too, which `apply` reads from [`Context::app_version`]. It rises at
+    /// one place in the log, once every member declares a higher one. From then on a node with a
+    /// lower version is refused.
+    const APP_VERSION: u32 = 0;
+
+    /// The lowest [version](Self::APP_VERSION) that understands `command`. Until the cluster has
+    /// reached it, proposing the command fails with [`Cause::NeedsVersion`](crate::Cause).
+    fn version_needed(command: &Self::Command) -> u32 {
+        let _ = command;
+        0
+    }
 
     /// Applies every command of `batch`, in order, and returns [`Batch::finish`]. A batch may hold
     /// no commands. Reads wait while this runs.

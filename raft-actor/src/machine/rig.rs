@@ -1,24 +1,27 @@
 //! Drives a state machine with no node around it, for the conformance suite.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use raft_proto::{ClusterId, Entry, Index, LogId, Payload};
 
-use crate::apply::{self, Position, Sessions};
+use crate::apply::{Bookmark, Position, Watchers};
 use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
 use crate::encoding::stack;
-use crate::{Batch, BoxError, Restore, Snapshot, StateMachine};
+use crate::{Applied, Batch, BoxError, Restore, Snapshot, StateMachine};
 
 const RUN: u64 = 1;
 /// So few that sessions are evicted, and the bookmark loses keys.
 const MAX_SESSIONS: u32 = 2;
+/// How far the time moves at each command, so that timers fire.
+const STAMP: Duration = Duration::from_secs(1);
 
 /// The node's share of one replica's state. Not a stable interface.
 #[doc(hidden)]
 #[derive(Clone, Debug, Default)]
 pub struct Rig {
     index: Index,
-    sessions: Sessions,
+    bookmark: Bookmark,
 }
 
 impl Rig {
@@ -39,24 +42,26 @@ impl Rig {
                     .put(&mut bundle);
                 Item::Command { session: Some((number.into(), 1)), encoded }.put(&mut bundle);
                 let id = BundleId { run: RUN, number };
-                let header = Header { id, encoding: S::ENCODING, items: 2, digest_for: None };
+                let (encoding, stamp) = (S::ENCODING, Some(STAMP));
+                let header = Header { id, encoding, items: 2, digest_for: None, stamp };
                 Payload::Command(header.finish(bundle))
             });
             entries.push(Entry { id: LogId::new(1, self.index), payload });
         }
-        let sessions = Box::new(std::mem::take(&mut self.sessions));
-        let batch =
-            Batch::new(entries, self.position(), sessions, RUN, Arc::default(), Arc::default());
+        self.bookmark.app_version = S::APP_VERSION;
+        let bookmark = Box::new(std::mem::take(&mut self.bookmark));
+        let loan = Applied::new(self.position(), bookmark, Watchers::default(), Arc::default());
+        let batch = Batch::new(entries, loan, RUN, S::APP_VERSION, Arc::default());
         let applied = machine.apply(batch).await?;
-        self.sessions = *applied.sessions;
-        self.sessions.forget_changes();
+        self.bookmark = *applied.bookmark;
+        self.bookmark.forget_changes();
         let answers = applied.answers.into_iter().flat_map(|(_, answers)| answers);
         Ok(answers.filter_map(Result::transpose).collect::<Result<_, _>>()?)
     }
 
     /// What a state machine that keeps a bookmark must hold now, in order of key.
     pub fn bookmark(&self) -> Vec<(u64, Vec<u8>)> {
-        apply::whole_bookmark(self.position(), &self.sessions)
+        self.bookmark.records(self.position())
     }
 
     /// The bytes that `snapshot` writes.

@@ -42,6 +42,9 @@ pub(crate) struct Founding {
     objection: Option<Objection>,
     /// Some cluster exists, if only one whose founding may not be durable yet.
     cluster_exists: bool,
+    /// This node has state to import, which a founding by another node might leave out.
+    guards_import: bool,
+    lowest_imports: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -80,6 +83,21 @@ impl Founding {
             listens_until: now + listening,
             objection,
             cluster_exists: false,
+            guards_import: false,
+            lowest_imports: false,
+        }
+    }
+
+    /// This node has state to import. Only the founder with the lowest id does so, and any other
+    /// agrees to a founding only if that one has state to import too.
+    pub(crate) fn importing(self, imports: bool) -> Founding {
+        let is_lowest = self.founders.keys().next() == Some(&self.me.id);
+        Founding { guards_import: imports && !is_lowest, ..self }
+    }
+
+    pub(crate) fn on_profile(&mut self, from: NodeId, imports: bool) {
+        if self.founders.keys().next() == Some(&from) {
+            self.lowest_imports = imports;
         }
     }
 
@@ -126,7 +144,8 @@ impl Founding {
 
     /// Why this node does not agree to a founding, if it does not.
     pub(crate) fn objection(&self, now: Duration) -> Option<Objection> {
-        self.objection.or((now < self.listens_until).then_some(Objection::Listening))
+        (self.objection.or((now < self.listens_until).then_some(Objection::Listening)))
+            .or((self.guards_import && !self.lowest_imports).then_some(Objection::Imports))
     }
 
     /// Whether this founder has evidence that it has lost its data.
@@ -168,6 +187,11 @@ impl Founding {
                     once without `never_found` (`--never-found`)"
                 .into();
         }
+        if self.objection(now) == Some(Objection::Imports) {
+            return "this node has state to import, so it waits for the founder with the lowest id \
+                    to say that it has too; only that one imports"
+                .into();
+        }
         let having = |answer| {
             let ids = self.founders.keys().copied();
             Some(Vec::from_iter(ids.filter(|id| self.answer(now, *id) == answer)))
@@ -177,6 +201,7 @@ impl Founding {
             (Answer::Declines(Objection::HeardOfCluster), "have heard from one that exists"),
             (Answer::Declines(Objection::HadData), "have been in one before"),
             (Answer::Declines(Objection::NeverFound), "are set never to found one"),
+            (Answer::Declines(Objection::Imports), "have state to import, and the lowest id must"),
             (Answer::ListsOthers, "list other founders"),
             (Answer::LacksList, "list no founders, and the one with the lowest id must"),
         ];

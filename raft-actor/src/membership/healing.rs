@@ -53,14 +53,16 @@ struct Replacement {
 }
 
 impl Healing {
-    /// On the empty node: a packet has come for the incarnation `wanted`. Returns the answer.
+    /// A packet has come for the incarnation `wanted`. Returns the answer, which is given only by
+    /// one that `is_new`: it has never been a member.
     pub(crate) fn on_misaddressed(
         &mut self,
         view: &View,
         sender: &Sender,
         wanted: Incarnation,
+        is_new: bool,
     ) -> Option<Control> {
-        let replaces = view.is_blank() && sender.cluster.is_some();
+        let replaces = is_new && sender.cluster.is_some();
         self.replaces_a_member |= replaces;
         (replaces && view.self_heal).then_some(Control::Wiped(wanted))
     }

@@ -9,12 +9,12 @@
 //! because those messages go only to an incarnation that a membership lists, and the node accepts
 //! them only if that incarnation is its own.
 //!
-//! Any member may tell a node that it was `Removed`, however old its own membership is. That is safe
-//! because a removed id is retired for good.
+//! Any member may tell a node that it was `Removed`, however old its own membership is. `applicant`
+//! decides whether to believe it.
 
 use std::time::Duration;
 
-use raft_proto::{Address, Index, Membership, Message, NodeId, Replica};
+use raft_proto::{Address, Index, Membership, Message, NodeId};
 
 use super::founding::Founding;
 use crate::Config;
@@ -94,11 +94,6 @@ impl Joining {
             return Vec::new();
         }
         voters.map(|id| (*id, Control::Welcome(view.membership().clone()))).collect()
-    }
-
-    /// The voters that a `Welcome` names, as the core takes them.
-    pub(crate) fn founders_in(welcome: &Membership) -> impl Iterator<Item = (Replica, Address)> {
-        welcome.replicas().zip(welcome.members().map(|(_, member)| member.address.clone()))
     }
 
     /// Whether an empty node joins the cluster of `sender`, which has addressed `message` to it.

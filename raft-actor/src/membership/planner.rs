@@ -5,6 +5,7 @@
 //! - An address is recorded only once the right node has answered there.
 //! - A node is added as a learner, and becomes a voter only once it has caught up (thesis §4.2.1).
 //!   The thesis counts rounds of replication; here it must hold what was committed a moment ago.
+//! - A node is added only if its application version is no lower than the cluster's.
 //! - A voter is demoted before it is removed.
 //! - The voters are changed only if those that answer, and can store entries, are a majority of
 //!   the old voters and of the new.
@@ -18,7 +19,8 @@ use std::time::Duration;
 use raft_net::Network;
 use raft_proto::{Address, Change, Index, Membership, NodeId, Replica};
 
-use crate::control::Goal;
+use crate::attributes::app_version;
+use crate::control::{Goal, Profile};
 use crate::peers::Peers;
 use crate::view::View;
 
@@ -52,6 +54,17 @@ impl Probes {
         }
         let (replica, at) = (*self.0.entry((id, address.clone())).or_default())?;
         (at >= since).then_some(replica)
+    }
+}
+
+/// Why node `id` must not be added, if its application version is too low.
+pub(super) fn check_version(view: &View, id: NodeId, profile: &Profile) -> Result<(), String> {
+    match (profile.app_version, app_version(view.membership(), None)) {
+        (declared, cluster) if declared < cluster => Err(format!(
+            "node {id} has application version {declared}, and the cluster has {cluster}; start a \
+             newer binary there"
+        )),
+        _ => Ok(()),
     }
 }
 
@@ -168,6 +181,19 @@ impl<'a> Planner<'a> {
             let reason = format!("node {id} does not answer at {address}: {why}");
             return Next::Probe(id, address.clone(), reason);
         };
+        if app_version(membership, None) > 0 && self.peers.versions.reads_notes(replica) {
+            match self.peers.profiles.at(view, replica, address) {
+                Some(profile) => {
+                    if let Err(reason) = check_version(view, id, profile) {
+                        return Next::Refuse(reason);
+                    }
+                }
+                None => {
+                    let reason = format!("node {id} has not said which version it has");
+                    return Next::Probe(id, address.clone(), reason);
+                }
+            }
+        }
         let lost_data = recorded.is_some() && !membership.contains(replica);
         // Otherwise a second process with a live member's id would displace it.
         if (lost_data && self.answers(id, Duration::ZERO))

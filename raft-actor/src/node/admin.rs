@@ -7,12 +7,12 @@ use raft_proto::{Address, Confirm, Index, NodeId};
 use raft_storage::StorageError;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::refuse;
 use crate::control::Goal;
 use crate::requests::{Request, Responder};
-use crate::{Cause, Digests, Error, Node, StateMachine};
+use crate::{Cause, Digests, Error, Node, StateMachine, StopReason};
 
 /// # Membership and leadership
 ///
@@ -61,12 +61,33 @@ impl<S: StateMachine> Node<S> {
         self.change(Goal::Learner(id.into())).await
     }
 
-    /// Removes a member, even the leader or this node. It stops when it learns of that, and its id
-    /// cannot be used again.
+    /// Removes a member, even the leader or this node. It stops when it learns of that. Its id
+    /// cannot be added again, though a node with that id can [`join`](crate::Config::join).
     ///
     /// Dropping the future keeps the steps already taken; call again to finish.
     pub async fn remove(&self, id: impl Into<NodeId>) -> Result<(), Error> {
         self.change(Goal::Gone(id.into())).await
+    }
+
+    /// Removes this node, and waits until it has stopped. If it leads, it hands over first.
+    ///
+    /// With [`join`](crate::Config::join), its next start brings it back, with the directory that it
+    /// has or with an empty one. Dropping the future keeps the steps already taken; call again to
+    /// finish.
+    pub async fn leave(&self) -> Result<(), Error> {
+        let (removed, shared) = (self.remove(self.id()).await, &self.0.shared);
+        if !matches!(shared.stop.get(), Some(StopReason::Removed)) {
+            removed?;
+        }
+        // The node is told that it is out, unless it has been cut off this very moment.
+        let patience = shared.config.raft.election_timeout;
+        let _ = timeout(patience, shared.ended.wait()).await;
+        if !shared.has_stopped() {
+            shared.note_stop(StopReason::Removed);
+            self.0.begin_shutdown();
+        }
+        shared.ended.wait().await;
+        Ok(())
     }
 
     /// Makes exactly these members the voters, in one joint change. The others become learners.

@@ -1,5 +1,7 @@
 //! A race that is too narrow to bring about through the public API.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::*;

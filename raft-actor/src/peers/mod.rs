@@ -7,6 +7,7 @@ mod admission;
 mod copies;
 mod leader_contact;
 mod liveness;
+mod profiles;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -21,13 +22,16 @@ pub(crate) use self::admission::{Refusals, Sender, why_refused};
 use self::copies::Copies;
 use self::leader_contact::LeaderContact;
 use self::liveness::Liveness;
+use self::profiles::Profiles;
 use self::versions::Versions;
+use crate::control::Profile;
 use crate::view::View;
 
 #[derive(Default)]
 pub(crate) struct Peers {
     pub(crate) addresses: Addresses,
     pub(crate) versions: Versions,
+    pub(crate) profiles: Profiles,
     pub(crate) refusals: Refusals,
     pub(crate) liveness: Liveness,
     pub(crate) leader: LeaderContact,
@@ -38,6 +42,12 @@ impl Peers {
     /// The incarnation that speaks for node `id`, if it can be sent notes.
     pub(crate) fn reader_of_notes(&self, view: &View, id: NodeId) -> Option<Replica> {
         self.addresses.replica(view.membership(), id).filter(|it| self.versions.reads_notes(*it))
+    }
+
+    /// What member `id` has lately declared, at the address where it is looked for.
+    pub(crate) fn profile(&self, view: &View, id: NodeId) -> Option<&Profile> {
+        let membership = view.membership();
+        self.profiles.at(view, membership.replica(id)?, self.addresses.of(membership, id)?)
     }
 
     /// Whether what answers for node `id` at `address` is a second process, with a copy of its data.

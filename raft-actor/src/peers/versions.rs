@@ -16,7 +16,7 @@ pub(crate) struct Versions(BTreeMap<Replica, u8>);
 
 impl Versions {
     pub(crate) fn on_announced(&mut self, from: Replica, version: u8) {
-        if self.of(from) != version {
+        if self.0.get(&from) != Some(&version) {
             insert_bounded(&mut self.0, from, version);
         }
     }
@@ -24,6 +24,11 @@ impl Versions {
     /// Every release speaks version 1.
     pub(crate) fn of(&self, replica: Replica) -> u8 {
         self.0.get(&replica).copied().unwrap_or(1)
+    }
+
+    /// Whether `replica` has been heard from, and runs the first release.
+    pub(crate) fn is_first(&self, replica: Replica) -> bool {
+        self.0.get(&replica) == Some(&1)
     }
 
     pub(crate) fn reads_notes(&self, replica: Replica) -> bool {

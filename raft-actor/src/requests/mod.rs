@@ -5,6 +5,7 @@
 //! can be answered. An operator's [`Request`]s are rare, and come through an ordinary channel.
 
 mod batching;
+mod leading;
 mod proposals;
 mod reads;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use raft_storage::SnapshotFile;
 use tokio::sync::oneshot;
 
 pub(crate) use self::batching::Yield;
+pub(crate) use self::leading::Leading;
 pub(crate) use self::proposals::{ProposalMailbox, ProposalSource, Proposals, Ticket};
 pub(crate) use self::reads::{ReadMailbox, Reads};
 use crate::control::Goal;

@@ -11,7 +11,7 @@ use std::time::Duration;
 use raft_net::{Inbox, Network};
 use raft_proto::Address;
 use raft_storage::{LogState, LogStore, StorageError};
-use tokio::sync::{RwLock, mpsc};
+use tokio::sync::{RwLock, Semaphore, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
@@ -21,11 +21,12 @@ use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, ApplyQueue, Guarded};
 use crate::clock::Clock;
 use crate::encoding::stack;
-use crate::node::Inner;
+use crate::membership::ImportSource;
+use crate::node::{Inner, MAX_BLOCKING_READS};
 use crate::requests::{MAX_REQUESTS, ProposalMailbox};
 use crate::shared::Shared;
 use crate::sync::lock;
-use crate::{Node, Simulation, StartError, StateMachine};
+use crate::{Node, Simulation, StartError, StateMachine, StopReason, attributes};
 
 /// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -34,6 +35,7 @@ pub(crate) async fn start<S: StateMachine>(
     plan: Plan,
     mut store: Box<dyn LogStore>,
     mut network: Option<Box<dyn Network>>,
+    mut import: Option<ImportSource>,
     machine: S,
 ) -> Result<Node<S>, StartError> {
     let clock = Clock::new(plan.config.raft.lease_reads, plan.simulation.clone());
@@ -58,8 +60,14 @@ pub(crate) async fn start<S: StateMachine>(
     let commit = loaded.core.commit();
 
     let stored = stored.filter(|_| on_disk == StateOnDisk::Continued);
+    let reached = (stored.iter().map(|(_, bookmark)| bookmark.app_version))
+        .fold(attributes::app_version(loaded.core.membership(), None), u32::max);
+    if let Err(reason) = StopReason::check_version(plan.app_version, reached) {
+        return Err(release(store, StartError::from_machine(reason)).await);
+    }
 
     let shared = Arc::new(Shared {
+        app_version: plan.app_version,
         commit: AtomicU64::new(commit.0),
         applied: AtomicU64::new(skipped.0),
         outlived: (on_disk == StateOnDisk::Outlived).into(),
@@ -93,6 +101,15 @@ pub(crate) async fn start<S: StateMachine>(
         },
         None => Address::default(),
     };
+    // A leader records a node that joins at the address which that node gives.
+    let gives_address = !plan.founders.is_empty() && !plan.founders.contains_key(&plan.id);
+    if let Some(network) = network.as_mut().filter(|_| gives_address)
+        && let Err(error) = network.check_address(&address)
+    {
+        network.stop().await;
+        let reason = format!("a node that joins needs an address that others can reach: {error}");
+        return Err(release(store, StartError::Settings(reason)).await);
+    }
 
     // Bounded by the core's `max_unapplied_bytes`, one restore and one capture at a time.
     let (jobs, job_queue) = mpsc::unbounded_channel();
@@ -109,6 +126,9 @@ pub(crate) async fn start<S: StateMachine>(
     } else {
         Some(tokio::spawn(work).abort_handle())
     };
+    if import.take_if(|_| state.identity.cluster.is_some()).is_some() {
+        tracing::info!("the cluster exists, so nothing is imported");
+    }
     let actor = Actor::new(Parts {
         core: loaded.core,
         state,
@@ -122,6 +142,8 @@ pub(crate) async fn start<S: StateMachine>(
         address,
         founders: plan.founders,
         moved: plan.moved,
+        metadata: plan.metadata,
+        import,
         packets,
         proposals: proposals.clone(),
         requests: request_queue,
@@ -129,7 +151,8 @@ pub(crate) async fn start<S: StateMachine>(
         guard,
     });
     let actor = tokio::spawn(actor.run().in_current_span()).abort_handle();
-    Ok(Node::new(Inner { id: plan.id, state: cell, proposals, requests, shared, actor }))
+    let (id, blocking_reads) = (plan.id, Arc::new(Semaphore::new(MAX_BLOCKING_READS)));
+    Ok(Node::new(Inner { id, state: cell, blocking_reads, proposals, requests, shared, actor }))
 }
 
 async fn load_when_free(store: &mut dyn LogStore) -> Result<Option<LogState>, StorageError> {

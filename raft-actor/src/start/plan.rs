@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use raft_proto::NodeId;
 
 use crate::peers::AddressList;
@@ -11,6 +12,9 @@ pub(crate) struct Plan {
     pub(crate) id: NodeId,
     pub(crate) founders: AddressList,
     pub(crate) moved: AddressList,
+    pub(crate) metadata: Bytes,
+    /// The application version that the node declares.
+    pub(crate) app_version: u32,
     pub(crate) config: Config,
     pub(crate) simulation: Option<Arc<dyn Simulation>>,
 }

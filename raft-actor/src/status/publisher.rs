@@ -1,5 +1,6 @@
 //! Keeps the status, the events and the metrics up to date. None of it waits for the disk.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use crate::metrics::Gauges;
 use crate::peers::Peers;
 use crate::shared::Shared;
 use crate::view::View;
-use crate::{Event, StopReason};
+use crate::{Event, StopReason, attributes};
 
 /// A node that cannot serve says why this often.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
@@ -64,12 +65,15 @@ impl Publisher {
         view: View,
         peers: &Peers,
         waiting: Option<String>,
+        app_versions: BTreeMap<NodeId, u32>,
         pending_bytes: usize,
         inbox_bytes: usize,
     ) {
         self.complain(&view, waiting.as_deref());
         let [voters, outgoing, learners] = roles(view.membership(), view.me);
         let members = view.membership().members().map(|(id, it)| (id, it.address.clone()));
+        let metadata = |(id, _)| Some((id, attributes::metadata(view.membership(), id)?.clone()));
+        let app_version = attributes::app_version(view.membership(), None);
         let status = Status {
             id: view.me.id,
             cluster: view.cluster,
@@ -87,6 +91,9 @@ impl Publisher {
             outgoing,
             learners,
             members: members.collect(),
+            metadata: view.membership().members().filter_map(metadata).collect(),
+            app_version,
+            app_versions,
             unreachable: peers.liveness.unreachable(&view),
             peers: view.core.peers,
             pending_bytes,
@@ -103,6 +110,7 @@ impl Publisher {
             *shown = status;
             modified
         });
+        self.shared.cluster_version.set(app_version.into());
     }
 
     /// An ordinary election is over before this speaks up.

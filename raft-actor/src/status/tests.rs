@@ -66,7 +66,7 @@ fn a_node_with_no_leader_says_what_it_waits_for() {
     let (empty, mut healing) = (blank(wiped(2)), Healing::default());
     assert!(reason(&follower(2).without_leader(), &healing).contains("the voters [1, 2, 3]"));
     assert!(reason(&empty, &healing).contains("waits to be added"));
-    healing.on_misaddressed(&empty, &sender(1), replica(2).incarnation);
+    healing.on_misaddressed(&empty, &sender(1), replica(2).incarnation, true);
     assert!(reason(&empty, &healing).contains("has no data, so it has no vote"));
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use bytes::Bytes;
 use raft_proto::{Address, ClusterId, Index, NodeId, PeerStatus, Role, Term};
 use serde::{Serialize, Serializer};
 use tokio::sync::watch;
@@ -47,6 +48,13 @@ pub struct Status {
     pub learners: Vec<NodeId>,
     /// The address of every member.
     pub members: BTreeMap<NodeId, Address>,
+    /// The [metadata](crate::Builder::metadata) of every member that has any.
+    #[serde(serialize_with = "values_as_text")]
+    pub metadata: BTreeMap<NodeId, Bytes>,
+    /// The cluster's [application version](crate::StateMachine::APP_VERSION).
+    pub app_version: u32,
+    /// The application version of every member that is known to have one above 0.
+    pub app_versions: BTreeMap<NodeId, u32>,
     /// On a leader, the progress of every other member.
     pub peers: BTreeMap<NodeId, PeerStatus>,
     /// The members that the leader does not hear from, or with no leader, that this node does not.
@@ -72,7 +80,16 @@ fn as_text<S: Serializer>(value: &Option<impl fmt::Display>, out: S) -> Result<S
     value.as_ref().map(ToString::to_string).serialize(out)
 }
 
+fn values_as_text<S: Serializer>(map: &BTreeMap<NodeId, Bytes>, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(map.iter().map(|(id, bytes)| (id, String::from_utf8_lossy(bytes))))
+}
+
 impl Status {
+    /// The [metadata](crate::Builder::metadata) of the leader, if one is known and has any.
+    pub fn leader_metadata(&self) -> Option<&[u8]> {
+        self.metadata.get(&self.leader?).map(|bytes| &bytes[..])
+    }
+
     /// Whether a watcher would see nothing new. An error has no `==`, so `Status` has none.
     pub(crate) fn same_as(&self, other: &Status) -> bool {
         fn parts(s: &Status) -> impl PartialEq {
@@ -81,7 +98,8 @@ impl Status {
             let sizes = (s.pending_bytes, s.cached_bytes, s.unapplied_bytes);
             let others =
                 (&s.voters, &s.outgoing, &s.learners, &s.members, &s.peers, &s.unreachable);
-            (who, log, sizes, others, &s.warnings, s.stopped.is_some())
+            let declared = (&s.metadata, s.app_version, &s.app_versions);
+            (who, log, sizes, others, declared, &s.warnings, s.stopped.is_some())
         }
         parts(self) == parts(other)
     }
@@ -104,6 +122,9 @@ impl Status {
             outgoing: Vec::new(),
             learners: Vec::new(),
             members: BTreeMap::new(),
+            metadata: BTreeMap::new(),
+            app_version: 0,
+            app_versions: BTreeMap::new(),
             peers: BTreeMap::new(),
             unreachable: Vec::new(),
             pending_bytes: 0,

@@ -45,6 +45,10 @@ pub enum Change {
     /// know that every member speaks the resulting [`Membership::version`]. Not a stable interface.
     #[doc(hidden)]
     SetAttribute(Option<NodeId>, u16, Bytes),
+    /// Lets a retired id be added again. The driver must add it as a new incarnation. Not a stable
+    /// interface.
+    #[doc(hidden)]
+    Readmit(NodeId),
 }
 
 impl Membership {
@@ -83,6 +87,13 @@ impl Membership {
             membership.voters.insert(replica.id);
         }
         Ok(membership)
+    }
+
+    /// The first membership that has the members and the attributes of this one.
+    pub(crate) fn as_founding(&self) -> Result<Membership, String> {
+        let addresses = self.members().map(|(_, member)| member.address.clone());
+        let first = Membership::founding(self.replicas().zip(addresses))?;
+        Ok(Membership { form: self.form, attributes: self.attributes.clone(), ..first })
     }
 
     fn apply(&mut self, change: &Change, before: &Membership) -> Result<(), String> {
@@ -125,6 +136,7 @@ impl Membership {
                     self.form = Form::WithAttributes;
                 }
             }
+            Change::Readmit(id) => drop(self.retired.remove(id)),
             Change::StayJoint => self.leave_by_hand = true,
             Change::LeaveJoint => return Err("the membership is not joint".into()),
         }

@@ -130,7 +130,7 @@ impl Membership {
         self.members.keys().copied().filter(|id| !self.is_voter(*id))
     }
 
-    /// The ids of removed nodes, which cannot be used again.
+    /// The ids of removed nodes, which [`Change::AddLearner`] refuses.
     pub fn retired(&self) -> &BTreeSet<NodeId> {
         &self.retired
     }

@@ -42,6 +42,12 @@ impl RawNode {
         self.log.commit()
     }
 
+    /// The end of the log, without the cost of a status. Not a stable interface.
+    #[doc(hidden)]
+    pub fn last_index(&self) -> Index {
+        self.log.last().index
+    }
+
     /// A full picture of the node.
     pub fn status(&self) -> Status {
         let leader = match &self.state {

@@ -31,8 +31,11 @@
 use std::sync::Arc;
 
 use super::{RawNode, State};
+use crate::outbox::Outbox;
 use crate::progress::Progress;
-use crate::{Address, Change, Entry, Index, Membership, Payload, Refusal, Replica};
+use crate::{
+    Address, Change, Entry, Incarnation, Index, Membership, Payload, Refusal, Replica, SnapshotMeta,
+};
 
 impl RawNode {
     /// Makes this empty node a founder of a cluster with these voters.
@@ -43,19 +46,56 @@ impl RawNode {
         &mut self,
         voters: impl IntoIterator<Item = (Replica, Address)>,
     ) -> Result<(), Refusal> {
-        if self.term.0 != 0 {
-            return Err(Refusal::Invalid("this node already belongs to a cluster".into()));
-        }
-        let membership = Membership::founding(voters).map_err(Refusal::Invalid)?;
-        if !membership.contains(self.me) {
-            return Err(Refusal::Invalid("the founders must include this node".into()));
-        }
+        self.found_as(&Membership::founding(voters).map_err(Refusal::Invalid)?)
+    }
+
+    /// Like [`found`](Self::found), with the members and the attributes of `first`. Not a stable
+    /// interface.
+    #[doc(hidden)]
+    pub fn found_as(&mut self, first: &Membership) -> Result<(), Refusal> {
+        let membership = first.as_founding().map_err(Refusal::Invalid)?;
+        self.check_founder(&membership)?;
         let id = Membership::FOUNDING;
         self.enter_term(id.term);
         self.log.push(Entry::membership(id, membership));
         self.commit_through(id.index);
         self.start_election_timer();
         Ok(())
+    }
+
+    /// Founds a cluster whose log begins with a snapshot, the data of which must be durable. Only
+    /// this node calls it, and the other voters are sent the snapshot. Not a stable interface.
+    #[doc(hidden)]
+    pub fn found_from(&mut self, snapshot: SnapshotMeta) -> Result<(), Refusal> {
+        self.check_founder(&snapshot.membership)?;
+        let last = snapshot.last;
+        self.enter_term(last.term);
+        self.replace_log(snapshot);
+        self.commit_through(last.index);
+        self.start_election_timer();
+        Ok(())
+    }
+
+    fn check_founder(&self, first: &Membership) -> Result<(), Refusal> {
+        if self.term.0 != 0 {
+            Err(Refusal::Invalid("this node already belongs to a cluster".into()))
+        } else if !first.contains(self.me) {
+            Err(Refusal::Invalid("the founders must include this node".into()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Has a node that was removed go on as a new incarnation, with the log that it has.
+    ///
+    /// No membership lists the new one, so it has no vote until it is added and promoted. The next
+    /// write must record it. Not a stable interface.
+    #[doc(hidden)]
+    pub fn reincarnate(&mut self, incarnation: Incarnation) {
+        self.me.incarnation = incarnation;
+        self.outbox = Outbox::new(self.me, self.term);
+        self.writing.dirty = true;
+        self.step_down();
     }
 
     /// Proposes a membership change on the leader, and returns the index of its entry.

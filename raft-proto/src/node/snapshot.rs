@@ -83,15 +83,19 @@ impl RawNode {
         let last = snapshot.last;
         // A log that holds the snapshot's last entry is kept: what follows may be acknowledged.
         if last.index > self.log.commit() && !self.log.terms.holds(last) {
-            self.log.reset(snapshot.clone());
-            self.writing.dirty = true;
-            self.applying.queued = last.index;
-            self.ready.committed.clear();
-            // The driver will never see those entries, so it cannot report them applied.
-            self.applying.unapplied.forget_after(self.applying.returned.last.index);
-            self.ready.restore = Some(snapshot);
+            self.replace_log(snapshot);
         }
         self.commit_through(last.index);
         self.acknowledge(leader, self.log.commit());
+    }
+
+    pub(super) fn replace_log(&mut self, snapshot: SnapshotMeta) {
+        self.log.reset(snapshot.clone());
+        self.writing.dirty = true;
+        self.applying.queued = snapshot.last.index;
+        self.ready.committed.clear();
+        // The driver will never see those entries, so it cannot report them applied.
+        self.applying.unapplied.forget_after(self.applying.returned.last.index);
+        self.ready.restore = Some(snapshot);
     }
 }

@@ -24,7 +24,9 @@ fn hearing_wiped_3(view: &mut View) -> Healing {
 #[test]
 fn only_an_empty_node_offers_to_replace_the_incarnation_that_is_looked_for() {
     let old = replica(3).incarnation;
-    let answer = |view: &View, from: &Sender| Healing::default().on_misaddressed(view, from, old);
+    let answer = |view: &View, from: &Sender| {
+        Healing::default().on_misaddressed(view, from, old, view.is_blank())
+    };
     assert_eq!(answer(&blank(wiped(3)), &sender(1)), Some(Control::Wiped(old)));
     assert_eq!(answer(&View { me: wiped(3), ..follower(3) }, &sender(1)), None);
     assert_eq!(answer(&blank(wiped(3)), &Sender { cluster: None, ..sender(1) }), None);

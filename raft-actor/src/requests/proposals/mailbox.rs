@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use raft_proto::NodeId;
+use raft_proto::{NodeId, Term};
 use tokio::sync::oneshot;
 
 use super::line::{Line, QueuedItem};
@@ -47,7 +47,7 @@ struct Open<O> {
     /// The cost of every unanswered caller that has been let in, here or taken.
     pending: usize,
     growing: Gathered<O>,
-    line: Line<Reply<O>>,
+    line: Line<(Reply<O>, Option<Term>)>,
     closed: Option<Cause>,
     full: VecDeque<Gathered<O>>,
     next_number: u64,
@@ -60,6 +60,7 @@ struct Open<O> {
 struct Gathered<O> {
     bytes: Vec<u8>,
     replies: Vec<Reply<O>>,
+    term: Option<Term>,
     since: Option<Duration>,
 }
 
@@ -72,6 +73,8 @@ struct Callers<O> {
 pub(crate) struct Bundle {
     pub(crate) number: u64,
     pub(crate) payload: Bytes,
+    /// If set, it may be appended only while this node leads that term.
+    pub(crate) term: Option<Term>,
     /// When the first of its callers began to wait in line, if one did.
     pub(crate) since: Option<Duration>,
 }
@@ -86,7 +89,7 @@ pub(crate) struct Ticket<O> {
 
 impl<O> Default for Gathered<O> {
     fn default() -> Gathered<O> {
-        Gathered { bytes: Vec::new(), replies: Vec::new(), since: None }
+        Gathered { bytes: Vec::new(), replies: Vec::new(), term: None, since: None }
     }
 }
 
@@ -117,20 +120,21 @@ impl<O> ProposalMailbox<O> {
         self.overloaded.load(Relaxed)
     }
 
-    /// Adds `item` to the next bundle, or if there is no room, to the line.
+    /// Adds `item` to the next bundle, or if there is no room, to the line. It shares a bundle only
+    /// with items that are bound to the same `term`.
     #[inline]
-    pub(crate) fn submit(&self, item: Item<'_>) -> Result<Ticket<O>, Cause> {
+    pub(crate) fn submit(&self, item: Item<'_>, term: Option<Term>) -> Result<Ticket<O>, Cause> {
         let (reply, answer) = oneshot::channel();
         let mut open = lock(&self.open.0);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
         }
         if !open.line.is_empty() || !self.has_room(open.pending, item.size()) {
-            let queued = open.line.join(item, reply);
+            let queued = open.line.join(item, (reply, term));
             self.note_line(&open);
             return Ok(Ticket { answer, _queued: Some(queued.ok_or(Cause::Overloaded)?) });
         }
-        let is_first = self.admit(&mut open, item.size(), reply);
+        let is_first = self.admit(&mut open, item.size(), reply, term);
         item.put(&mut open.growing.bytes);
         drop(open);
         if is_first {
@@ -148,14 +152,16 @@ impl<O> ProposalMailbox<O> {
     /// Counts a caller into the growing bundle, which must be given its `size` bytes next. Returns
     /// whether it is the first there.
     #[inline]
-    fn admit(&self, open: &mut Open<O>, size: usize, reply: Reply<O>) -> bool {
+    fn admit(&self, open: &mut Open<O>, size: usize, reply: Reply<O>, term: Option<Term>) -> bool {
         let most = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
-        let is_first = open.growing.replies.is_empty() || open.growing.bytes.len() + size > most;
+        let is_first = open.growing.replies.is_empty()
+            || open.growing.bytes.len() + size > most
+            || open.growing.term != term;
         if is_first {
             let mut bytes = Vec::with_capacity(open.last_size.0.min(most).max(HEADER_BYTES + size));
             bytes.resize(HEADER_BYTES, 0);
-            let next =
-                Gathered { bytes, replies: Vec::with_capacity(open.last_size.1), since: None };
+            let replies = Vec::with_capacity(open.last_size.1);
+            let next = Gathered { bytes, replies, term, since: None };
             let before = mem::replace(&mut open.growing, next);
             open.full.extend(Some(before).filter(|before| !before.replies.is_empty()));
         }
@@ -167,10 +173,10 @@ impl<O> ProposalMailbox<O> {
     /// Lets in those who wait, in order, for as long as there is room.
     fn advance_line(&self, open: &mut Open<O>) {
         let mut any = false;
-        while let Some((item, reply, since)) =
+        while let Some((item, (reply, term), since)) =
             open.line.pop_if(|size| self.has_room(open.pending, size))
         {
-            any |= self.admit(open, item.len(), reply);
+            any |= self.admit(open, item.len(), reply, term);
             open.growing.bytes.extend_from_slice(&item);
             open.growing.since = open.growing.since.or(since);
         }
@@ -204,7 +210,7 @@ impl<O> ProposalMailbox<O> {
         let late = open.line.expire(cutoff, now);
         self.advance_line(&mut open);
         drop(open);
-        for reply in late {
+        for (reply, _) in late {
             let _ = reply.send(Err(Error::NotApplied(cause.clone()).into()));
         }
     }
@@ -212,7 +218,7 @@ impl<O> ProposalMailbox<O> {
     fn header(&self, open: &mut Open<O>, items: usize, digest_for: Option<NodeId>) -> Header {
         open.next_number += 1;
         let id = BundleId { run: self.shared.run, number: open.next_number };
-        Header { id, encoding: self.encoding, items: items as u32, digest_for }
+        Header { id, encoding: self.encoding, items: items as u32, digest_for, stamp: None }
     }
 }
 
@@ -244,20 +250,20 @@ impl<O: Send> ProposalSource for ProposalMailbox<O> {
             return None;
         }
         let oldest = open.full.pop_front();
-        let Gathered { bytes, replies, since } =
+        let Gathered { bytes, replies, term, since } =
             oldest.unwrap_or_else(|| mem::take(&mut open.growing));
         open.last_size = (bytes.len(), present);
         let header = self.header(&mut open, present, None);
         drop(open);
         let cost = bytes.len() - HEADER_BYTES + present * CALLER_BYTES;
         lock(&self.taken).insert(header.id.number, Callers { replies, cost });
-        Some(Bundle { number: header.id.number, payload: header.finish(bytes), since })
+        Some(Bundle { number: header.id.number, payload: header.finish(bytes), term, since })
     }
 
     fn empty(&self, digest_for: Option<NodeId>) -> Bundle {
         let header = self.header(&mut lock(&self.open.0), 0, digest_for);
         let payload = header.finish(vec![0; HEADER_BYTES]);
-        Bundle { number: header.id.number, payload, since: None }
+        Bundle { number: header.id.number, payload, term: None, since: None }
     }
 
     fn fail(&self, bundle: u64, error: &Error) {

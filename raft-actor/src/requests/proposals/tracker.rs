@@ -7,6 +7,9 @@
 //! (§6.3). The core appends it at most once, and only in the term that it was sent in. So when an
 //! entry of a later term commits and the bundle has not, it is lost for certain, and is sent again.
 //!
+//! A bundle that is *bound* to a term is never sent in another. Where it would be, its callers are
+//! told that it was not applied.
+//!
 //! A snapshot skips entries, so it can *hide* what became of a bundle. A hidden bundle is never sent
 //! again, and its callers are told that the outcome is unknown. To make that rare, a node that has
 //! just started or has been out of touch sends nothing until it has caught up.
@@ -107,6 +110,16 @@ impl Proposals {
         let number = bundle.number;
         self.push(bundle, now);
         number
+    }
+
+    /// Fails the unsent bundles that are bound to any term but the one that this node `leads`. Call
+    /// it before `next_unsent`.
+    pub(crate) fn drop_other_terms(&mut self, leads: impl Fn() -> Option<Term>) {
+        self.unsent.retain(|Pending { bundle, .. }| {
+            let Some(term) = bundle.term.filter(|term| leads() != Some(*term)) else { return true };
+            self.mailbox.fail(bundle.number, &Error::NotApplied(Cause::TermEnded(term)));
+            false
+        });
     }
 
     /// What to propose next, on a node whose applier has been given the log through `handed`. Then

@@ -26,7 +26,7 @@ impl Proposer {
     }
 
     fn submit(&self) -> Ticket<()> {
-        self.mailbox.submit(Item::Command { session: None, encoded: b"x" }).unwrap()
+        self.mailbox.submit(Item::Command { session: None, encoded: b"x" }, None).unwrap()
     }
 
     fn take(&mut self, writing: bool) -> bool {

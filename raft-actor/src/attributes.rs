@@ -1,0 +1,32 @@
+//! What a membership records for the application: versions, and members' metadata.
+//!
+//! The core keeps these as attributes, which are bytes under a key. A version of 0 and empty
+//! metadata are not recorded, so a cluster that uses neither has no attributes.
+
+use bytes::Bytes;
+use raft_proto::{Change, Membership, NodeId};
+
+/// The largest membership must still fit in a `Welcome`.
+pub(crate) const MAX_METADATA_BYTES: usize = 256;
+
+const APP_VERSION: u16 = 1;
+const METADATA: u16 = 2;
+
+/// The application version of a member, or with no `owner`, of the cluster.
+pub(crate) fn app_version(membership: &Membership, owner: Option<NodeId>) -> u32 {
+    let bytes = membership.attribute(owner, APP_VERSION).and_then(|bytes| bytes.first_chunk());
+    bytes.map_or(0, |bytes| u32::from_le_bytes(*bytes))
+}
+
+pub(crate) fn set_app_version(owner: Option<NodeId>, version: u32) -> Change {
+    let bytes = (version > 0).then(|| Bytes::copy_from_slice(&version.to_le_bytes()));
+    Change::SetAttribute(owner, APP_VERSION, bytes.unwrap_or_default())
+}
+
+pub(crate) fn metadata(membership: &Membership, id: NodeId) -> Option<&Bytes> {
+    membership.attribute(Some(id), METADATA)
+}
+
+pub(crate) fn set_metadata(id: NodeId, metadata: Bytes) -> Change {
+    Change::SetAttribute(Some(id), METADATA, metadata)
+}

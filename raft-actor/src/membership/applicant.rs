@@ -1,0 +1,167 @@
+//! Whether this node is out of its cluster, and if `join` is on, how it asks to come in.
+//!
+//! An *applicant* is an incarnation that has never been a member. It greets the founders, and sends
+//! `Join` to each node of the cluster that answers. Those refer it to the leader, whose side is in
+//! `intake`. It asks until a leader sends it the log.
+//!
+//! A node that is told that it is out stops. But with `join` on, one that finds this out as it starts
+//! was started in order to return. It draws a new incarnation, keeps its log, and applies.
+//!
+//! # Why it is safe
+//!
+//! - An incarnation that has been a member never applies, so once it is out, it is out for good.
+//! - An id can return, so a member whose membership is old may wrongly call it retired. The node
+//!   believes `Removed` only if that membership is no older than one which is known to list it.
+//! - A voter's own membership lists it. So a node that knows of no such membership has no vote to
+//!   lose by drawing a new incarnation.
+//! - The new incarnation is an ordinary learner. The log that it keeps is checked against the
+//!   leader's, like any follower's.
+
+use std::time::Duration;
+
+use raft_proto::{Address, Index, NodeId};
+
+use crate::control::Note;
+use crate::peers::{AddressList, Sender};
+use crate::view::View;
+
+#[derive(Default)]
+pub(crate) struct Applicant {
+    /// `Config::join`.
+    enabled: bool,
+    /// The founders that the application gave, if `join` is on.
+    founders: AddressList,
+    /// A node of the cluster that need not be a founder: its leader, or one that has greeted.
+    contact: Option<(NodeId, Address)>,
+    /// The latest epoch of a node that has sent this incarnation a leader's message.
+    served_at: Option<Index>,
+    /// This run has led, or has followed a leader.
+    has_served: bool,
+    /// This incarnation was drawn in this run, for a directory that has data.
+    renewed: bool,
+    /// A member has said that this id is retired.
+    was_removed: bool,
+    refusal: Option<(String, Duration)>,
+    call_at: Duration,
+}
+
+/// What a node does on being told that it is out.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Dismissal {
+    Ignore,
+    Stop,
+    /// Draw a new incarnation.
+    Renew,
+}
+
+impl Applicant {
+    pub(crate) fn new(enabled: bool, founders: &AddressList) -> Applicant {
+        let founders = if enabled { founders.clone() } else { AddressList::new() };
+        Applicant { enabled, founders, ..Applicant::default() }
+    }
+
+    pub(crate) fn on_leader_known(&mut self) {
+        self.has_served = true;
+    }
+
+    /// A leader whose membership is at `epoch` has sent this incarnation a message.
+    pub(crate) fn on_leader_heard(&mut self, epoch: Index) {
+        (self.served_at, self.has_served) = (self.served_at.max(Some(epoch)), true);
+    }
+
+    /// Whether this incarnation is known never to have been a member.
+    pub(crate) fn is_new(&self, view: &View) -> bool {
+        view.is_blank()
+            || (self.renewed && !self.has_served && view.stored.identity.replica == view.me)
+    }
+
+    fn applies(&self, view: &View) -> bool {
+        self.enabled && self.is_new(view)
+    }
+
+    /// A member whose membership is at `epoch` says that this node was removed, or was replaced.
+    pub(crate) fn on_dismissed(&mut self, view: &View, epoch: Index) -> Dismissal {
+        let listed_at = view.membership().contains(view.me).then(|| view.epoch());
+        if Some(epoch) < self.served_at.max(listed_at) {
+            return Dismissal::Ignore;
+        }
+        if !self.enabled || self.has_served {
+            return Dismissal::Stop;
+        }
+        self.was_removed = true;
+        if self.renews(view) { Dismissal::Renew } else { Dismissal::Ignore }
+    }
+
+    /// The cluster looks for another incarnation here. Returns whether to draw a new one, which can
+    /// be healed. No one tells a node that it was replaced unless it believes itself a member.
+    pub(crate) fn on_misaddressed(&mut self, view: &View) -> bool {
+        self.enabled
+            && !self.has_served
+            && !view.membership().contains(view.me)
+            && self.renews(view)
+    }
+
+    /// Once in a run is enough, and an empty node is new already.
+    fn renews(&mut self, view: &View) -> bool {
+        !view.is_blank() && !std::mem::replace(&mut self.renewed, true)
+    }
+
+    /// What to send to a node that has answered a greeting.
+    pub(crate) fn on_answer(&self, view: &View, sender: &Sender) -> Option<Note> {
+        let is_member = sender.cluster.is_some() && sender.epoch > Index(0);
+        (is_member && self.applies(view)).then_some(Note::Join { epoch: sender.epoch })
+    }
+
+    /// Node `id` of the cluster is at `address`. Returns whether that is news, so to greet it there.
+    pub(crate) fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) -> bool {
+        let contact = Some((id, address.clone()));
+        self.applies(view)
+            && address.as_str().len() <= Address::MAX_LEN
+            && std::mem::replace(&mut self.contact, contact.clone()) != contact
+    }
+
+    /// Whom to greet, besides the founders and the members.
+    pub(crate) fn contact(&self, view: &View) -> Option<(NodeId, Address)> {
+        self.contact.clone().filter(|_| self.applies(view))
+    }
+
+    pub(crate) fn on_refused(&mut self, view: &View, reason: String) {
+        self.refusal = Some((reason, view.now + view.timing.election * 2));
+    }
+
+    /// The founders whose addresses are still of use. A member knows better where it is itself.
+    pub(crate) fn founders(&self, me: NodeId, is_member: bool) -> AddressList {
+        let mut founders = self.founders.clone();
+        founders.retain(|id, _| *id != me || !is_member);
+        founders
+    }
+
+    /// On a leader, the founders to greet now: those that have left. If they came back empty and
+    /// heard no one, they would found a second cluster.
+    pub(crate) fn calls_due(&mut self, view: &View) -> Vec<(NodeId, Address)> {
+        if !view.is_leader() || view.now < self.call_at {
+            return Vec::new();
+        }
+        self.call_at = view.now + view.timing.greeting;
+        let absent =
+            self.founders.iter().filter(|(id, _)| view.membership().member(**id).is_none());
+        absent.map(|(id, address)| (*id, address.clone())).collect()
+    }
+
+    /// What the node waits for, if it is to be taken in.
+    pub(crate) fn explain(&self, view: &View, own: &Address) -> Option<String> {
+        let refusal = self.refusal.as_ref().filter(|(_, until)| view.now < *until);
+        let is_outsider = !self.founders.is_empty() && !self.founders.contains_key(&view.me.id);
+        match refusal {
+            _ if !self.applies(view) => None,
+            Some((reason, _)) => Some(format!("this node asks to join, and is refused: {reason}")),
+            None if is_outsider || self.was_removed => Some(format!(
+                "this node asks to join; one of the founders {:?} must be running, and the \
+                 cluster must have a leader that reaches this node at {}",
+                Vec::from_iter(self.founders.keys()),
+                self.founders.get(&view.me.id).unwrap_or(own)
+            )),
+            None => None,
+        }
+    }
+}

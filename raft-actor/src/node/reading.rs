@@ -1,0 +1,202 @@
+//! Reads: waiting until the state is fresh enough, and then looking at it once or again and again.
+
+use std::panic::resume_unwind;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use raft_proto::Confirm;
+use tokio::sync::RwLockReadGuard;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::refuse;
+use crate::apply::Guarded;
+use crate::{Cause, Error, Node, StateMachine, StateWatch};
+
+/// More wait their turn, so that reads cannot take all of the runtime's blocking threads.
+pub(crate) const MAX_BLOCKING_READS: usize = 16;
+
+/// What a read is sure to see.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Consistency {
+    /// Every write acknowledged before the read began. The leader confirms this with a quorum.
+    #[default]
+    Linearizable,
+    /// The same, without the round trip while the leader holds a lease, provided that clocks keep
+    /// within `clock_drift` of each other's rate. Without `lease_reads` it is `Linearizable`.
+    Lease,
+    /// Whatever this node has applied, however old. It needs no quorum.
+    Stale,
+}
+
+/// # Reading
+impl<S: StateMachine> Node<S> {
+    /// Runs `query` on a state that includes every write acknowledged before this call.
+    ///
+    /// `query` runs on the caller's task, and applying waits for it, so keep it short. It cannot
+    /// return a borrow: clone what you need. If it panics, the node carries on.
+    ///
+    /// Dropping the future has no effect. Every error is [`Error::NotApplied`].
+    pub async fn read<R>(&self, query: impl FnOnce(&S) -> R) -> Result<R, Error> {
+        self.read_with(Consistency::Linearizable, query).await
+    }
+
+    /// Like [`read`](Self::read), with a choice of what it is sure to see. Dropping the future has no
+    /// effect.
+    pub async fn read_with<R>(
+        &self,
+        consistency: Consistency,
+        query: impl FnOnce(&S) -> R,
+    ) -> Result<R, Error> {
+        let time_left = self.freshen(consistency).await?;
+        Ok(query(&self.hold_state(time_left).await?.machine))
+    }
+
+    /// Like [`read_with`](Self::read_with), for a `query` that blocks, as one to SQLite does. It runs
+    /// on tokio's blocking pool.
+    ///
+    /// Applying waits for the query. At [`request_timeout`](crate::Config::request_timeout) the call
+    /// fails, though nothing can stop the query itself. For long queries, use
+    /// [`read_barrier`](Self::read_barrier). Dropping the future does not stop it either.
+    pub async fn read_blocking<R: Send + 'static>(
+        &self,
+        consistency: Consistency,
+        query: impl FnOnce(&S) -> R + Send + 'static,
+    ) -> Result<R, Error> {
+        let time_left = self.freshen(consistency).await?;
+        let deadline = Instant::now() + time_left;
+        let turn = async {
+            let permit = self.0.blocking_reads.clone().acquire_owned().await;
+            (permit, self.0.state.clone().read_owned().await)
+        };
+        let (permit, state) = timeout_at(deadline, turn).await.map_err(|_| overloaded())?;
+        let job = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            state.as_ref().map(|held| query(&held.machine))
+        });
+        match timeout_at(deadline, job).await.map_err(|_| too_slow())? {
+            Ok(Some(result)) => Ok(result),
+            Err(error) if error.is_panic() => resume_unwind(error.into_panic()),
+            Ok(None) | Err(_) => Err(Error::NotApplied(self.0.shared.stopped_cause())),
+        }
+    }
+
+    /// Like [`read_with`](Self::read_with), for a `query` that awaits.
+    ///
+    /// Applying waits for the query, so it must not wait for a proposal or another read. At
+    /// [`request_timeout`](crate::Config::request_timeout) it is dropped, and the call fails.
+    /// Dropping the future drops the query.
+    pub async fn read_async<R>(
+        &self,
+        consistency: Consistency,
+        query: impl AsyncFnOnce(&S) -> R,
+    ) -> Result<R, Error> {
+        let time_left = self.freshen(consistency).await?;
+        let deadline = Instant::now() + time_left;
+        let state = self.hold_state(time_left).await?;
+        timeout_at(deadline, query(&state.machine)).await.map_err(|_| too_slow())
+    }
+
+    /// Waits until the state is as fresh as a read with this `consistency` would find it.
+    ///
+    /// It is for a state machine whose store you can read by yourself, as through a second database
+    /// connection. Applying does not wait for such a read, so the store must isolate it from an
+    /// `apply` or a `restore` that is under way. Dropping the future has no effect.
+    pub async fn read_barrier(&self, consistency: Consistency) -> Result<(), Error> {
+        self.freshen(consistency).await.map(drop)
+    }
+
+    /// Follows a part of the state. The first [`Update`](crate::Update) is its value as a
+    /// [`read`](Self::read) finds it, and another comes each time that the value changes here.
+    ///
+    /// The node runs `projection` as it applies, so keep it short. It does so after each command of a
+    /// [`Replicated`](crate::Replicated) type, and after each batch of a full state machine. Where
+    /// values may have gone unseen, the next update says so: within such a batch, after a snapshot,
+    /// when projections are slow, and when 256 updates are waiting. A snapshot always gives an
+    /// update, and the latest value is never lost.
+    ///
+    /// A node takes 65,536 watches. Dropping the future has no effect.
+    pub async fn watch_state<T: Clone + PartialEq + Send + 'static>(
+        &self,
+        projection: impl FnMut(&S) -> T + Send + 'static,
+    ) -> Result<StateWatch<T>, Error> {
+        let time_left = self.freshen(Consistency::Linearizable).await?;
+        let state = self.hold_state(time_left).await?;
+        state.watchers.add(&state.machine, projection).map_err(Error::NotApplied)
+    }
+
+    /// Waits until `condition` holds, which may be at once. It is tried whenever a projection of
+    /// [`watch_state`](Self::watch_state) would be. By the time that this returns, later commands may
+    /// have changed the state again.
+    ///
+    /// It fails if its first read does, or if the node stops. Beyond that it has no deadline, so
+    /// wrap it in a timeout if you need one. Dropping the future has no effect.
+    pub async fn wait_until(
+        &self,
+        condition: impl FnMut(&S) -> bool + Send + 'static,
+    ) -> Result<(), Error> {
+        let mut watch = self.watch_state(condition).await?;
+        loop {
+            tokio::select! {
+                biased;
+                Some(update) = watch.next() => if update.value {
+                    return Ok(());
+                },
+                _ = self.0.shared.ended.wait() => {
+                    return Err(Error::NotApplied(self.0.shared.stopped_cause()));
+                }
+            }
+        }
+    }
+
+    /// Waits until the state is fresh enough, and returns what is left of the deadline.
+    #[inline]
+    async fn freshen(&self, consistency: Consistency) -> Result<Duration, Error> {
+        let confirm = match consistency {
+            Consistency::Linearizable => Confirm::Quorum,
+            Consistency::Lease => Confirm::Lease,
+            Consistency::Stale if self.0.shared.outlived.load(Ordering::Acquire) => {
+                let reason = "this node's state has outlived its log, and is yet to be replaced";
+                return refuse(Cause::Unavailable(reason.into())).await;
+            }
+            Consistency::Stale => return Ok(self.0.shared.config.request_timeout),
+        };
+        self.catch_up(confirm).await
+    }
+
+    /// Keeps the applier from changing the state, until the guard is dropped.
+    #[inline]
+    async fn hold_state(
+        &self,
+        time_left: Duration,
+    ) -> Result<RwLockReadGuard<'_, Guarded<S>>, Error> {
+        let state = match self.0.state.try_read() {
+            Ok(state) => state,
+            Err(_) => {
+                Box::pin(timeout(time_left, self.0.state.read())).await.map_err(|_| overloaded())?
+            }
+        };
+        RwLockReadGuard::try_map(state, Option::as_deref)
+            .map_err(|_| Error::NotApplied(self.0.shared.stopped_cause()))
+    }
+
+    /// Waits until this node has applied everything that was committed before the call, and
+    /// returns what is left of the deadline.
+    pub(super) async fn catch_up(&self, confirm: Confirm) -> Result<Duration, Error> {
+        let shared = &self.0.shared;
+        match shared.reads.join(confirm, &shared.wakeup) {
+            Ok(group) => group.wait().await.clone().map_err(Error::NotApplied),
+            Err(cause) => refuse(cause).await,
+        }
+    }
+}
+
+fn overloaded() -> Error {
+    Error::NotApplied(Cause::Overloaded)
+}
+
+fn too_slow() -> Error {
+    let reason = "the query outlasted `request_timeout`, and holds up applying; shorten it, or read \
+                  your own store after `read_barrier`";
+    Error::NotApplied(Cause::Unavailable(reason.into()))
+}
