@@ -41,9 +41,12 @@ pub(super) struct Flags {
     /// Where to listen for clients
     #[arg(long, value_name = "HOST:PORT", value_parser = to_listen_on)]
     pub(super) http: String,
-    /// The founders, this node included. Without them, an empty node waits to be added
+    /// The founders. Without them, an empty node waits to be added
     #[arg(long, value_name = "1=HOST:PORT,2=...", value_parser = parse_peers)]
     pub(super) peers: Option<Peers>,
+    /// Ask --peers to be made a voter, if not a member, and take in others that ask. Set it on every node
+    #[arg(long)]
+    join: bool,
     /// Never found a cluster, even with --peers. An empty node waits for its cluster to take it back
     #[arg(long)]
     never_found: bool,
@@ -143,9 +146,10 @@ impl Flags {
     /// Finds the mistakes that no one flag shows.
     fn check(&self) -> Result<(), String> {
         let (id, peers) = (self.id, self.peers.as_deref().unwrap_or_default());
-        if !peers.is_empty() && peers.iter().all(|(peer, _)| peer.0 != id) {
+        if !self.join && !peers.is_empty() && peers.iter().all(|(peer, _)| peer.0 != id) {
             return Err(format!(
-                "node {id} is not among the founders; to join a running cluster, leave --peers out"
+                "node {id} is not among the founders; to join a running cluster, give every node \
+                 --join, or leave --peers out and have a member add this one"
             ));
         }
         if peers.len() > Membership::MAX_MEMBERS {
@@ -164,6 +168,7 @@ impl Flags {
         config.snapshot_after_commands = self.snapshot_every;
         config.digest_interval = self.digest_every_secs.map(Duration::from_secs);
         config.never_found = self.never_found;
+        config.join = self.join;
         config.self_heal = !self.no_self_heal;
     }
 

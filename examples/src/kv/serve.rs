@@ -1,4 +1,4 @@
-//! Runs one node until it is told to stop, is removed, or fails.
+//! Runs one node until it is told to stop, leaves, is removed, or fails.
 
 use std::pin::pin;
 use std::time::Duration;

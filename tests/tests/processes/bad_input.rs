@@ -37,7 +37,7 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
         (format!("{usual} --digest-every-secs 99999999999"), &["digest", "a year"]),
         (format!("{usual} --advertise nowhere"), &["--advertise", "no port"]),
         (format!("{usual} --advertise {ANY}"), &["--advertise", "port 0"]),
-        (format!("{usual} --peers 2={taken}"), &["not among the founders"]),
+        (format!("{usual} --peers 2={taken}"), &["not among the founders", "--join"]),
         (format!("{usual} --peers 1={taken},1=localhost:1"), &["twice"]),
         (format!("{usual} --peers 1={taken},2={taken}"), &["same address"]),
         (format!("{usual} --peers {taken}"), &["--peers", "no id"]),

@@ -10,6 +10,8 @@ mod harness;
 mod healing;
 mod health;
 mod identity;
+mod joining;
+mod leaving;
 mod membership;
 mod metrics;
 mod output;

@@ -1,4 +1,4 @@
-//! Nodes that join, leave and move.
+//! Nodes that an operator adds, removes and moves.
 
 use serde_json::json;
 
@@ -84,10 +84,7 @@ fn a_second_process_with_a_live_id_displaces_no_one() {
     let mut command = cluster.stray(2, &cluster.path("twin"), &address, &http.address.to_string());
     let _process = Process::spawn(command.args(["--peers", &cluster.peers()]));
     let load = Load::start(cluster.clients());
-    let hint = format!("this very process at {}", cluster.address(2));
-    wait_until("the twin to say why it waits", || {
-        twin.status()["waiting"].as_str().is_some_and(|reason| reason.contains(&hint))
-    });
+    twin.waits_because(&format!("this very process at {}", cluster.address(2)));
     cluster.node(1).send("PUT /members/2", &address).fails(503, "still running");
     load.finish().assert_none_failed();
 

@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
 use rustls::{ClientConnection, StreamOwned};
+use serde_json::json;
 
 use crate::harness::{
     Authority, Cluster, Identity, Load, Lost, PATIENCE, Process, wait_until, wire,
@@ -19,6 +20,15 @@ fn install(cluster: &Cluster, id: u64, identity: &Identity) {
     replace_file(cluster, &format!("{id}.pem"), &identity.pem());
 }
 
+/// Has a node start with this certificate.
+fn certify(cluster: &mut Cluster, id: u64, identity: &Identity) {
+    install(cluster, id, identity);
+    let [own, ca] = [&format!("{id}.pem"), "ca.pem"].map(|name| cluster.path(name));
+    let [own, ca] = [&own, &ca].map(|path| path.to_str().unwrap());
+    let flags = ["--tls-cert", own, "--tls-key", own, "--tls-ca", ca];
+    cluster.nodes.get_mut(&id).unwrap().flags = flags.map(String::from).into();
+}
+
 fn plan(authority: &Authority) -> Cluster {
     plan_with(authority, Cluster::STEADY)
 }
@@ -26,24 +36,23 @@ fn plan(authority: &Authority) -> Cluster {
 pub(crate) fn plan_with(authority: &Authority, flags: &str) -> Cluster {
     let mut cluster = Cluster::plan(3, &[flags]);
     replace_file(&cluster, "ca.pem", &authority.pem());
-    for id in [1, 2, 3] {
-        install(&cluster, id, &authority.issue(&format!("node-{id}.raft")));
-        let [own, ca] = [&format!("{id}.pem"), "ca.pem"].map(|name| cluster.path(name));
-        let [own, ca] = [&own, &ca].map(|path| path.to_str().unwrap());
-        let flags = ["--tls-cert", own, "--tls-key", own, "--tls-ca", ca];
-        cluster.nodes.get_mut(&id).unwrap().flags = flags.map(String::from).into();
-    }
+    (1..=3).for_each(|id| certify(&mut cluster, id, &authority.issue(&format!("node-{id}.raft"))));
     cluster.tls = Some(authority.client(Some(&authority.issue("client"))));
     cluster
 }
 
-/// Dials node 1 as node 3, and returns its answer.
-fn greet(cluster: &Cluster, trust: &Authority, identity: Option<&Identity>) -> io::Result<String> {
+/// Dials node 1 as node `id`, and returns its answer.
+fn greet(
+    cluster: &Cluster,
+    id: u64,
+    trust: &Authority,
+    identity: Option<&Identity>,
+) -> io::Result<String> {
     let tcp = TcpStream::connect(cluster.address(1))?;
     tcp.set_read_timeout(Some(PATIENCE))?;
     let tls = ClientConnection::new(trust.client(identity), "node-1.raft".try_into().unwrap());
     let mut stream = StreamOwned::new(tls.unwrap(), tcp);
-    stream.write_all(&wire::hello(1, 3, 1))?;
+    stream.write_all(&wire::hello(1, id, 1))?;
     let mut answer = [0; 1024];
     let length = stream.read(&mut answer)?;
     Ok(String::from_utf8_lossy(&answer[..length]).into_owned())
@@ -64,16 +73,16 @@ fn wrong_certificates_are_refused_and_the_cluster_does_not_notice() {
         (Some(&foreign), "UnknownCA"),
         (Some(&expired), "CertificateExpired"),
     ] {
-        let refusal = greet(&cluster, &ours, identity).unwrap_err().to_string();
+        let refusal = greet(&cluster, 3, &ours, identity).unwrap_err().to_string();
         assert!(refusal.contains(alert), "{refusal}");
         let mut client = cluster.node(1);
         client.tls = Some(ours.client(identity));
         let outcome = client.try_send("PUT /kv/intruder", "");
         assert!(matches!(outcome, Err(Lost::AfterSending(_))), "{outcome:?}");
     }
-    let answer = greet(&cluster, &ours, Some(&ours.issue("node-2.raft"))).unwrap();
+    let answer = greet(&cluster, 3, &ours, Some(&ours.issue("node-2.raft"))).unwrap();
     assert!(answer.contains("not for this node id"), "{answer}");
-    let answer = greet(&cluster, &ours, Some(&ours.issue("node-3.raft"))).unwrap();
+    let answer = greet(&cluster, 3, &ours, Some(&ours.issue("node-3.raft"))).unwrap();
     assert!(answer.starts_with("RAFTACTR") && !answer.contains("certificate"), "{answer}");
 
     let mut plain = cluster.node(1);
@@ -99,6 +108,37 @@ fn a_node_does_not_start_with_a_certificate_that_its_peers_would_refuse() {
         install(&cluster, 1, &identity);
         Process::spawn(&mut cluster.command(1)).assert_refused(&["1.pem", words]);
     }
+}
+
+#[test]
+fn a_node_joins_only_with_a_certificate_for_its_id() {
+    let (ours, other) = (Authority::new("ours"), Authority::new("other"));
+    let mut cluster = plan_with(&ours, &format!("{} --join", Cluster::BRISK));
+    cluster.found();
+    cluster.allot(4);
+
+    // It does not start with another's certificate, and the cluster would not hear it if it did.
+    let of_another_id = ours.issue("node-5.raft");
+    certify(&mut cluster, 4, &of_another_id);
+    Process::spawn(&mut cluster.command(4)).assert_refused(&["4.pem", "node-4.raft"]);
+    let answer = greet(&cluster, 4, &ours, Some(&of_another_id)).unwrap();
+    assert!(answer.contains("not for this node id"), "{answer}");
+
+    replace_file(&cluster, "both.pem", &(ours.pem() + &other.pem()));
+    install(&cluster, 4, &other.issue("node-4.raft"));
+    let both = cluster.path("both.pem").to_str().unwrap().to_owned();
+    *cluster.nodes.get_mut(&4).unwrap().flags.last_mut().unwrap() = both;
+    cluster.start(4);
+    cluster.process(4).wait_to_say("certificate");
+    cluster.stop(4);
+    assert_eq!(cluster.node(1).status()["members"]["4"], json!(null));
+
+    certify(&mut cluster, 4, &ours.issue("node-4.raft"));
+    cluster.start(4);
+    cluster.wait_for_voters(&[1, 2, 3, 4]);
+    cluster.node(4).insist("POST /leave", "").is(204);
+    cluster.exits(4, 0);
+    cluster.wait_for_voters(&[1, 2, 3]);
 }
 
 #[test]

@@ -59,6 +59,14 @@ pub(super) async fn remove_member(node: &Node<Store>, head: &Parts, id: &str) ->
     Ok(answer::no_content())
 }
 
+/// The node has stopped by the time of the answer. The server sends that before the process exits.
+pub(super) async fn leave(node: &Node<Store>) -> Answer {
+    // A task of its own, so that a client that goes away does not leave the node half out.
+    let node = node.clone();
+    tokio::spawn(async move { node.leave().await }).await.expect("nothing cancels the task")?;
+    Ok(answer::no_content())
+}
+
 pub(super) async fn transfer(node: &Node<Store>, id: &str) -> Answer {
     node.transfer_leadership(node_id(id)?).await?;
     Ok(answer::no_content())

@@ -70,11 +70,12 @@ async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Ans
             ("POST", "/sessions", _) => keys::open_session(node).await,
             ("POST", "/backup", _) => cluster::backup(app, client, &head).await,
             ("POST", "/digests", _) => cluster::digests(node).await,
+            ("POST", "/leave", _) => cluster::leave(node).await,
             ("POST", _, Some(id)) => cluster::transfer(node, id).await,
             (_, "/" | "/status" | "/ready" | "/can-stop" | "/metrics", _) => {
                 Err(Failure::wrong_method("GET"))
             }
-            (_, "/sessions" | "/backup" | "/digests", _) | (_, _, Some(_)) => {
+            (_, "/sessions" | "/backup" | "/digests" | "/leave", _) | (_, _, Some(_)) => {
                 Err(Failure::wrong_method("POST"))
             }
             _ => Err(Failure::new(StatusCode::NOT_FOUND, "no such route; keys are under /kv/")),

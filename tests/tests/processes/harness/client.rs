@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use serde_json::Value;
 
-use super::{PATIENCE, wait_for};
+use super::{PATIENCE, wait_for, wait_until};
 
 #[derive(Clone)]
 pub(crate) struct Client {
@@ -134,6 +134,14 @@ impl Client {
     #[track_caller]
     pub(crate) fn status(&self) -> Value {
         self.insist("GET /status", "").is(200).json()
+    }
+
+    /// Waits until the node says why it cannot serve, in these words.
+    #[track_caller]
+    pub(crate) fn waits_because(&self, words: &str) {
+        wait_until(&format!("node {} to wait because of {words:?}", self.id), || {
+            self.status()["waiting"].as_str().is_some_and(|reason| reason.contains(words))
+        });
     }
 
     /// The value of the first sample with this name.

@@ -98,7 +98,8 @@ impl Cluster {
         let slot = &self.nodes[&id];
         let [listen, http] = [&slot.listen, &slot.http].map(|port| port.address.to_string());
         let mut command = self.stray(id, &self.path(id), &listen, &http);
-        if self.founders.contains(&id) {
+        let joins = self.flags.iter().chain(&slot.flags).any(|flag| flag == "--join");
+        if joins || self.founders.contains(&id) {
             command.args(["--peers", &self.peers()]);
         }
         if slot.address != slot.listen.address {

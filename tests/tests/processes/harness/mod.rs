@@ -2,6 +2,7 @@
 
 mod client;
 mod cluster;
+mod history;
 mod load;
 mod pki;
 mod process;
@@ -18,6 +19,7 @@ use socket2::{Domain, Socket, Type};
 
 pub(crate) use self::client::{Client, Lost, Reply};
 pub(crate) use self::cluster::Cluster;
+pub(crate) use self::history::History;
 pub(crate) use self::load::Load;
 pub(crate) use self::pki::{Authority, Identity};
 pub(crate) use self::process::{Process, raft_kv, under_shell};
