@@ -5,14 +5,14 @@
 
 mod failures;
 mod host;
+mod kubernetes;
 mod page;
 mod planned;
 mod rebuilding;
+mod shell;
 mod site;
 mod state_files;
 mod tools;
-
-use std::thread;
 
 use self::site::{Program, Site};
 
@@ -40,6 +40,7 @@ runbooks! {
     "A command stops every node" => rebuilding::unreadable_commands_are_skipped,
     "Divergence" => failures::a_diverged_node_gets_the_leader_s_state,
     "Restarting a node" => planned::a_rolling_restart_loses_nothing,
+    "Joining and leaving" => planned::a_node_joins_and_leaves,
     "Upgrading" => planned::a_program_is_replaced_and_put_back,
     "Rotating certificates" => planned::the_authority_changes_with_no_restart,
     "Moving a node" => planned::a_node_moves,
@@ -47,18 +48,15 @@ runbooks! {
     "Backup and restore" => rebuilding::a_backup_is_restored_over_a_used_directory,
 }
 
+/// Its steps are settings that `raft-kv` does not have. The library's own tests take them.
+const IN_THE_LIBRARY: &str = "Upgrading your application";
+
 fn follow_in_every_shell(section: &'static str, scenario: fn(&mut Site)) {
-    thread::scope(|scope| {
-        for shell in tools::shells() {
-            let name = thread::Builder::new().name(format!("{section} in {}", shell.display()));
-            let follow = move || {
-                let mut site = Site::deploy(shell, Program::RaftKv);
-                site.turn_to(section);
-                scenario(&mut site);
-                site.assert_has_run_all_of(section);
-            };
-            name.spawn_scoped(scope, follow).unwrap();
-        }
+    shell::in_every_shell(section, |shell| {
+        let mut site = Site::deploy(shell, Program::RaftKv);
+        site.turn_to(section);
+        scenario(&mut site);
+        site.assert_has_run_all_of(section);
     });
 }
 
@@ -67,10 +65,12 @@ fn every_runbook_and_every_block_has_a_test() {
     let is_runbook = |section: &&page::Section| {
         !section.blocks.is_empty()
             || ["When something fails", "Planned work"].contains(&section.chapter)
-                && section.title != section.chapter
+                && ![section.chapter, IN_THE_LIBRARY].contains(&section.title)
     };
     let runbooks: Vec<_> = page::sections().iter().filter(is_runbook).map(|s| s.title).collect();
-    assert_eq!(runbooks, TESTED);
+    let (on_kubernetes, on_hosts): (Vec<&str>, Vec<&str>) =
+        runbooks.iter().partition(|title| kubernetes::TESTED.contains(title));
+    assert_eq!((&on_kubernetes[..], &on_hosts[..]), (kubernetes::TESTED, TESTED));
 }
 
 /// A script may have comments, but at its prompt zsh passes them on as arguments.

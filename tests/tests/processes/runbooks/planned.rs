@@ -53,6 +53,22 @@ pub(super) fn a_rolling_restart_loses_nothing(site: &mut Site) {
     site.assert_whole(&[1, 2, 3]);
 }
 
+pub(super) fn a_node_joins_and_leaves(site: &mut Site) {
+    for host in 1..=3 {
+        site.turn_to("Joining and leaving").run(host, "sed");
+        restart(site, host);
+    }
+    site.turn_to("Joining and leaving").run(1, "issue_node");
+    site.add_host(4, 4);
+    site.copy_certificates();
+    site.run(4, "--peers");
+    site.assert_whole(&[1, 2, 3, 4]);
+
+    site.run(1, "/leave");
+    assert!(site.host(1).process.as_mut().unwrap().wait().success());
+    site.assert_whole(&[2, 3, 4]);
+}
+
 /// Both programs are this build. `scripts/upgrade-test` mixes real releases.
 pub(super) fn a_program_is_replaced_and_put_back(site: &mut Site) {
     symlink(site.program.path(), site.path("raft-kv")).unwrap();

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Arc;
 use std::{env, fs};
 
@@ -16,14 +15,13 @@ use tempfile::TempDir;
 
 use super::host::{Host, Ports};
 use super::page::{self, Block};
-use crate::harness::{Client, Process, wait_for, wait_until};
+use super::shell;
+use crate::harness::{Client, wait_for, wait_until};
 
 /// What needs root on a real host. The test answers `systemctl`, so that it owns the processes.
-/// `sleep` is shorter, and ends a loop that has outlived the test.
 const STAND_INS: &str = r#"
-sleep() { kill -0 $PPID || exit; command sleep 0.1; }
 sudo() { [ "$1 $2" = "-u raft-kv" ] || exit; shift 2; "$@"; }
-systemctl() { echo "$*" > asking; mv asking asked; while [ -e asked ]; do sleep; done; }
+systemctl() { ask_the_test "$@"; }
 "#;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -123,22 +121,13 @@ impl Site {
         let here = &self.hosts[&host];
         let script = here.localize(&(page::functions() + lines), &self.ports);
         let programs = here.path("/usr/local/bin");
-        let mut command = Command::new(&self.shell);
-        command.arg("-euc").arg(format!("exec < {input}{STAND_INS}{script}"));
-        command.current_dir(&self.dir).env_clear().env("HOME", self.dir.path());
+        let script = format!("exec < {input}{STAND_INS}{script}");
+        let mut command = shell::command(&self.shell, self.dir.path(), &script);
         command.env("PATH", format!("{}:{}", programs.display(), env::var("PATH").unwrap()));
         command.env("id", here.id.to_string()).envs(&self.variables);
 
-        let (mut shell, asked) = (Process::spawn(&mut command), self.path("asked"));
-        while let Some(request) = wait_for(&format!("these lines on host {host}:\n{lines}"), || {
-            let request = fs::read_to_string(&asked).ok();
-            (request.is_some() || !shell.is_running()).then_some(request)
-        }) {
-            self.systemctl(host, request.trim());
-            fs::remove_file(&asked).unwrap();
-        }
-        assert!(shell.wait().success(), "these lines failed on host {host}:\n{lines}");
-        shell.output()
+        let what = format!("these lines on host {host}:\n{lines}");
+        shell::run(command, &what, |request| self.systemctl(host, request))
     }
 
     fn systemctl(&mut self, host: u8, request: &str) {
