@@ -1,13 +1,14 @@
-//! A command gains a field, and the new program reads the snapshot and the log of the old one.
+//! A command and the state each gain a field, and a cluster is upgraded one node at a time.
 //!
-//! Bincode, the default encoding, stores no field names and cannot do this. MessagePack can.
-//!
-//! In a cluster, upgrade every node before proposing a command that uses the new field: an old
-//! node would ignore it, and reach another state.
+//! MessagePack lets the new program read the old one's log and snapshots, which the default encoding
+//! could not. The application version holds the new field back until every node understands it.
 //!
 //! `cargo run --example evolving_command`
 
-use raft_actor::{BoxError, Node};
+use std::time::Duration;
+
+use raft_actor::{BoxError, Cause, Error, LocalNetwork, MemoryStore, Node, NodeId, StateMachine};
+use tokio::time::timeout;
 
 mod v1 {
     use raft_actor::{Encoding, Replicated};
@@ -27,6 +28,7 @@ mod v1 {
         type Command = Deposit;
         type Output = u64;
         const ENCODING: Encoding = Encoding::MessagePack;
+        const APP_VERSION: u32 = 1;
 
         fn apply(&mut self, deposit: Deposit) -> u64 {
             self.balance += deposit.amount;
@@ -50,6 +52,8 @@ mod v2 {
     #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
     pub(crate) struct Account {
         pub(crate) balance: u64,
+        /// It stays empty until the cluster has version 2. An old node that restores a new node's
+        /// snapshot drops the field, and so loses nothing.
         #[serde(default)]
         pub(crate) notes: Vec<String>,
     }
@@ -58,6 +62,11 @@ mod v2 {
         type Command = Deposit;
         type Output = u64;
         const ENCODING: Encoding = Encoding::MessagePack;
+        const APP_VERSION: u32 = 2;
+
+        fn version_needed(deposit: &Deposit) -> u32 {
+            if deposit.note.is_some() { 2 } else { 1 }
+        }
 
         fn apply(&mut self, deposit: Deposit) -> u64 {
             self.balance += deposit.amount;
@@ -67,23 +76,64 @@ mod v2 {
     }
 }
 
+/// What outlasts the nodes' programs.
+#[derive(Default)]
+struct Hosts {
+    network: LocalNetwork,
+    stores: [MemoryStore; 3],
+}
+
+impl Hosts {
+    async fn start<S: StateMachine + Default>(&self, id: u64) -> Result<Node<S>, BoxError> {
+        let node = Node::builder(id).log_store(self.stores[id as usize - 1].clone());
+        let node = node.network(self.network.endpoint(id.to_string()));
+        Ok(node.founders([(1, "1"), (2, "2"), (3, "3")]).spawn(S::default()).await?)
+    }
+
+    async fn upgrade(&self, old: Node<v1::Account>) -> Result<Node<v2::Account>, BoxError> {
+        old.shutdown().await?;
+        let new = self.start(old.id().0).await?;
+        new.read(|_| ()).await?;
+        println!("node {} is upgraded", new.id());
+        Ok(new)
+    }
+}
+
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let dir = tempfile::tempdir()?;
+    let hosts = Hosts::default();
+    let start = |id| hosts.start::<v1::Account>(id);
+    let (one, two, three) = (start(1).await?, start(2).await?, start(3).await?);
+    one.propose(v1::Deposit { amount: 100 }).await?;
+    one.snapshot().await?;
+    one.propose(v1::Deposit { amount: 20 }).await?;
+    println!("version 1 leaves 100 in a snapshot, and 20 in the log");
 
-    let old = Node::builder(1).data_dir(dir.path()).spawn(v1::Account::default()).await?;
-    old.propose(v1::Deposit { amount: 100 }).await?;
-    old.snapshot().await?;
-    let balance = old.propose(v1::Deposit { amount: 20 }).await?;
-    println!("version 1 leaves {balance}: 100 in a snapshot and 20 in the log");
-    old.shutdown().await?;
+    let (one, two) = (hosts.upgrade(one).await?, hosts.upgrade(two).await?);
+    let balance = one.propose(v2::Deposit { amount: 1, note: None }).await?;
+    println!("a deposit with no note goes through: {balance}");
+    let with_note = || v2::Deposit { amount: 2, note: Some("interest".into()) };
+    let refusal = one.propose(with_note()).await.expect_err("node 3 would ignore the note");
+    println!("one with a note is {refusal}");
+    assert!(matches!(
+        refusal,
+        Error::NotApplied(Cause::NeedsVersion { lagging, .. }) if lagging.contains(&NodeId(3))
+    ));
 
-    let new = Node::builder(1).data_dir(dir.path()).spawn(v2::Account::default()).await?;
-    new.propose(v2::Deposit { amount: 3, note: Some("interest".into()) }).await?;
-    let account = new.read(v2::Account::clone).await?;
-    println!("version 2 has {account:?}");
+    let three = hosts.upgrade(three).await?;
+    let mut status = one.watch();
+    timeout(Duration::from_secs(60), status.wait_for(|status| status.app_version == 2)).await??;
+    one.propose(with_note()).await?;
+    let account = three.read(v2::Account::clone).await?;
+    println!("the cluster has version 2, and node 3 reads {account:?}");
     assert_eq!(account, v2::Account { balance: 123, notes: vec!["interest".into()] });
-    Ok(new.shutdown().await?)
+
+    for node in [three, two, one] {
+        node.shutdown().await?;
+    }
+    let refusal = start(3).await.expect_err("the old program would drop the notes");
+    println!("the old program no longer starts: {refusal}");
+    Ok(())
 }
 
 #[test]

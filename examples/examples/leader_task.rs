@@ -1,86 +1,37 @@
 //! Runs a task only while its node leads.
 //!
-//! **This is no lock.** A leader that is paused or cut off learns late that it has been replaced,
-//! so for a while two nodes can run the task, and a proposal outlives the task that made it. Use
-//! it to avoid duplicate work. Where overlap would do harm, send the term along, and have the
-//! receiver refuse an older one, as `Chores` does.
+//! What the task proposes is applied in its own term or not at all, so a former leader's chore never
+//! follows a later one's. That protects the state alone. A leader that is cut off learns late that it
+//! was replaced, so anything outside the cluster should be sent the term, and refuse an older one.
 //!
 //! `cargo run --example leader_task`
 
 use std::time::Duration;
 
-use raft_actor::{
-    BoxError, LocalNetwork, MemoryStore, Node, NodeId, Replicated, Role, Status, Term,
-};
+use raft_actor::{BoxError, Leadership, LocalNetwork, MemoryStore, Node, NodeId, Replicated, Term};
 use serde::{Deserialize, Serialize};
 
-/// Who did each chore, and in which term.
+/// The term of each chore, and the node that did it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Chores(Vec<(NodeId, Term)>);
+struct Chores(Vec<(Term, NodeId)>);
 
 impl Replicated for Chores {
-    type Command = (NodeId, Term);
-    type Output = bool;
+    type Command = (Term, NodeId);
+    type Output = ();
 
-    fn apply(&mut self, (node, term): (NodeId, Term)) -> bool {
-        let current = self.0.last().is_none_or(|(_, latest)| term >= *latest);
-        if current {
-            self.0.push((node, term));
-        }
-        current
+    fn apply(&mut self, chore: (Term, NodeId)) {
+        self.0.push(chore);
     }
 }
 
-/// Starts `task` for each term that `node` leads, and drops it when that ends. Returns once the
-/// node has stopped.
-async fn while_leading(node: &Node<Chores>, task: impl AsyncFn(Term)) {
-    let leads = |status: &Status| (status.role == Role::Leader).then_some(status.term);
-    let mut watch = node.watch();
-    while let Ok(Status { term, .. }) = watch.wait_for(|status| leads(status).is_some()).await {
-        println!("node {} starts the task in term {term}", node.id());
-        let run = async {
-            task(term).await;
-            std::future::pending().await
-        };
-        // The term is compared too: a watch can miss a short spell as a follower.
-        tokio::select! {
-            _ = watch.wait_for(|status| leads(status) != Some(term)) => {}
-            () = run => {}
+/// Starts when this node's term does, and is dropped when that ends.
+async fn do_chores(leader: Leadership<Chores>) {
+    loop {
+        if let Err(error) = leader.propose((leader.term(), leader.node().id())).await {
+            println!("a chore may have been missed: {error}");
         }
-        println!("node {} stops the task", node.id());
+        tokio::time::sleep(Duration::from_millis(10)).await;
     }
-}
-
-async fn do_chores(node: Node<Chores>) {
-    let node = &node;
-    while_leading(node, async |term| {
-        loop {
-            if let Err(error) = node.propose((node.id(), term)).await {
-                println!("node {} missed a chore: {error}", node.id());
-            }
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    })
-    .await;
-}
-
-/// Hands the leadership to each node in turn, and waits for it to do a chore.
-async fn rotate(nodes: &[Node<Chores>]) -> Result<(), BoxError> {
-    for node in nodes {
-        node.campaign().await?;
-        let chore = (node.id(), node.status().term);
-        while node.read(|chores| chores.0.last() != Some(&chore)).await? {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-    }
-    let mut turns = nodes[0].read(|chores| chores.0.clone()).await?;
-    turns.dedup();
-    println!("the chores were done by (node, term): {turns:?}");
-    assert!(turns.is_sorted_by(|(_, earlier), (_, later)| earlier < later));
-    for node in nodes {
-        node.shutdown().await?;
-    }
-    Ok(())
 }
 
 #[tokio::main]
@@ -89,11 +40,24 @@ async fn main() -> Result<(), BoxError> {
     let mut nodes = Vec::new();
     for (id, address) in founders {
         let builder = Node::builder(id).log_store(MemoryStore::default()).founders(founders);
-        nodes.push(builder.network(network.endpoint(address)).spawn(Chores::default()).await?);
+        let node = builder.network(network.endpoint(address)).spawn(Chores::default()).await?;
+        nodes.push(node.clone());
+        tokio::spawn(async move { node.while_leading(do_chores).await });
     }
-    let tasks = futures::future::join_all(nodes.iter().cloned().map(do_chores));
-    let story = futures::future::try_join(rotate(&nodes), async { Ok(tasks.await) });
-    tokio::time::timeout(Duration::from_secs(60), story).await??;
+
+    for node in &nodes {
+        node.campaign().await?;
+        let id = node.id();
+        let done = node.wait_until(move |chores| chores.0.last().is_some_and(|it| it.1 == id));
+        tokio::time::timeout(Duration::from_secs(60), done).await??;
+    }
+    let Chores(mut turns) = nodes[0].read(Chores::clone).await?;
+    turns.dedup();
+    turns.iter().for_each(|(term, node)| println!("in term {term}, node {node} did the chores"));
+    assert!(turns.is_sorted_by(|(earlier, _), (later, _)| earlier < later));
+    for node in nodes {
+        node.shutdown().await?;
+    }
     Ok(())
 }
 
@@ -104,7 +68,7 @@ fn runs() -> Result<(), BoxError> {
 
 #[tokio::test]
 async fn the_chores_conform() -> Result<(), raft_testkit::conformance::BrokenRule> {
-    let chores = (0..20).map(|n| (NodeId(n % 3), Term(n / 2 + n % 4)));
+    let chores = (0..20).map(|n| (Term(n / 2), NodeId(n % 3)));
     raft_testkit::conformance::check_state_machine(|_| Chores::default(), chores, Chores::clone)
         .await
 }
