@@ -2,6 +2,9 @@
 
 #![cfg(doctest)]
 
+#[doc = include_str!("../../../docs/applications.md")]
+mod applications {}
+
 #[doc = include_str!("../../../docs/extending.md")]
 mod extending {}
 
