@@ -52,10 +52,9 @@ impl Actor {
     pub(super) async fn finish(&mut self, reason: StopReason) {
         let reason = self.answer_everyone(reason);
         if let StopReason::StateMachine(_) = reason
-            && let Some(command) = self.shared.current_command.describe()
+            && let Some(command) = self.shared.current_command.describe_failed()
         {
-            let text =
-                format!("the state machine failed at {command}, which `raftctl show` prints");
+            let text = format!("the state machine failed at {command}");
             self.publisher.warn(self.now, Subject::Command, text);
         }
         match &reason {

@@ -89,9 +89,9 @@ impl<S: StateMachine> Applier<S> {
 
     /// Tells the operator which command the state machine had in hand when it panicked.
     fn name_command(&self, reason: StopReason) -> StopReason {
-        match (reason, self.shared.current_command.describe()) {
+        match (reason, self.shared.current_command.describe_failed()) {
             (StopReason::Panicked(text), Some(command)) => {
-                StopReason::Panicked(format!("{text} (at {command}, which `raftctl show` prints)"))
+                StopReason::Panicked(format!("{text} (at {command})"))
             }
             // An error stays as it is, so that the application can downcast it.
             (reason, _) => reason,

@@ -40,4 +40,10 @@ impl CurrentCommand {
             _ => Some(format!("command {command} of entry {entry}")),
         }
     }
+
+    /// The same, with how to see what the command was. The log does not hold a timer's.
+    pub(crate) fn describe_failed(&self) -> Option<String> {
+        let is_logged = self.command.load(Relaxed) != TIMER;
+        Some(self.describe()? + if is_logged { ", which `raftctl show` prints" } else { "" })
+    }
 }

@@ -166,6 +166,12 @@ impl<'a> Planner<'a> {
         if let Err(error) = network.check_address(address) {
             return Next::Refuse(error.to_string());
         }
+        if membership.retired().contains(&id) {
+            return Next::Refuse(format!(
+                "node {id} was removed, and its id cannot be used again unless it joins by itself; \
+                 choose a new id, or start every node with `join` (`--join`)"
+            ));
+        }
         if let Err(refusal) = membership.changed(&change(Replica::new(id, 0))) {
             return Next::Refuse(refusal.to_string());
         }

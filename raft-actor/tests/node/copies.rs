@@ -19,7 +19,7 @@ async fn with_a_copy(moved: bool) -> (World, Node<Ledger>) {
     world.restart(3).await;
     world.converge().await;
     let builder = world.outsider(3, "copy").log_store(copy).moved(moved.then_some((3, "copy")));
-    (world, builder.spawn(Ledger::default()).await.unwrap())
+    (world, builder.metadata("of the copy").spawn(Ledger::default()).await.unwrap())
 }
 
 #[tokio::test(start_paused = true)]
@@ -62,4 +62,11 @@ async fn the_followers_name_a_copy_of_their_leader() {
     let follower = world.node(2);
     world.wait_until("it warns", || !follower.status().warnings.is_empty()).await;
     assert_says(&follower.status().warnings[0], "with the data of node 3, at copy");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_that_the_leader_greets_cannot_declare_for_the_member() {
+    let (world, _copy) = with_a_copy(true).await;
+    pass(20_000).await;
+    assert!(world.node(1).status().metadata.is_empty());
 }

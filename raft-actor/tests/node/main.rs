@@ -1,5 +1,6 @@
 //! Whole nodes through the public API, mostly on a paused clock.
 
+mod app_versions;
 mod commands;
 mod copies;
 mod failover;
@@ -7,7 +8,12 @@ mod founding;
 mod healing;
 mod health;
 mod idling;
+mod importing;
+mod joining;
+mod leadership;
+mod long_reads;
 mod membership;
+mod metadata;
 mod moving;
 mod observing;
 mod outlived;
@@ -20,6 +26,8 @@ mod snapshots;
 mod starting;
 mod stopping;
 mod support;
+mod timers;
 mod transfers;
 mod versions;
 mod waiting_line;
+mod watching;

@@ -39,6 +39,10 @@ pub(crate) struct Faults {
 
     /// Makes the ledger keep its state and a bookmark here.
     pub(crate) disk: Option<Disk>,
+    /// The founders that the node is given, if it is not one of them.
+    pub(crate) lists: Option<Vec<(u64, &'static str)>>,
+    /// The node imports a ledger with these numbers.
+    pub(crate) import: Option<Vec<u64>>,
     /// Bytes added to each snapshot.
     pub(crate) ballast: usize,
     /// Added to the digest.
@@ -64,6 +68,8 @@ pub(crate) struct Faults {
     pub(crate) store_is_gone: bool,
     /// The network names an address at which others do not reach it, as behind a proxy.
     pub(crate) is_behind_proxy: bool,
+    /// That address is one which no one could dial.
+    pub(crate) inner_is_wildcard: bool,
 }
 
 #[derive(Clone, Default)]
@@ -192,6 +198,9 @@ impl Network for FaultyNetwork {
     }
 
     fn check_address(&self, address: &Address) -> Result<(), NetError> {
+        if self.knobs.get().inner_is_wildcard && address.as_str() == "inner" {
+            return Err(NetError::other("no one can dial a wildcard"));
+        }
         self.endpoint.check_address(address)
     }
 }

@@ -36,6 +36,10 @@ impl Ledger {
         let values = knobs.get().disk.as_ref().map(|disk| disk.values.clone());
         Ledger { values: values.unwrap_or_default(), knobs }
     }
+
+    pub(crate) fn holding(values: &[u64], knobs: &Knobs) -> Ledger {
+        Ledger { values: values.into(), knobs: knobs.clone() }
+    }
 }
 
 impl StateMachine for Ledger {

@@ -1,5 +1,6 @@
 //! A test cluster of ledgers, with faults to switch on.
 
+mod diary;
 mod faults;
 mod ledger;
 
@@ -17,6 +18,7 @@ pub(crate) use raft_testkit::TestCluster;
 use tokio::task::JoinHandle;
 pub(crate) use tokio::time::Instant;
 
+pub(crate) use self::diary::{Diary, Line, Order, diaries, values};
 use self::faults::{Faults, FaultyNetwork, FaultyStore};
 pub(crate) use self::faults::{Knobs, Place};
 pub(crate) use self::ledger::{Append, Disk, Ledger, sized, small};
@@ -47,6 +49,15 @@ impl World {
                 .wire(move |id, node, store, endpoint| {
                     let knobs = wires[id.0 as usize].clone();
                     let store = FaultyStore(store, knobs.clone());
+                    let node = match knobs.get().lists.clone() {
+                        Some(founders) => node.founders(founders),
+                        None => node,
+                    };
+                    let (import, source) = (knobs.get().import.clone(), knobs.clone());
+                    let node = match import {
+                        Some(values) => node.import(move || Ok(Ledger::holding(&values, &source))),
+                        None => node,
+                    };
                     node.log_store(store).network(FaultyNetwork {
                         endpoint,
                         knobs,

@@ -22,6 +22,11 @@ fn handles_and_futures_cross_threads<S: StateMachine>(
     sendable((node.propose(command), node.read(|_| ()), node.open_session(), node.backup("b")));
     sendable((node.add_voter(1, "a"), node.set_voters(&node.status().voters), node.shutdown()));
     sendable((node.watch().wait_for(|_| true), node.events().next(), node.wait_for_leader()));
+    shareable::<(Leadership<S>, StateWatch<u8>, Update<u8>, net::StreamAcceptor)>();
+    sendable((node.watch_state(|_| 0), node.wait_until(|_| true), node.leave()));
+    let fresh = Consistency::Linearizable;
+    sendable((node.read_blocking(fresh, |_| ()), node.read_async(fresh, async |_| ())));
+    sendable((node.read_barrier(fresh), node.while_leading(async |_| ())));
 }
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
