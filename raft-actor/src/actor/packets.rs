@@ -275,6 +275,8 @@ impl Actor {
         }
         if listed && sender.cluster.is_some() {
             self.on_contact(view, id, &sender.address);
+        } else if sender.cluster.is_none() && self.founding.greets_back() {
+            self.out().greet(id, &sender.address);
         }
         // It goes first, since the answer may be all that the sender is waiting for.
         let profile = self.declarations.answer(view, via.clone());
@@ -294,6 +296,9 @@ impl Actor {
     fn on_here(&mut self, view: &View, sender: &Sender, via: &Address, list: &BTreeSet<NodeId>) {
         let from = sender.replica;
         self.reconciler.on_here(self.now, from, via);
+        if sender.cluster.is_some() && !self.peers.versions.reads_notes(from) {
+            self.applicant.on_first_release(view, from.id);
+        }
         if view.membership().contains(from) {
             self.moves.on_answer(self.now, from.id, via);
             if self.peers.addresses.of(view.membership(), from.id) == Some(via) {

@@ -129,6 +129,18 @@ impl Applicant {
         self.refusal = Some((reason, view.now + view.timing.election * 2));
     }
 
+    /// Member `id` has answered, and cannot be asked. That matters if no other refers to a leader,
+    /// or if it is the leader.
+    pub(crate) fn on_first_release(&mut self, view: &View, id: NodeId) {
+        if self.contact.as_ref().is_none_or(|(leader, _)| *leader == id) {
+            let reason = format!(
+                "node {id} runs a release that takes no one in; upgrade it, or have a member add \
+                 this node"
+            );
+            self.on_refused(view, reason);
+        }
+    }
+
     /// The founders whose addresses are still of use. A member knows better where it is itself.
     pub(crate) fn founders(&self, me: NodeId, is_member: bool) -> AddressList {
         let mut founders = self.founders.clone();

@@ -95,9 +95,18 @@ impl Founding {
         Founding { guards_import: imports && !is_lowest, ..self }
     }
 
+    /// Whether to greet a founder in return, to learn whether it imports. A node with no list greets
+    /// no one otherwise.
+    pub(crate) fn greets_back(&self) -> bool {
+        self.guards_import && !self.lowest_imports && self.founders.is_empty()
+    }
+
     pub(crate) fn on_profile(&mut self, from: NodeId, imports: bool) {
-        if self.founders.keys().next() == Some(&from) {
-            self.lowest_imports = imports;
+        match self.founders.keys().next() {
+            Some(lowest) if *lowest == from => self.lowest_imports = imports,
+            Some(_) => {}
+            // It has the list, so either it is the lowest, or it holds the founding up in turn.
+            None => self.lowest_imports |= imports,
         }
     }
 
@@ -176,6 +185,11 @@ impl Founding {
 
     /// What an empty node that knows of no cluster waits for.
     pub(crate) fn obstacle(&self, now: Duration) -> String {
+        if self.objection(now) == Some(Objection::Imports) {
+            return "this node has state to import, so it waits for the founder with the lowest id \
+                    to say that it has too; only that one imports"
+                .into();
+        }
         let Some(own_address) = self.founders.get(&self.me.id) else {
             return "this node is empty and lists no founders, so it waits to be added to a cluster; \
                     if it is a member at a new address, add it again there"
@@ -185,11 +199,6 @@ impl Founding {
             return "this node is empty and is set never to found a cluster, so it waits for the \
                     leader of one to take it in; if there is none, restore a backup, or start it \
                     once without `never_found` (`--never-found`)"
-                .into();
-        }
-        if self.objection(now) == Some(Objection::Imports) {
-            return "this node has state to import, so it waits for the founder with the lowest id \
-                    to say that it has too; only that one imports"
                 .into();
         }
         let having = |answer| {

@@ -112,3 +112,23 @@ async fn a_transfer_that_takes_many_election_timeouts_ends_and_nothing_commits_b
     world.assert_holds([7, 8]).await;
     assert_eq!(world.terms(), [term; 3]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_founder_with_no_list_agrees_only_if_the_state_is_imported() {
+    for lowest_imports in [true, false] {
+        let mut world = World::new(3, |_| ());
+        world.faults(1).import = lowest_imports.then(|| vec![7]);
+        for id in [2, 3] {
+            let mut faults = world.faults(id);
+            (faults.import, faults.lists) = (Some(vec![8]), Some(Vec::new()));
+        }
+        for id in 1..=3 {
+            world.restart(id).await;
+        }
+        pass(10_000).await;
+        match lowest_imports {
+            true => world.assert_holds([7]).await,
+            false => assert_says(world.node(1).status().waiting.unwrap(), "have state to import"),
+        }
+    }
+}

@@ -207,3 +207,43 @@ fn a_rolled_back_disk_is_an_error_not_a_panic() {
         StepError::LogRolledBack { acknowledged: Index(3), last: Index(2), .. }
     ));
 }
+
+/// Completes each write, and returns the snapshot that the last one names.
+fn settle(node: &mut RawNode) -> Option<LogId> {
+    let mut snapshot = None;
+    while let Some(ready) = node.ready() {
+        if let Some(write) = ready.write {
+            snapshot = write.snapshot;
+            node.advance(write.id);
+        }
+    }
+    snapshot
+}
+
+#[test]
+fn a_cluster_that_is_founded_from_a_snapshot_has_no_first_entry() {
+    let (mut node, last) =
+        (start(Config::default(), Recovered::default()).unwrap(), LogId::new(1, 2));
+    let meta = snapshot(last, last).unwrap();
+    node.found_from(meta.clone()).unwrap();
+    assert_eq!(settle(&mut node), Some(last));
+    let status = node.status();
+    assert_eq!(
+        (status.base, status.commit, status.membership),
+        (last, last.index, meta.membership.clone())
+    );
+    assert!(node.found_from(meta).is_err());
+}
+
+#[test]
+fn a_new_incarnation_keeps_the_log_is_written_at_once_and_has_no_vote() {
+    let mut node = start(Config::default(), Recovered::default()).unwrap();
+    node.found(founders(3)).unwrap();
+    settle(&mut node);
+    node.campaign().unwrap();
+    node.reincarnate(99.into());
+    let ready = node.ready().unwrap();
+    assert!(ready.write.is_some() && ready.messages.is_empty());
+    assert_eq!((node.soft_state().role, node.last_index()), (Role::Learner, Index(1)));
+    assert!(node.campaign().is_err());
+}

@@ -39,7 +39,7 @@ pub(crate) struct Faults {
 
     /// Makes the ledger keep its state and a bookmark here.
     pub(crate) disk: Option<Disk>,
-    /// The founders that the node is given, if it is not one of them.
+    /// The founders that the node is given, in place of the usual.
     pub(crate) lists: Option<Vec<(u64, &'static str)>>,
     /// The node imports a ledger with these numbers.
     pub(crate) import: Option<Vec<u64>>,
