@@ -123,9 +123,13 @@ impl<S: StateMachine> Builder<S> {
     /// [snapshot](StateMachine::snapshot) of the result. Every node then restores that snapshot into
     /// the state machine that it was spawned with. If `open` or the snapshot fails, the node stops.
     ///
-    /// Once the cluster exists, `open` is never called, even on a node that has lost its data. So
-    /// every node can be given it at every start. If the founder with the lowest id is not, the
-    /// others do not agree to a founding. It is called again if a founder changes meanwhile.
+    /// `open` is called only for a founding, and again if a founder changes meanwhile. So every node
+    /// can be given it at every start. If the founder with the lowest id is not, the others that are
+    /// do not agree to a founding.
+    ///
+    /// A node that has lost its data is healed, and does not import. But a cluster that has lost
+    /// *all* its data, as one of a single node easily can, is founded anew from the old state. To rule
+    /// that out, set [`Config::never_found`] once it exists.
     pub fn import(
         mut self,
         mut open: impl FnMut() -> Result<S, BoxError> + Send + 'static,

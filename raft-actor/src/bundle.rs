@@ -22,6 +22,7 @@ const DIGEST_CHECK: u8 = 1;
 const PLAIN: u8 = 0;
 const IN_SESSION: u8 = 1;
 const OPEN_SESSION: u8 = 2;
+const CANCEL_TIMER: u8 = 3;
 
 /// Names a bundle across the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -111,8 +112,18 @@ impl Header {
 /// One caller's part of a bundle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
-    Command { session: Option<(SessionId, u64)>, encoded: &'a [u8] },
-    OpenSession { id: SessionId, max_sessions: u32 },
+    Command {
+        session: Option<(SessionId, u64)>,
+        encoded: &'a [u8],
+    },
+    OpenSession {
+        id: SessionId,
+        max_sessions: u32,
+    },
+    /// Only `raftctl skip` writes this.
+    CancelTimer {
+        key: &'a str,
+    },
 }
 
 impl<'a> Item<'a> {
@@ -123,6 +134,7 @@ impl<'a> Item<'a> {
             Item::Command { session: None, encoded } => 5 + encoded.len(),
             Item::Command { session: Some(_), encoded } => 21 + encoded.len(),
             Item::OpenSession { .. } => 13,
+            Item::CancelTimer { key } => 5 + key.len(),
         }
     }
 
@@ -143,6 +155,11 @@ impl<'a> Item<'a> {
                 out.put_u64_le(id.into());
                 out.put_u32_le(max_sessions);
             }
+            Item::CancelTimer { key } => {
+                out.push(CANCEL_TIMER);
+                out.put_u32_le(key.len() as u32);
+                out.extend_from_slice(key.as_bytes());
+            }
         }
     }
 
@@ -155,10 +172,16 @@ impl<'a> Item<'a> {
                 let id = bundle.try_get_u64_le()?.into();
                 return Ok(Item::OpenSession { id, max_sessions: bundle.try_get_u32_le()? });
             }
+            CANCEL_TIMER => return Ok(Item::CancelTimer { key: str::from_utf8(sized(bundle)?)? }),
             kind => return Err(format!("command kind {kind} is unknown to this version").into()),
         };
-        let length = bundle.try_get_u32_le()? as usize;
-        let encoded = bundle.split_off(..length).ok_or("a command is cut short")?;
-        Ok(Item::Command { session, encoded })
+        Ok(Item::Command { session, encoded: sized(bundle)? })
     }
+}
+
+/// Takes a length, and so many bytes.
+#[inline]
+fn sized<'a>(bundle: &mut &'a [u8]) -> Result<&'a [u8], BoxError> {
+    let length = bundle.try_get_u32_le()? as usize;
+    Ok(bundle.split_off(..length).ok_or("a command is cut short")?)
 }

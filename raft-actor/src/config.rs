@@ -40,7 +40,8 @@ pub struct Config {
     pub never_found: bool,
     /// Let nodes join by themselves. Set it on every node, with the same founders. A node that is no
     /// member then asks the founders to make it a voter, even if it has left or was removed, and a
-    /// leader takes in whoever asks. Default off.
+    /// leader takes in whoever asks. Give a node that is to stay a learner no founders, and add it with
+    /// [`Node::add_learner`](crate::Node::add_learner). Default off.
     pub join: bool,
     /// Declare this [application version](crate::StateMachine::APP_VERSION), which must be no higher
     /// than the state machine's own. That holds the cluster's version back, so that an upgrade can

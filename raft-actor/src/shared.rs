@@ -47,7 +47,7 @@ pub(crate) struct Shared {
     /// The application means to shut the node down.
     pub(crate) stop_announced: AtomicBool,
     /// A graceful shutdown has been asked for.
-    pub(crate) leaving: AtomicBool,
+    pub(crate) shutdown_asked: AtomicBool,
     pub(crate) stop: OnceLock<StopReason>,
     /// Set once the actor is gone, and has published why.
     pub(crate) ended: SetOnce<()>,
@@ -81,7 +81,7 @@ impl Shared {
             wake_at: AtomicU64::new(u64::MAX),
             outlived: AtomicBool::new(false),
             stop_announced: AtomicBool::new(false),
-            leaving: AtomicBool::new(false),
+            shutdown_asked: AtomicBool::new(false),
             stop: OnceLock::new(),
             ended: SetOnce::new(),
         }

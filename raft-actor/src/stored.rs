@@ -1,5 +1,7 @@
 //! What `raftctl` needs to know of the commands in a log entry. Not a stable interface.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use crate::bundle::{HEADER_BYTES, Header, Item};
@@ -24,6 +26,8 @@ pub enum Command<'a> {
     },
     /// The opening of a session.
     OpenSession(SessionId),
+    /// The cancelling of the timer with this key.
+    CancelTimer(&'a str),
 }
 
 impl<'a> Commands<'a> {
@@ -40,11 +44,23 @@ impl<'a> Commands<'a> {
         self.header.encoding
     }
 
+    /// How far the cluster's time moves on at this entry. Timers fire only where it is given.
+    pub fn stamp(&self) -> Option<Duration> {
+        self.header.stamp
+    }
+
+    /// Has the entry begin by cancelling a timer. It loses its stamp, or that would fire first.
+    pub fn cancel_timer(&mut self, key: &'a str) {
+        self.header.stamp = None;
+        self.items.insert(0, Item::CancelTimer { key });
+    }
+
     /// Each command with its position, which counts from 1 as in a node's errors.
     pub fn iter(&self) -> impl Iterator<Item = (u32, Command<'a>)> {
         (1..).zip(self.items.iter().map(|item| match *item {
             Item::Command { session, encoded } => Command::Apply { session, encoded },
             Item::OpenSession { id, .. } => Command::OpenSession(id),
+            Item::CancelTimer { key } => Command::CancelTimer(key),
         }))
     }
 

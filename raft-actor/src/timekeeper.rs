@@ -29,8 +29,8 @@ use crate::bundle;
 use crate::peers::Peers;
 use crate::view::View;
 
-/// While a timer is set, the time is written to the log after this many election timeouts at most.
-/// That bounds what a restart of the whole cluster forgets.
+/// The time is written to the log after this many election timeouts at most. That bounds what is
+/// lost when a node comes to lead that has restarted since.
 const CHECKPOINT_TIMEOUTS: u32 = 10;
 
 /// What the applier tells the timekeeper.
@@ -38,7 +38,7 @@ const CHECKPOINT_TIMEOUTS: u32 = 10;
 pub(crate) struct TimeInUse {
     wanted: AtomicBool,
     has_moved: AtomicBool,
-    /// Nanoseconds until the next timer is due, as of the last entry applied. With none, 0.
+    /// Nanoseconds until the next timer is due, as of the last entry applied, or the most.
     until_next: AtomicU64,
 }
 
@@ -46,15 +46,15 @@ impl TimeInUse {
     /// `was_read` says that the state machine has asked for the time.
     pub(crate) fn publish(&self, timers: &Timers, was_read: bool) {
         if was_read || timers.has_begun() {
-            let until_next = timers.until_next().unwrap_or_default().as_nanos();
+            let until_next = timers.until_next().unwrap_or(Duration::MAX).as_nanos();
             self.until_next.store(until_next.try_into().unwrap_or(u64::MAX), Release);
             self.has_moved.store(!timers.now().is_zero(), Release);
             self.wanted.store(true, Release);
         }
     }
 
-    fn until_next(&self) -> Option<Duration> {
-        Some(Duration::from_nanos(self.until_next.load(Acquire))).filter(|time| !time.is_zero())
+    fn until_next(&self) -> Duration {
+        Duration::from_nanos(self.until_next.load(Acquire))
     }
 }
 
@@ -77,10 +77,15 @@ impl Timekeeper {
         bundle::stamped(bundle, now.saturating_sub(self.since.unwrap_or(now)))
     }
 
-    /// Bundles have entered the log, or a snapshot has replaced it. `now` is the time that they were
-    /// stamped with, if this node did that.
-    pub(crate) fn on_appended(&mut self, now: Option<Duration>) {
-        (self.since, self.due_at) = (now, None);
+    /// Bundles have entered the log. They were closed before `now`, and any stamp ends by then.
+    pub(crate) fn on_appended(&mut self, now: Duration) {
+        (self.since, self.due_at) = (Some(now), None);
+    }
+
+    /// The same, or a snapshot has replaced the log, where no such time is at hand. The count begins
+    /// again at the next tick.
+    pub(crate) fn on_appended_untimed(&mut self) {
+        (self.since, self.due_at) = (None, None);
     }
 
     /// Returns whether the leader should append an empty bundle.
@@ -92,8 +97,8 @@ impl Timekeeper {
             time.wanted.load(Acquire) && (time.has_moved.load(Acquire) || all_can_read());
         // Until the whole log is applied, it is not known which timer is next.
         let knows = self.stamping && view.is_leader() && view.applied >= view.core.last.index;
-        let wait = time.until_next().filter(|_| knows);
-        self.due_at = wait.map(|wait| since + wait.min(view.timing.election * CHECKPOINT_TIMEOUTS));
+        let wait = time.until_next().min(view.timing.election * CHECKPOINT_TIMEOUTS);
+        self.due_at = knows.then(|| since + wait);
         self.due_at.is_some_and(|at| view.now >= at)
     }
 
@@ -133,7 +138,7 @@ mod tests {
         keeper.tick(view.pass(300), &peers, &time);
         assert_eq!(stamp_at(&keeper, view.now), ms(300));
 
-        keeper.on_appended(None);
+        keeper.on_appended_untimed();
         keeper.tick(view.pass(40), &peers, &time);
         assert_eq!(stamp_at(&keeper, view.now + ms(5)), ms(5));
     }

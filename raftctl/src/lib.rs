@@ -18,6 +18,7 @@ use raft_net::{Network, TcpNetwork};
 use raft_proto::{Address, Index};
 
 use self::error::{Result, is_damage};
+use self::skip::Target;
 
 /// Works on a raft-actor data directory while its node is stopped.
 ///
@@ -80,11 +81,14 @@ enum Command {
         entry: u64,
         /// The command's position in the entry, from 1.
         #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(1..))]
-        #[arg(required_unless_present = "all_commands")]
+        #[arg(required_unless_present_any = ["all_commands", "timer"])]
         command: Option<u32>,
         /// Takes out everything in the entry, even if it cannot be read.
         #[arg(long, conflicts_with = "command")]
         all_commands: bool,
+        /// Cancels the timer with this key, which fires at the entry, and takes out no command.
+        #[arg(long, value_name = "KEY", conflicts_with_all = ["command", "all_commands"])]
+        timer: Option<String>,
     },
 }
 
@@ -136,8 +140,16 @@ impl Command {
                 rebuild::recover(&dir, address.map(Into::into), yes)
             }
             Command::Skip {
-                recovery: Recovery { dir, address, yes, .. }, entry, command, ..
-            } => skip::skip(&dir, Index(entry), command, address.map(Into::into), yes),
+                recovery: Recovery { dir, address, yes, .. },
+                entry,
+                command,
+                timer,
+                ..
+            } => {
+                let target = timer.map(Target::Timer).or(command.map(Target::Command));
+                let target = target.unwrap_or(Target::AllCommands);
+                skip::skip(&dir, Index(entry), target, address.map(Into::into), yes)
+            }
         }
     }
 }

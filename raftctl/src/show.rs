@@ -33,7 +33,9 @@ pub(crate) fn show(dir: &Path, index: Index, only: Option<u32>) -> Result<()> {
     };
     let (encoding, count) = (commands.encoding(), commands.iter().count());
     let wanted = only.map(|position| find(&commands, index, position)).transpose()?;
-    say(&format!("{title}: {count} commands, encoded as {encoding:?}"))?;
+    let stamp = commands.stamp().map(|it| format!("; the cluster's time moves on by {it:?}"));
+    let stamp = stamp.unwrap_or_default();
+    say(&format!("{title}: {count} commands, encoded as {encoding:?}{stamp}"))?;
     match only.zip(wanted) {
         Some((position, command)) => say(&describe(index, position, command, encoding, usize::MAX)),
         None => commands.iter().try_for_each(|(position, command)| {
@@ -64,6 +66,7 @@ pub(crate) fn describe(
     let place = format!("command {position} of entry {index}");
     match command {
         Command::OpenSession(session) => format!("{place}: opens session {session}"),
+        Command::CancelTimer(key) => format!("{place}: cancels the timer {key:?}"),
         Command::Apply { session, encoded } => {
             let session = match session {
                 Some((id, sequence)) => format!("session {id}, sequence number {sequence}"),

@@ -16,11 +16,19 @@ use crate::show::{EXCERPT, describe, dump, find};
 /// The log from the entry onwards is written again as one record, which holds 256 MiB.
 const MAX_REWRITTEN_BYTES: usize = 250 << 20;
 
-/// Takes out the command at `position` of entry `index`, or with no position, all of them.
+/// What to take out of an entry.
+pub(crate) enum Target {
+    /// The one at this position.
+    Command(u32),
+    AllCommands,
+    /// The one with this key, which fires at the entry.
+    Timer(String),
+}
+
 pub(crate) fn skip(
     dir: &Path,
     index: Index,
-    position: Option<u32>,
+    target: Target,
     address: Option<Address>,
     yes: bool,
 ) -> Result<()> {
@@ -35,7 +43,12 @@ pub(crate) fn skip(
         .into());
     }
     let mut removal = Removal::default();
-    removal.start_with(store.entry(index)?, position)?;
+    let entry = store.entry(index)?;
+    match target {
+        Target::Command(position) => removal.start_with(entry, Some(position))?,
+        Target::AllCommands => removal.start_with(entry, None)?,
+        Target::Timer(key) => removal.start_with_timer(entry, &key)?,
+    }
     store.visit(index + 1..found.state.last + 1, |entry| removal.go_on_with(entry))?;
     drop(store);
     Survivor::new(dir, found, address)?.recover(removal.rewrite, yes)
@@ -81,6 +94,25 @@ impl Removal {
                 Payload::Empty
             }
         };
+        self.keep(entry)
+    }
+
+    /// The timer itself is in the state, and perhaps no longer in the log. So it cannot be checked.
+    fn start_with_timer(&mut self, mut entry: Entry, key: &str) -> Result<()> {
+        let index = entry.id.index;
+        let commands = match &entry.payload {
+            Payload::Command(payload) => Commands::parse(payload).ok(),
+            _ => None,
+        };
+        let Some(mut commands) = commands.filter(|it| it.stamp().is_some()) else {
+            return Err(format!("no timer fires at entry {index}; check the index").into());
+        };
+        commands.cancel_timer(key);
+        entry.payload = Payload::Command(commands.keeping(|_, _| true));
+        self.tell(format!(
+            "It CANCELS the timer {key:?}, if there is one, at entry {index}. Other timers that \
+             were due there fire a little later."
+        ));
         self.keep(entry)
     }
 

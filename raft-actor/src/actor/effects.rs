@@ -51,6 +51,7 @@ impl Actor {
         if let Some(read) = ready.read {
             self.proposals.on_read_confirmed(read.index);
             self.delays.on_read_confirmed();
+            self.applicant.on_read_confirmed();
             self.reads.on_confirmed(read.through, read.index);
             self.checks.on_confirmed(read.through, read.index);
         }
@@ -102,9 +103,6 @@ impl Actor {
         self.leader_since = self.now;
         let won = self.is_leader().then(|| (state.term, self.core.last_index()));
         self.leading.on_leader_changed(won);
-        if state.leader.is_some() {
-            self.applicant.on_leader_known();
-        }
         self.reconciler = Reconciler::new(self.now, self.core.last_index());
         self.healing.on_leader_changed();
         self.peers.liveness.on_leader_changed();
@@ -471,7 +469,7 @@ impl Actor {
 
     /// The core has replaced its log by the snapshot that was just received, or imported.
     fn restore(&mut self, last: LogId) {
-        self.timekeeper.on_appended(None);
+        self.timekeeper.on_appended_untimed();
         self.proposals.on_snapshot(self.now, last.term);
         if let Some(parent) = self.outlived.on_replaced(self.cluster()) {
             self.writer.set_parent(parent);
@@ -576,7 +574,7 @@ impl Actor {
         let Actor { peers, delays, outlived, .. } = self;
         let reason = match view.leader() {
             None => (self.import.explain())
-                .or_else(|| self.applicant.explain(view, peers.addresses.own()))
+                .or_else(|| self.applicant.explain(view, peers.addresses.own(), &self.healing))
                 .unwrap_or_else(|| {
                     why_no_leader(view, peers, &self.founding, &self.healing, outlived)
                 }),

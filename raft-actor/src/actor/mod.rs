@@ -351,10 +351,13 @@ impl Actor {
         if !is_leader {
             return self.core.propose(bundle);
         }
+        if !self.timekeeper.is_stamping() {
+            return self.core.propose(bundle).inspect(|_| self.timekeeper.on_appended_untimed());
+        }
         // A caller may have joined the bundle after this turn read the clock.
-        let now = self.timekeeper.is_stamping().then(|| self.clock.now());
-        let stamped = now.map(|now| self.timekeeper.stamp(now, &bundle));
-        self.core.propose(stamped.unwrap_or(bundle)).inspect(|_| self.timekeeper.on_appended(now))
+        let now = self.clock.now();
+        let stamped = self.timekeeper.stamp(now, &bundle);
+        self.core.propose(stamped).inspect(|_| self.timekeeper.on_appended(now))
     }
 
     fn take_reads(&mut self, ticked: bool) {
@@ -365,7 +368,7 @@ impl Actor {
     }
 
     fn take_requests(&mut self) {
-        if self.shutdown.is_none() && self.shared.leaving.load(Ordering::Acquire) {
+        if self.shutdown.is_none() && self.shared.shutdown_asked.load(Ordering::Acquire) {
             self.begin_shutdown();
         }
         for _ in 0..MAX_REQUESTS {

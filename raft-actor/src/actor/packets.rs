@@ -121,6 +121,7 @@ impl Actor {
     fn step_in_time(&mut self, from: Replica, term: Term, mut message: Message) -> Flow {
         let (last, now) = (self.core.last_index(), self.now);
         match &mut message {
+            // They arrive together, so no time passes between the first and the others.
             Message::Forward { commands, .. } => {
                 if let Some(first) = commands.first_mut().filter(|_| self.timekeeper.is_stamping())
                 {
@@ -128,13 +129,13 @@ impl Actor {
                 }
                 self.step(from, term, message)?;
                 if self.core.last_index() > last {
-                    self.timekeeper.on_appended(Some(now));
+                    self.timekeeper.on_appended(now);
                 }
                 Ok(())
             }
             Message::Append { entries, .. } => {
                 if entries.iter().any(|entry| matches!(entry.payload, Payload::Command(_))) {
-                    self.timekeeper.on_appended(Some(now));
+                    self.timekeeper.on_appended(now);
                 }
                 self.step(from, term, message)
             }

@@ -6,15 +6,14 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::sync::RwLock;
-
 use super::Watchers;
+use super::lock::StateLock;
 use crate::encoding::stack::Deep;
 use crate::sync::lock;
 
 /// The state machine is taken out while it changes, so that after a failure or a panic no reader can
 /// see it half changed.
-pub(crate) type Cell<S> = Arc<RwLock<Option<Box<Guarded<S>>>>>;
+pub(crate) type Cell<S> = Arc<StateLock<Option<Box<Guarded<S>>>>>;
 
 /// Shared by everything that may still change the state. The last of them drops what it holds.
 pub(crate) type StoreGuard = Mutex<Option<Box<dyn Send>>>;

@@ -5,6 +5,7 @@
 mod bookmark;
 mod cell;
 mod job;
+mod lock;
 mod queue;
 mod sessions;
 mod snapshot;
@@ -25,6 +26,7 @@ pub(crate) use self::bookmark::{Bookmark, Position};
 pub(crate) use self::cell::{Cell, Guarded, StoreGuard, WeakStoreGuard};
 use self::job::Job;
 pub(crate) use self::job::Report;
+pub(crate) use self::lock::StateLock;
 pub(crate) use self::queue::ApplyQueue;
 pub use self::sessions::SessionId;
 pub(crate) use self::sessions::{Lookup, Sessions};
@@ -209,7 +211,7 @@ impl<S: StateMachine> Applier<S> {
     pub(crate) async fn restore(&mut self, cluster: ClusterId, file: SnapshotFile) -> Flow {
         let index = file.id().last.index;
         if index > self.reflects {
-            let mut cell = self.cell.clone().write_owned().await;
+            let mut cell = self.cell.write().await;
             let shared = self.shared.clone();
             let load = move || -> Result<Bookmark, BoxError> {
                 let mut held = cell.take().expect("only the applier takes the state machine");
@@ -233,7 +235,7 @@ impl<S: StateMachine> Applier<S> {
 impl<S: StateMachine> Drop for Applier<S> {
     /// An aborted applier must still free the state machine, which may hold files and locks.
     fn drop(&mut self) {
-        if let Ok(mut cell) = self.cell.try_write() {
+        if let Some(mut cell) = self.cell.try_write() {
             cell.take();
         } else if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             // A read is under way.

@@ -37,7 +37,7 @@ impl Timers {
         self.now
     }
 
-    pub(crate) fn advance(&mut self, stamp: Duration) {
+    pub(crate) fn pass(&mut self, stamp: Duration) {
         self.now = self.now.saturating_add(stamp);
     }
 
@@ -46,7 +46,7 @@ impl Timers {
         self.counters() != (Duration::ZERO, 0)
     }
 
-    /// How far the time must move for the next timer to fire.
+    /// How far the time must move for the next timer to fire. Between entries, it is never zero.
     pub(crate) fn until_next(&self) -> Option<Duration> {
         self.by_due.first().map(|(due, _)| due.saturating_sub(self.now))
     }
@@ -65,10 +65,10 @@ impl Timers {
         self.by_key.get(key).copied().and_then(|number| self.remove(number)).is_some()
     }
 
-    /// Removes the first timer that is due, and returns its command.
-    pub(crate) fn fire(&mut self) -> Option<Bytes> {
+    /// Removes the first timer that is due, and returns its key and its command.
+    pub(crate) fn fire(&mut self) -> Option<(Arc<str>, Bytes)> {
         let (_, number) = self.by_due.first().filter(|(due, _)| *due <= self.now)?;
-        self.remove(*number).map(|timer| timer.command)
+        self.remove(*number).map(|timer| (timer.key, timer.command))
     }
 
     fn remove(&mut self, number: u64) -> Option<Timer> {

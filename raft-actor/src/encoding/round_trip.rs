@@ -80,8 +80,8 @@ impl Encoding {
         })
     }
 
-    /// The encoding's tag, then a timer's command. A caller's input must not be able to fail this,
-    /// so it may be of any size, and a little deeper than a command.
+    /// The encoding's tag, then a timer's command. It may wrap whatever a caller could propose, so
+    /// it may be of any size, and a little deeper than a command.
     pub(crate) fn encode_timer<S: StateMachine>(command: S::Command) -> Result<Vec<u8>, BoxError> {
         stack::large(move || {
             let mut bytes = vec![S::ENCODING.tag()];

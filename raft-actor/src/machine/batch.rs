@@ -27,7 +27,8 @@ pub struct Batch<S: StateMachine> {
     /// The application version that this node declares.
     declared: u32,
     cursor: Cursor,
-    /// While an entry's timers fire, `cursor` is empty and its real one waits here.
+    /// While an entry's timers fire, its cursor waits here. The empty one in its place has no
+    /// callers, so the timers' outputs are dropped.
     after_timers: Option<Cursor>,
     current: Arc<CurrentCommand>,
     /// A command has been handed out and not replied to.
@@ -112,14 +113,10 @@ impl<S: StateMachine> Batch<S> {
                 Some((command, Reply { batch: self, session }))
             }
             Err(error) => {
-                let (index, detail) = match self.cursor {
-                    Cursor { index, .. } if self.after_timers.is_some() => {
-                        (index, format!("a timer that fell due at entry {index}: {error}"))
-                    }
-                    Cursor { index, position: 0, .. } => (index, error.to_string()),
-                    Cursor { index, position, .. } => {
-                        (index, format!("command {position} of entry {index}: {error}"))
-                    }
+                let index = self.cursor.index;
+                let detail = match self.current.describe() {
+                    Some(command) => format!("{command}: {error}"),
+                    None => error.to_string(),
                 };
                 self.failure = Some(match error.downcast::<StopReason>() {
                     Ok(reason) => *reason,
@@ -169,6 +166,10 @@ impl<S: StateMachine> Batch<S> {
                     sessions.open(id, max_sessions);
                     Ok(None)
                 }
+                Item::CancelTimer { key } => {
+                    self.applied.bookmark.timers.cancel(key);
+                    Ok(None)
+                }
                 Item::Command { session, encoded } => {
                     match session.map_or(Lookup::New, |(id, number)| sessions.look_up(id, number)) {
                         Lookup::New => {
@@ -189,11 +190,11 @@ impl<S: StateMachine> Batch<S> {
     /// The command of the next timer that is due. After the last, the entry's own commands follow.
     #[cold]
     fn fire_timer(&mut self) -> Result<Option<S::Command>, BoxError> {
-        let Some(command) = self.applied.bookmark.timers.fire() else {
+        let Some((key, command)) = self.applied.bookmark.timers.fire() else {
             self.cursor = self.after_timers.take().expect("timers were firing");
             return Ok(None);
         };
-        self.current.reach_timer();
+        self.current.reach_timer(key);
         Encoding::decode_tagged(&command).map(Some)
     }
 
@@ -220,7 +221,7 @@ impl<S: StateMachine> Batch<S> {
         let cursor = Cursor { index, bundle, offset, items, position: 0, encoding, own };
         match stamp {
             Some(stamp) => {
-                self.applied.bookmark.timers.advance(stamp);
+                self.applied.bookmark.timers.pass(stamp);
                 self.after_timers = Some(cursor);
             }
             None => self.cursor = cursor,

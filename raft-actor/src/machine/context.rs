@@ -34,7 +34,8 @@ impl<'a, S: StateMachine> Context<'a, S> {
     ///
     /// It is a stopwatch that leaders keep with their monotonic clocks, and not a date. It never
     /// runs ahead of those clocks, whatever happens to wall clocks. It falls behind while the whole
-    /// cluster is down.
+    /// cluster is down, and by up to ten election timeouts when a node that has just started comes
+    /// to lead. Restoring a backup takes it back, with the rest of the state.
     pub fn now(&self) -> Duration {
         self.time_read.store(true, Ordering::Relaxed);
         self.bookmark.timers.now()
@@ -43,8 +44,9 @@ impl<'a, S: StateMachine> Context<'a, S> {
     /// Has `command` applied once, when the cluster's time has moved on by `after`. This replaces
     /// any timer whose key displays the same. The command's output is dropped.
     ///
-    /// The timer may be late. It is never early, counted from when the present command was
-    /// proposed, except by as much as a leader's clock runs fast.
+    /// The timer may be late. It is never early, counted from when the present command was first
+    /// proposed, except by as much as a leader's clock runs fast. In a session, that is the first try
+    /// of its sequence number.
     ///
     /// A command that does not survive its [`Encoding`] stops the node, as a panic would.
     pub fn set_timer(&mut self, key: impl fmt::Display, after: Duration, command: S::Command) {

@@ -2,8 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex};
 
 use raft_proto::Index;
+
+use crate::sync::lock;
 
 /// In place of a position: the command is a timer's.
 const TIMER: u32 = u32::MAX;
@@ -15,6 +18,8 @@ pub(crate) struct CurrentCommand {
     entry: AtomicU64,
     /// The position in the entry, from 1. It is 0 before a batch's first command and after its last.
     command: AtomicU32,
+    /// The key of the timer that fired last.
+    timer: Mutex<Arc<str>>,
 }
 
 impl CurrentCommand {
@@ -27,7 +32,8 @@ impl CurrentCommand {
         self.command.store(command, Relaxed);
     }
 
-    pub(super) fn reach_timer(&self) {
+    pub(super) fn reach_timer(&self, key: Arc<str>) {
+        *lock(&self.timer) = key;
         self.reach(TIMER);
     }
 
@@ -36,7 +42,7 @@ impl CurrentCommand {
         let (entry, command) = (self.entry.load(Relaxed), self.command.load(Relaxed));
         match command {
             0 => None,
-            TIMER => Some(format!("a timer that fell due at entry {entry}")),
+            TIMER => Some(format!("timer {:?} of entry {entry}", lock(&self.timer))),
             _ => Some(format!("command {command} of entry {entry}")),
         }
     }

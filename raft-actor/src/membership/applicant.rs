@@ -1,6 +1,6 @@
 //! Whether this node is out of its cluster, and if `join` is on, how it asks to come in.
 //!
-//! An *applicant* is an incarnation that has never been a member. It greets the founders, and sends
+//! An *applicant* is a new incarnation: an empty one, or one that has just been drawn. It greets the founders, and sends
 //! `Join` to each node of the cluster that answers. Those refer it to the leader, whose side is in
 //! `intake`. It asks until a leader sends it the log.
 //!
@@ -9,11 +9,12 @@
 //!
 //! # Why it is safe
 //!
-//! - An incarnation that has been a member never applies, so once it is out, it is out for good.
+//! - An incarnation that has stored an entry or a vote never applies. So once such a one is out, it
+//!   is out for good.
 //! - An id can return, so a member whose membership is old may wrongly call it retired. The node
 //!   believes `Removed` only if that membership is no older than one which is known to list it.
-//! - A voter's own membership lists it. So a node that knows of no such membership has no vote to
-//!   lose by drawing a new incarnation.
+//! - A learner is promoted only once it holds the entry that added it. So one whose own membership
+//!   does not list it has no vote to lose by drawing a new incarnation. At worst it must be healed.
 //! - The new incarnation is an ordinary learner. The log that it keeps is checked against the
 //!   leader's, like any follower's.
 
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use raft_proto::{Address, Index, NodeId};
 
+use super::healing::Healing;
 use crate::control::Note;
 use crate::peers::{AddressList, Sender};
 use crate::view::View;
@@ -35,7 +37,8 @@ pub(crate) struct Applicant {
     contact: Option<(NodeId, Address)>,
     /// The latest epoch of a node that has sent this incarnation a leader's message.
     served_at: Option<Index>,
-    /// This run has led, or has followed a leader.
+    /// A quorum has confirmed a read of this run, so the node was a member after it started. A
+    /// leader's message would not show that, since it may be an old one.
     has_served: bool,
     /// This incarnation was drawn in this run, for a directory that has data.
     renewed: bool,
@@ -60,23 +63,24 @@ impl Applicant {
         Applicant { enabled, founders, ..Applicant::default() }
     }
 
-    pub(crate) fn on_leader_known(&mut self) {
+    pub(crate) fn on_read_confirmed(&mut self) {
         self.has_served = true;
     }
 
     /// A leader whose membership is at `epoch` has sent this incarnation a message.
     pub(crate) fn on_leader_heard(&mut self, epoch: Index) {
-        (self.served_at, self.has_served) = (self.served_at.max(Some(epoch)), true);
+        self.served_at = self.served_at.max(Some(epoch));
     }
 
-    /// Whether this incarnation is known never to have been a member.
+    /// Whether this incarnation has yet to be sent anything by a leader.
     pub(crate) fn is_new(&self, view: &View) -> bool {
         view.is_blank()
-            || (self.renewed && !self.has_served && view.stored.identity.replica == view.me)
+            || (self.renewed && self.served_at.is_none() && view.stored.identity.replica == view.me)
     }
 
+    /// An empty node with no founders waits to be added, perhaps as a learner.
     fn applies(&self, view: &View) -> bool {
-        self.enabled && self.is_new(view)
+        self.enabled && self.is_new(view) && (self.renewed || !self.founders.is_empty())
     }
 
     /// A member whose membership is at `epoch` says that this node was removed, or was replaced.
@@ -89,21 +93,25 @@ impl Applicant {
             return Dismissal::Stop;
         }
         self.was_removed = true;
-        if self.renews(view) { Dismissal::Renew } else { Dismissal::Ignore }
+        if self.try_renew(view) { Dismissal::Renew } else { Dismissal::Ignore }
     }
 
     /// The cluster looks for another incarnation here. Returns whether to draw a new one, which can
     /// be healed. No one tells a node that it was replaced unless it believes itself a member.
     pub(crate) fn on_misaddressed(&mut self, view: &View) -> bool {
         self.enabled
-            && !self.has_served
+            && self.served_at.is_none()
             && !view.membership().contains(view.me)
-            && self.renews(view)
+            && self.try_renew(view)
     }
 
     /// Once in a run is enough, and an empty node is new already.
-    fn renews(&mut self, view: &View) -> bool {
-        !view.is_blank() && !std::mem::replace(&mut self.renewed, true)
+    fn try_renew(&mut self, view: &View) -> bool {
+        let renews = !view.is_blank() && !self.renewed;
+        if renews {
+            (self.renewed, self.served_at) = (true, None);
+        }
+        renews
     }
 
     /// What to send to a node that has answered a greeting.
@@ -161,12 +169,13 @@ impl Applicant {
     }
 
     /// What the node waits for, if it is to be taken in.
-    pub(crate) fn explain(&self, view: &View, own: &Address) -> Option<String> {
+    pub(crate) fn explain(&self, view: &View, own: &Address, healing: &Healing) -> Option<String> {
         let refusal = self.refusal.as_ref().filter(|(_, until)| view.now < *until);
         let is_outsider = !self.founders.is_empty() && !self.founders.contains_key(&view.me.id);
         match refusal {
             _ if !self.applies(view) => None,
             Some((reason, _)) => Some(format!("this node asks to join, and is refused: {reason}")),
+            None if healing.replaces_a_member() => None,
             None if is_outsider || self.was_removed => Some(format!(
                 "this node asks to join; one of the founders {:?} must be running, and the \
                  cluster must have a leader that reaches this node at {}",

@@ -98,15 +98,15 @@ impl Founding {
     /// Whether to greet a founder in return, to learn whether it imports. A node with no list greets
     /// no one otherwise.
     pub(crate) fn greets_back(&self) -> bool {
-        self.guards_import && !self.lowest_imports && self.founders.is_empty()
+        self.guards_import && self.founders.is_empty()
     }
 
     pub(crate) fn on_profile(&mut self, from: NodeId, imports: bool) {
         match self.founders.keys().next() {
-            Some(lowest) if *lowest == from => self.lowest_imports = imports,
-            Some(_) => {}
-            // It has the list, so either it is the lowest, or it holds the founding up in turn.
-            None => self.lowest_imports |= imports,
+            Some(lowest) if *lowest != from => {}
+            // With no list here, the sender has one. If it imports and is not the lowest, it holds
+            // the founding up in turn.
+            _ => self.lowest_imports = imports,
         }
     }
 

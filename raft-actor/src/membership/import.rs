@@ -9,7 +9,7 @@
 //! An import is a founding, so it happens only when `founding` allows one. A founder that is wiped
 //! later hears of the cluster, and does not import again. No founder can start from another state,
 //! since no log has a first entry to send. And the node sends nothing until its log has named the
-//! snapshot, so a crash before then leaves no trace on the others.
+//! snapshot (see `Actor::out`), so a crash before then leaves no trace on the others.
 
 use raft_proto::{ClusterId, Index, LogId, Membership, SnapshotMeta, Term};
 use raft_storage::{SnapshotFile, SnapshotHeader};

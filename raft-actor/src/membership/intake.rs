@@ -14,7 +14,7 @@
 use raft_net::Network;
 use raft_proto::{Change, Index};
 
-use super::planner::check_version;
+use super::planner::check_newcomer;
 use crate::control::Note;
 use crate::peers::{Peers, Sender};
 use crate::view::View;
@@ -45,8 +45,11 @@ pub(crate) fn on_join(
         return Some(IntakeAction::Answer(Note::Referred { leader, address }));
     }
     match peers.addresses.of(membership, id) {
-        // It is added already, or is to be healed.
-        Some(recorded) if recorded == address => return None,
+        Some(recorded) if recorded == address => {
+            let is_seen_to = membership.contains(*replica) || view.self_heal;
+            let reason = "has lost its data, and self-healing is off on the leader; remove it, and it joins again";
+            return if is_seen_to { None } else { refuse(format!("node {id} {reason}")) };
+        }
         Some(recorded) => {
             return refuse(format!(
                 "node {id} is a member already, at {recorded}; if it has moved, record its new \
@@ -78,7 +81,7 @@ pub(crate) fn on_join(
     if let Err(refusal) = peers.versions.check_change(view.me, membership, &changes) {
         return refuse(refusal.to_string());
     }
-    if let Err(reason) = check_version(view, id, profile) {
+    if let Err(reason) = check_newcomer(view, id, profile) {
         return refuse(reason);
     }
     Some(IntakeAction::Propose(changes))

@@ -58,7 +58,7 @@ impl Probes {
 }
 
 /// Why node `id` must not be added, if its application version is too low.
-pub(super) fn check_version(view: &View, id: NodeId, profile: &Profile) -> Result<(), String> {
+pub(super) fn check_newcomer(view: &View, id: NodeId, profile: &Profile) -> Result<(), String> {
     match (profile.app_version, app_version(view.membership(), None)) {
         (declared, cluster) if declared < cluster => Err(format!(
             "node {id} has application version {declared}, and the cluster has {cluster}; start a \
@@ -190,7 +190,7 @@ impl<'a> Planner<'a> {
         if app_version(membership, None) > 0 && self.peers.versions.reads_notes(replica) {
             match self.peers.profiles.at(view, replica, address) {
                 Some(profile) => {
-                    if let Err(reason) = check_version(view, id, profile) {
+                    if let Err(reason) = check_newcomer(view, id, profile) {
                         return Next::Refuse(reason);
                     }
                 }

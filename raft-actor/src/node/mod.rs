@@ -42,7 +42,7 @@ pub(crate) struct Inner<S: StateMachine> {
 
 impl<S: StateMachine> Inner<S> {
     fn begin_shutdown(&self) {
-        self.shared.leaving.store(true, Ordering::Release);
+        self.shared.shutdown_asked.store(true, Ordering::Release);
         self.shared.wakeup.notify();
     }
 }

@@ -1,8 +1,8 @@
 //! Proposals: encoding a command, handing it to the actor, and waiting for its output.
 
 use std::cell::Cell;
+use std::pin::Pin;
 
-use futures::future::BoxFuture;
 use raft_proto::{Confirm, NodeId, Term};
 use tokio::time::timeout;
 
@@ -101,7 +101,7 @@ impl<S: StateMachine> Node<S> {
         session: Option<(SessionId, u64)>,
         term: Option<Term>,
         command: S::Command,
-    ) -> BoxFuture<'_, Result<S::Output, Error>> {
+    ) -> Pin<Box<impl Future<Output = Result<S::Output, Error>>>> {
         let (needed, command) = (S::version_needed(&command), Deep::new(command));
         Box::pin(async move {
             self.await_version(needed).await?;

@@ -1,11 +1,15 @@
 //! Reads: waiting until the state is fresh enough, and then looking at it once or again and again.
 
 use std::panic::resume_unwind;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use raft_proto::Confirm;
-use tokio::sync::RwLockReadGuard;
+use tokio::runtime::Handle;
+use tokio::sync::{RwLockReadGuard, oneshot};
+use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::refuse;
@@ -63,38 +67,59 @@ impl<S: StateMachine> Node<S> {
         consistency: Consistency,
         query: impl FnOnce(&S) -> R + Send + 'static,
     ) -> Result<R, Error> {
-        let time_left = self.freshen(consistency).await?;
-        let deadline = Instant::now() + time_left;
-        let turn = async {
-            let permit = self.0.blocking_reads.clone().acquire_owned().await;
-            (permit, self.0.state.clone().read_owned().await)
-        };
-        let (permit, state) = timeout_at(deadline, turn).await.map_err(|_| overloaded())?;
-        let job = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            state.as_ref().map(|held| query(&held.machine))
-        });
-        match timeout_at(deadline, job).await.map_err(|_| too_slow())? {
-            Ok(Some(result)) => Ok(result),
-            Err(error) if error.is_panic() => resume_unwind(error.into_panic()),
-            Ok(None) | Err(_) => Err(Error::NotApplied(self.0.shared.stopped_cause())),
-        }
+        let deadline = Instant::now() + self.freshen(consistency).await?;
+        let (cell, permits) = (self.0.state.clone(), self.0.blocking_reads.clone());
+        self.run_query(deadline, async move {
+            let (permit, runtime) = (permits.acquire_owned().await, Handle::current());
+            let (_wanted, given_up) = oneshot::channel::<()>();
+            // The lock is taken last, so that a wait for a thread holds nothing up.
+            let job = tokio::task::spawn_blocking(move || {
+                let _permit = permit;
+                let state = match runtime.block_on(select(given_up, pin!(cell.read()))) {
+                    Either::Left(_) => return None,
+                    Either::Right((state, _)) => state,
+                };
+                state.as_ref().map(|held| query(&held.machine))
+            });
+            finished(job.await).flatten()
+        })
+        .await
     }
 
-    /// Like [`read_with`](Self::read_with), for a `query` that awaits.
+    /// Like [`read_with`](Self::read_with), for a `query` that awaits. It runs on a task of its own,
+    /// so write it as `|state| Box::pin(async move { .. })`.
     ///
     /// Applying waits for the query, so it must not wait for a proposal or another read. At
     /// [`request_timeout`](crate::Config::request_timeout) it is dropped, and the call fails.
     /// Dropping the future drops the query.
-    pub async fn read_async<R>(
+    pub async fn read_async<R, Q>(&self, consistency: Consistency, query: Q) -> Result<R, Error>
+    where
+        R: Send + 'static,
+        Q: for<'a> FnOnce(&'a S) -> Pin<Box<dyn Future<Output = R> + Send + 'a>> + Send + 'static,
+    {
+        let deadline = Instant::now() + self.freshen(consistency).await?;
+        let cell = self.0.state.clone();
+        self.run_query(
+            deadline,
+            async move { Some(query(&cell.read().await.as_ref()?.machine).await) },
+        )
+        .await
+    }
+
+    /// The query gets a task, so that it ends in time even if the caller stops polling. It gives
+    /// `None` if the state is gone.
+    async fn run_query<R: Send + 'static>(
         &self,
-        consistency: Consistency,
-        query: impl AsyncFnOnce(&S) -> R,
+        deadline: Instant,
+        query: impl Future<Output = Option<R>> + Send + 'static,
     ) -> Result<R, Error> {
-        let time_left = self.freshen(consistency).await?;
-        let deadline = Instant::now() + time_left;
-        let state = self.hold_state(time_left).await?;
-        timeout_at(deadline, query(&state.machine)).await.map_err(|_| too_slow())
+        let mut task = JoinSet::new();
+        task.spawn(timeout_at(deadline, query));
+        match task.join_next().await.and_then(finished) {
+            Some(Ok(Some(result))) => Ok(result),
+            Some(Err(_)) => Err(too_slow()),
+            Some(Ok(None)) | None => Err(Error::NotApplied(self.0.shared.stopped_cause())),
+        }
     }
 
     /// Waits until the state is as fresh as a read with this `consistency` would find it.
@@ -103,7 +128,11 @@ impl<S: StateMachine> Node<S> {
     /// connection. Applying does not wait for such a read, so the store must isolate it from an
     /// `apply` or a `restore` that is under way. Dropping the future has no effect.
     pub async fn read_barrier(&self, consistency: Consistency) -> Result<(), Error> {
-        self.freshen(consistency).await.map(drop)
+        self.freshen(consistency).await?;
+        match self.0.shared.has_stopped() {
+            true => refuse(self.0.shared.stopped_cause()).await,
+            false => Ok(()),
+        }
     }
 
     /// Follows a part of the state. The first [`Update`](crate::Update) is its value as a
@@ -126,8 +155,9 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Waits until `condition` holds, which may be at once. It is tried whenever a projection of
-    /// [`watch_state`](Self::watch_state) would be. By the time that this returns, later commands may
-    /// have changed the state again.
+    /// [`watch_state`](Self::watch_state) would be. So one that holds only for a moment can be
+    /// missed: wait for a count to have reached 5, and not to be 5. By the time that this returns,
+    /// later commands may have changed the state again.
     ///
     /// It fails if its first read does, or if the node stops. Beyond that it has no deadline, so
     /// wrap it in a timeout if you need one. Dropping the future has no effect.
@@ -171,8 +201,8 @@ impl<S: StateMachine> Node<S> {
         time_left: Duration,
     ) -> Result<RwLockReadGuard<'_, Guarded<S>>, Error> {
         let state = match self.0.state.try_read() {
-            Ok(state) => state,
-            Err(_) => {
+            Some(state) => state,
+            None => {
                 Box::pin(timeout(time_left, self.0.state.read())).await.map_err(|_| overloaded())?
             }
         };
@@ -191,12 +221,17 @@ impl<S: StateMachine> Node<S> {
     }
 }
 
+/// What a task has returned, unless its runtime has ended. Its panic is passed on.
+fn finished<T>(joined: Result<T, JoinError>) -> Option<T> {
+    joined.map_err(|error| error.try_into_panic().map(resume_unwind)).ok()
+}
+
 fn overloaded() -> Error {
     Error::NotApplied(Cause::Overloaded)
 }
 
 fn too_slow() -> Error {
-    let reason = "the query outlasted `request_timeout`, and holds up applying; shorten it, or read \
-                  your own store after `read_barrier`";
+    let reason = "`request_timeout` passed before the query had ended; if it is a long one, read your \
+                  own store after `read_barrier` instead";
     Error::NotApplied(Cause::Unavailable(reason.into()))
 }

@@ -11,7 +11,7 @@
 use std::collections::BTreeMap;
 
 use raft_net::Body;
-use raft_proto::{Address, Membership, NodeId, Replica};
+use raft_proto::{Address, Index, Membership, NodeId, Replica};
 
 use super::admission::Sender;
 use super::table::insert_bounded;
@@ -26,7 +26,14 @@ pub(crate) struct Addresses {
     dialable: bool,
     founders: AddressList,
     overrides: AddressList,
-    learned: BTreeMap<NodeId, (Replica, Address)>,
+    learned: BTreeMap<NodeId, Learned>,
+}
+
+struct Learned {
+    replica: Replica,
+    address: Address,
+    /// The index of the sender's membership.
+    epoch: Index,
 }
 
 impl Addresses {
@@ -51,7 +58,9 @@ impl Addresses {
         let Sender { replica, address, epoch, .. } = sender;
         if *epoch > membership.id().index || !membership.contains(*replica) {
             if !is_leader {
-                insert_bounded(&mut self.learned, replica.id, (*replica, address.clone()));
+                let learned =
+                    Learned { replica: *replica, address: address.clone(), epoch: *epoch };
+                insert_bounded(&mut self.learned, replica.id, learned);
             }
         } else if *epoch == membership.id().index {
             self.learned.remove(&replica.id);
@@ -65,7 +74,7 @@ impl Addresses {
 
     pub(crate) fn on_membership(&mut self, membership: &Membership) {
         // The leader's address is kept: it may be all that lets this node ask for the next change.
-        self.learned.retain(|_, (replica, address)| {
+        self.learned.retain(|_, Learned { replica, address, .. }| {
             !membership.contains(*replica)
                 || membership.member(replica.id).is_some_and(|member| member.address != *address)
         });
@@ -73,7 +82,12 @@ impl Addresses {
 
     /// The incarnation that speaks for node `id`, as far as this node knows.
     pub(crate) fn replica(&self, membership: &Membership, id: NodeId) -> Option<Replica> {
-        self.learned.get(&id).map(|(replica, _)| *replica).or_else(|| membership.replica(id))
+        // A sender whose membership is older may be an incarnation that has been succeeded.
+        let knows_better = |it: &&Learned| it.epoch > membership.id().index;
+        let learned = self.learned.get(&id);
+        (learned.filter(knows_better).map(|it| it.replica))
+            .or_else(|| membership.replica(id))
+            .or(learned.map(|it| it.replica))
     }
 
     /// Where member `id` is looked for.
@@ -88,8 +102,8 @@ impl Addresses {
         membership: &'a Membership,
         to: Replica,
     ) -> Option<&'a Address> {
-        let learned = self.learned.get(&to.id).filter(|(replica, _)| *replica == to);
-        let known = self.overrides.get(&to.id).or(learned.map(|(_, address)| address));
+        let learned = self.learned.get(&to.id).filter(|it| it.replica == to);
+        let known = self.overrides.get(&to.id).or(learned.map(|it| &it.address));
         known.or_else(|| Some(&membership.member(to.id)?.address))
     }
 
@@ -112,11 +126,11 @@ impl Addresses {
         body: &Body,
     ) -> Address {
         let recorded = self.of(membership, me.id).filter(|_| membership.contains(me));
-        let is_following = leader.is_some_and(|leader| leader != me.id);
+        let is_reached = || leader.is_some_and(|it| it != me.id || !membership.is_sole_voter(it));
         let address = match (recorded, body) {
             (Some(address), Body::Raft(..)) => address,
-            // A node that its leader reaches is at its recorded address.
-            (Some(address), _) if !self.dialable || is_following => address,
+            // A node that its leader reaches, or its followers, is at its recorded address.
+            (Some(address), _) if !self.dialable || is_reached() => address,
             // Answers to a founder go to its listed address, or a stray process could found a cluster.
             _ => self.founders.get(&me.id).unwrap_or(&self.own),
         };

@@ -101,3 +101,13 @@ fn greetings_from_elsewhere_while_the_member_answers_show_a_copy() {
     assert!(peers.has_copy_at(&view, NodeId(3), &address(9)));
     assert!(!peers.has_copy_at(&view, NodeId(3), &address(3)));
 }
+
+#[test]
+fn a_former_incarnation_that_calls_does_not_speak_for_its_id() {
+    let (view, mut addresses) = (follower(2), Addresses::default());
+    for (epoch, speaks) in [(4, replica(3)), (6, wiped(3))] {
+        let caller = Sender { replica: wiped(3), epoch: epoch.into(), ..sender(3) };
+        addresses.learn(view.membership(), &caller, false);
+        assert_eq!(addresses.replica(view.membership(), 3.into()), Some(speaks));
+    }
+}

@@ -11,14 +11,14 @@ use std::time::Duration;
 use raft_net::{Inbox, Network};
 use raft_proto::Address;
 use raft_storage::{LogState, LogStore, StorageError};
-use tokio::sync::{RwLock, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
 use self::load::{Loaded, Loader, StateOnDisk};
 pub(crate) use self::plan::Plan;
 use crate::actor::{Actor, Parts};
-use crate::apply::{self, Applier, ApplyQueue, Guarded};
+use crate::apply::{self, Applier, ApplyQueue, Guarded, StateLock};
 use crate::clock::Clock;
 use crate::encoding::stack;
 use crate::membership::ImportSource;
@@ -75,7 +75,7 @@ pub(crate) async fn start<S: StateMachine>(
     });
     let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
     let (machine, guard) = Guarded::new(machine);
-    let cell = Arc::new(RwLock::new(Some(machine)));
+    let cell = Arc::new(StateLock::new(Some(machine)));
     let (report, reports) = mpsc::channel(MAX_REQUESTS);
     let mut applier =
         Applier::new(cell.clone(), stored, commit, proposals.clone(), report, shared.clone());

@@ -1,7 +1,10 @@
 //! Reads that block or await are fresh and bounded, and a barrier holds nothing up.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
+
+use tokio::time::timeout;
 
 use crate::support::*;
 
@@ -20,7 +23,10 @@ async fn each_kind_waits_for_what_was_acknowledged_and_needs_a_quorum() {
     world.write(1, 0..1).await;
     assert_eq!(node.read_blocking(FRESH, length).await.unwrap(), 1);
     world.write(1, 1..2).await;
-    assert_eq!(node.read_async(FRESH, async |ledger| length(ledger)).await.unwrap(), 2);
+    assert_eq!(
+        node.read_async(FRESH, move |it| Box::pin(async move { length(it) })).await.unwrap(),
+        2
+    );
     world.write(1, 2..3).await;
     let committed = world.node(1).status().commit;
     assert!(node.status().applied < committed);
@@ -72,16 +78,52 @@ async fn only_so_many_queries_block_at_once_and_a_panic_reaches_the_caller() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_query_that_waits_for_a_write_is_dropped_at_its_deadline() {
+async fn a_query_that_never_ends_is_dropped_at_its_deadline_even_if_its_caller_is_not_polled() {
     let node = lone_node(|config| config.request_timeout = ms(2000)).await;
-    let reader = node.clone();
-    let stuck = tokio::spawn(async move {
-        let query = async |_: &Ledger| {
-            pass(1000).await;
-            reader.propose(small(1)).await
-        };
-        reader.read_async(FRESH, query).await
+    let mut stuck = pin!(node.read_async::<(), _>(FRESH, |_| Box::pin(std::future::pending())));
+    assert!(timeout(ms(1000), &mut stuck).await.is_err());
+    let began = Instant::now();
+    node.propose(small(1)).await.unwrap();
+    assert!(began.elapsed() >= ms(900));
+    assert_matches!(stuck.await, Err(Error::NotApplied(Cause::Unavailable(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_that_is_left_aside_as_it_waits_for_the_state_holds_up_no_proposal() {
+    let world = World::of(1).await;
+    world.faults(1).slow = Some((Place::Apply, ms(100)));
+    let (node, first) = (world.node(1), submit(world.node(1), small(0)));
+    pass(50).await;
+    let mut aside = pin!(node.read_with(Consistency::Stale, |it| it.values.len()));
+    assert!(timeout(ms(1), &mut aside).await.is_err());
+    first.await.unwrap().unwrap();
+    world.write(1, 1..3).await;
+    assert_eq!(aside.await.unwrap(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_gets_its_turn_between_batches_that_follow_each_other_without_a_pause() {
+    let world = World::of(1).await;
+    world.faults(1).slow = Some((Place::Apply, ms(100)));
+    let node = world.node(1);
+    tokio::spawn(async move {
+        for value in 0..200 {
+            submit(node.clone(), small(value));
+            pass(30).await;
+        }
     });
-    assert_matches!(stuck.await.unwrap(), Err(Error::NotApplied(Cause::Unavailable(_))));
-    assert_eq!(read(&node).await.unwrap(), [1]);
+    pass(1010).await;
+    let began = Instant::now();
+    stale(&world.node(1)).await;
+    assert!(began.elapsed() <= ms(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_barrier_fails_on_a_node_that_has_stopped() {
+    let node = lone_node(|_| ()).await;
+    node.shutdown().await.unwrap();
+    for consistency in [FRESH, Consistency::Stale] {
+        let passed = node.read_barrier(consistency).await;
+        assert_matches!(passed, Err(Error::NotApplied(Cause::Stopped(_))));
+    }
 }

@@ -136,6 +136,43 @@ async fn a_restart_of_every_node_costs_the_downtime_and_one_checkpoint_at_most()
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_long_idle_time_is_not_lost_in_a_rolling_restart_though_no_timer_is_set() {
+    let mut cluster = diaries(3).start().await;
+    cluster.node(1).propose(Order::Write(0)).await.unwrap();
+    pass(65_000).await;
+    for id in 1..=3 {
+        cluster.restart(id).await;
+        cluster.converge().await;
+    }
+    cluster.node(1).propose(Order::Write(1)).await.unwrap();
+    assert!(cluster.node(1).read(|diary| diary.0[1].time).await.unwrap() >= ms(55_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timer_that_an_entry_of_raftctl_cancels_does_not_fire() {
+    let mut cluster = diaries(1).start().await;
+    for key in [1, 2] {
+        cluster.node(1).propose(Order::later(key, 1000, key.into())).await.unwrap();
+    }
+    pass(1500).await;
+    assert_eq!(values(&cluster.node(1)).await, [1, 2]);
+    cluster.shutdown(1).await;
+
+    let mut store = cluster.store(1);
+    let state = store.load().await.unwrap().unwrap();
+    let mut last = store.read(state.last..state.last + 1, 1).await.unwrap().remove(0);
+    let Payload::Command(bundle) = last.payload else { panic!("the timers fired at a bundle") };
+    let mut commands = raft_actor::stored::Commands::parse(&bundle).unwrap();
+    commands.cancel_timer("1");
+    last.payload = Payload::Command(commands.keeping(|_, _| true));
+    store.write(state, vec![last]).await.unwrap();
+    store.close().await.unwrap();
+    cluster.restart(1).await;
+    pass(5000).await;
+    assert_eq!(values(&cluster.node(1)).await, [2]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_that_has_its_timers_from_a_snapshot_fires_them_as_leader() {
     let mut cluster = diaries(3).start().await;
     let (began, first) = (Instant::now(), cluster.node(1));
@@ -289,7 +326,8 @@ async fn a_fault_in_a_timer_stops_the_node_and_is_named() {
         }
     }
 
-    for (divisor, says) in [(0.0, "timer \"half\" does not survive"), (1.0, "at a timer that fell")]
+    for (divisor, says) in
+        [(0.0, "timer \"half\" does not survive"), (1.0, "at timer \"half\" of entry")]
     {
         let cluster = TestCluster::new(1, |_| Faulty).start().await;
         let _ = cluster.node(1).propose(Some(divisor)).await;

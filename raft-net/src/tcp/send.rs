@@ -140,7 +140,7 @@ impl Task<'_> {
                 self.backoff = Duration::ZERO;
             }
             let Err(error) = ended else { return };
-            let suspect = was_closed(&error) && !self.link.bulk && !queue.is_stopping();
+            let suspect = may_be_dying(&error) && !self.link.bulk && !queue.is_stopping();
             self.give_up(Failure::Io(error));
             if !suspect {
                 return self.back_off().await;
@@ -170,9 +170,6 @@ impl Task<'_> {
     /// Dials the very socket that was connected. Only its refusal shows that the process is gone:
     /// the name may have other addresses, or have vanished with the process.
     async fn probe(&self, remote: Remote) -> Result<Connection, Failure> {
-        // A dial function puts a close in words of its own.
-        let may_be_dying =
-            |error: &io::Error| was_closed(error) || error.kind() == ErrorKind::Other;
         let mut attempts = 1;
         loop {
             match self.target.redial(self.shared, self.link.peer, remote).await {
@@ -274,4 +271,9 @@ fn was_closed(error: &io::Error) -> bool {
         error.kind(),
         UnexpectedEof | ConnectionReset | ConnectionAborted | BrokenPipe | NotConnected
     )
+}
+
+/// An application's stream or dial function puts a close in words of its own.
+fn may_be_dying(error: &io::Error) -> bool {
+    was_closed(error) || error.kind() == ErrorKind::Other
 }

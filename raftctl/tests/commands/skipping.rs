@@ -195,3 +195,19 @@ fn a_skip_that_is_cut_short_leaves_the_old_cluster_whole() {
     assert_eq!(inspect(&root, "node")["cluster"], old["cluster"]);
     assert_says(&raftctl(&root, "show node --entry 5").unwrap(), &["bad"]);
 }
+
+#[test]
+fn skip_cancels_a_timer_ahead_of_the_entry_at_which_it_fires() {
+    let Payload::Command(unstamped) = entry(JSON, &[plain("kept")]) else { unreachable!() };
+    let stamped = [&[2][..], &unstamped[1..], &1_500_000_u64.to_le_bytes()].concat();
+    let root = holding([unstamped, stamped.into()].map(Payload::Command));
+    assert_says(&raftctl(&root, "show node --entry 6").unwrap(), &["moves on by 1.5ms"]);
+    let refused = raftctl(&root, "skip node --entry 5 --timer job-7 --yes").unwrap_err();
+    assert_says(&refused, &["no timer fires at entry 5"]);
+
+    let plan = raftctl(&root, "skip node --entry 6 --timer job-7 --yes").unwrap();
+    assert_says(&plan, &["CANCELS the timer \"job-7\""]);
+    let cancel = [&[3][..], &plain("job-7")[1..]].concat();
+    assert_eq!(kept(&root)[1], entry(JSON, &[cancel, plain("kept")]));
+    assert_says(&raftctl(&root, "show node --entry 6").unwrap(), &["cancels the timer \"job-7\""]);
+}

@@ -22,6 +22,7 @@ fn a_member_with_an_older_membership_is_not_believed() {
         // This one is catching up, so only its leader's epoch shows that it is in.
         let (mut learner, view) = (applicant(join), View { me: wiped(3), ..follower(3) });
         learner.on_leader_heard(Index(9));
+        learner.on_read_confirmed();
         assert_eq!(learner.on_dismissed(&view, Index(8)), Dismissal::Ignore);
         assert_eq!(learner.on_dismissed(&view, Index(9)), Dismissal::Stop);
     }
@@ -32,6 +33,8 @@ fn an_incarnation_that_was_a_member_never_applies_and_its_successor_does_once_it
     assert_eq!(applicant(false).on_dismissed(&restarted(), Index(6)), Dismissal::Stop);
     let (mut node, mut view) = (applicant(true), restarted());
     assert_eq!(node.on_answer(&view, &sender(1)), None);
+    // A heartbeat from before its removal does not show that this run was a member.
+    node.on_leader_heard(Index(5));
     assert_eq!(node.on_dismissed(&view, Index(6)), Dismissal::Renew);
     view.me = wiped(3);
     assert_eq!(node.on_dismissed(&view, Index(6)), Dismissal::Ignore);

@@ -23,6 +23,8 @@ enum Dial {
     Panics,
     PanicsLater,
     GivesAStreamThatPanics,
+    /// The stream reports its end as an error of no particular kind, as a WebSocket's adapter may.
+    GivesAVagueStream,
 }
 
 /// Node 1, whose dial function follows `script`, and works after that.
@@ -38,12 +40,28 @@ async fn scripted(servers: &Servers, script: &'static [Dial]) -> Node {
                 Some(Dial::Hangs) => pending().await,
                 Some(Dial::PanicsLater) => panic!("planted"),
                 Some(Dial::GivesAStreamThatPanics) => Box::new(Fragile(servers.dial(address)?)),
+                Some(Dial::GivesAVagueStream) => {
+                    let (reader, writer) = tokio::io::split(servers.dial(address)?);
+                    Box::new(tokio::io::join(reader.chain(Vague), writer))
+                }
                 _ => Box::new(servers.dial(address)?),
             };
             Ok(stream)
         }
     };
     Node::start(1, TcpNetwork::from_streams(url(1), &acceptor, dial).insecure()).await
+}
+
+struct Vague;
+
+impl AsyncRead for Vague {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        _: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Poll::Ready(Err(io::Error::other("the connection is closed")))
+    }
 }
 
 /// It panics at the first write that is not a handshake.
@@ -125,7 +143,9 @@ async fn an_incoming_stream_that_panics_costs_only_itself() {
 #[tokio::test(start_paused = true)]
 async fn a_peer_that_closes_and_then_refuses_is_down_at_once() {
     // A dying server may cut a request short before its port closes.
-    for script in [&[Dial::Works][..], &[Dial::Works, Dial::Fails, Dial::Fails]] {
+    for script in
+        [&[Dial::Works][..], &[Dial::Works, Dial::Fails, Dial::Fails], &[Dial::GivesAVagueStream]]
+    {
         let servers = Servers::default();
         let (mut a, mut b) = (scripted(&servers, script).await, servers.node(2).await);
         a.reach(&mut b, 0).await;

@@ -25,8 +25,15 @@ fn handles_and_futures_cross_threads<S: StateMachine>(
     shareable::<(Leadership<S>, StateWatch<u8>, Update<u8>, net::StreamAcceptor)>();
     sendable((node.watch_state(|_| 0), node.wait_until(|_| true), node.leave()));
     let fresh = Consistency::Linearizable;
-    sendable((node.read_blocking(fresh, |_| ()), node.read_async(fresh, async |_| ())));
+    sendable((node.read_blocking(fresh, |_| ()), node.read_async(fresh, |_| Box::pin(async {}))));
     sendable((node.read_barrier(fresh), node.while_leading(async |_| ())));
+}
+
+#[expect(dead_code)]
+fn the_futures_of_calls_are_sync_if_their_arguments_are(node: Node<Echo>, session: SessionId) {
+    fn sync(_: impl Sync) {}
+    sync((node.propose(1), node.propose_once(session, 1, 1), node.open_session()));
+    sync((node.read(|_| ()), node.add_voter(1, "a"), node.check_ready(), node.shutdown()));
 }
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
