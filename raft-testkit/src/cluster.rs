@@ -7,7 +7,7 @@ use std::time::Duration;
 use raft_actor::net::LocalEndpoint;
 use raft_actor::{
     Address, Builder, Config, Consistency, LocalNetwork, MemoryStore, Node, NodeId, Role,
-    StateMachine, Status,
+    StartError, StateMachine, Status,
 };
 use tokio::time::{Instant, sleep};
 
@@ -78,7 +78,8 @@ impl<S: StateMachine> TestCluster<S> {
     }
 
     /// Has `wiring` give each node its store and its network, so that it can wrap them, or give
-    /// one node settings of its own.
+    /// one node settings of its own, such as [metadata](Builder::metadata) or state to
+    /// [import](Builder::import).
     pub fn wire(
         mut self,
         wiring: impl Fn(NodeId, Builder<S>, MemoryStore, LocalEndpoint) -> Builder<S>
@@ -177,22 +178,38 @@ impl<S: StateMachine> TestCluster<S> {
     }
 
     /// Starts a node on its store, with a new state machine. If it is running, it crashes first.
+    /// With [`Config::join`], this brings back a node that has left.
     pub async fn restart(&mut self, id: impl Into<NodeId>) {
         let id = id.into();
-        self.crash(id).await;
-        let mut builder = Node::builder(id);
-        if self.founders.contains(&id) {
-            builder = builder.founders(self.founders.iter().map(|id| (*id, self.address(*id))));
-        }
-        builder = builder.configure(|config| self.settings.iter().for_each(|edit| edit(config)));
-        let (store, endpoint) = (self.store(id), self.network.endpoint(self.address(id)));
-        let started = (self.wiring)(id, builder, store, endpoint).spawn((self.machine)(id)).await;
-        let node = started.unwrap_or_else(|error| panic!("node {id} did not start: {error}"));
-        self.nodes.insert(id, node);
+        let started = self.restart_with(id, |_| {}).await;
+        started.unwrap_or_else(|error| panic!("node {id} did not start: {error}"));
     }
 
-    /// Starts an empty node under the next free id, and returns that. It waits for
-    /// [`Node::add_voter`] or [`Node::add_learner`].
+    /// Like [`restart`](Self::restart), with other settings for this one start, and an error in place
+    /// of a panic. A lower [`Config::app_version`] has the node play an older binary.
+    pub async fn restart_with(
+        &mut self,
+        id: impl Into<NodeId>,
+        change: impl FnOnce(&mut Config),
+    ) -> Result<(), StartError> {
+        let id = id.into();
+        self.crash(id).await;
+        let mut config = Config::default();
+        self.settings.iter().for_each(|edit| edit(&mut config));
+        change(&mut config);
+        let mut builder = Node::builder(id);
+        if config.join || self.founders.contains(&id) {
+            builder = builder.founders(self.founders.iter().map(|id| (*id, self.address(*id))));
+        }
+        builder = builder.configure(|defaults| *defaults = config);
+        let (store, endpoint) = (self.store(id), self.network.endpoint(self.address(id)));
+        let node = (self.wiring)(id, builder, store, endpoint).spawn((self.machine)(id)).await?;
+        self.nodes.insert(id, node);
+        Ok(())
+    }
+
+    /// Starts an empty node under the next free id, and returns that. With [`Config::join`] it asks
+    /// to be taken in. Otherwise it waits for [`Node::add_voter`] or [`Node::add_learner`].
     pub async fn add_empty(&mut self) -> NodeId {
         let highest = self.nodes.keys().chain(&self.founders).max().map_or(0, |id| id.0);
         self.restart(highest + 1).await;

@@ -29,6 +29,9 @@ const REOPEN: Rule = Rule("a state machine starts in the state that its bookmark
 /// - `commands` should reach every part of the state; a few dozen are enough.
 /// - `view` returns all of the state that matters, in a form that can be compared.
 ///
+/// The cluster's time moves on by one second at each command, so short timers fire on the way. The
+/// cluster's version is the state machine's own.
+///
 /// Each command, output and snapshot is also checked as a node would: it must not be too deep, or
 /// come back from its [`Encoding`] as something else.
 ///

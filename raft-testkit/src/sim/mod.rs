@@ -26,6 +26,12 @@
 //! States and outputs are compared with `==`, never by their bytes, since equal hash maps encode
 //! differently. No `digest` is needed; if there is one, it is compared too.
 //!
+//! Your timers run, and some runs end with a rest of 70 simulated seconds, in which longer ones fire.
+//! Some commands are proposed through a [`Leadership`](raft_actor::Leadership). In some runs, nodes
+//! join and leave by themselves. If your [`APP_VERSION`](StateMachine::APP_VERSION) is above 0, some
+//! runs stay at version 0, and some roll out your last two versions node by node. A command that is
+//! refused for its version does not fail a run.
+//!
 //! A seed makes a few hundred writes, and a fault shows only if two replicas run into it. So draw
 //! keys from a small range, and run hundreds of seeds in a release build. A later release may check
 //! more, and give a seed another run.
@@ -33,7 +39,7 @@
 // A map for those who work on the simulator. Each part uses only the parts below it.
 //
 //   run       One seed from start to verdict. Read this first.
-//   clients   Who calls the nodes: the workloads, and an operator who changes the membership.
+//   clients   Who calls the nodes: the workloads, and an operator who changes members and versions.
 //   nemesis   Chooses faults and inflicts them.
 //   fleet     All the hosts of a run, and the task that keeps a node running on each.
 //   host      One machine: its disk, its end of the network, and the node's process.

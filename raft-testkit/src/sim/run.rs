@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use raft_actor::{Node, Status};
+use raft_actor::{Node, StateMachine, Status};
 
-use super::clients::operator;
+use super::clients::{operator, upgrades};
 use super::fleet::{Fleet, Workload, supervisor};
 use super::host::HostKind;
 use super::nemesis;
@@ -23,7 +23,7 @@ pub(super) fn run<W: Workload>(
     let runtime = runtime.enable_time().start_paused(true).build();
     let runtime = runtime.expect("a runtime with no I/O needs nothing from the system");
     let run = async {
-        let world = World::new(seed);
+        let world = World::new(seed, W::Machine::APP_VERSION);
         tracing::info!("{:#?}", world.plan);
         let fleet = Fleet::new(world.clone(), workload(&world));
         for id in 1..=world.plan.grows_to {
@@ -39,6 +39,7 @@ pub(super) fn run<W: Workload>(
         }
         // Each node refers to the fleet through its state machine.
         lock(&fleet.running).clear();
+        lock(&fleet.leaderships).clear();
         world.journal.verdict()
     };
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
@@ -53,6 +54,7 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     world.spawn(async move { network::deliver(&shared.net, &shared.journal).await });
     world.spawn(nemesis::run(fleet.clone()));
     world.spawn(operator::run(fleet.clone()));
+    world.spawn(upgrades::run(fleet.clone()));
     load(fleet).await;
 
     tracing::info!("the faults stop");
@@ -67,7 +69,7 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
         }
         let finding = recovered(fleet).await;
         W::inspect(fleet);
-        let Err(reason) = finding else { return Ok(()) };
+        let Err(reason) = finding else { break };
         if world.now() > deadline {
             let oracle = lock(&world.oracle);
             if oracle.relied_on_lost_disk && oracle.is_stranded() {
@@ -79,6 +81,13 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
         }
         sleep(100).await;
     }
+    if lock(&world.oracle).uses_time && world.one_in(4) {
+        for _ in 0..W::REST_TIME / 500 {
+            sleep(500).await;
+            W::inspect(fleet);
+        }
+    }
+    Ok(())
 }
 
 /// Makes the clients' calls. The time in which they rest does not count.
@@ -109,7 +118,8 @@ async fn load<W: Workload>(fleet: &Arc<Fleet<W>>) {
     }
 }
 
-/// Every member runs, has its vote back, serves a write and a read, and applies the whole log.
+/// Every member runs, has its vote back, serves a write and a read, and applies the whole log. Every
+/// node that asks to join is a member.
 async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
     let world = &fleet.world;
     let membership = lock(&world.oracle).membership().ok_or("the cluster is not founded")?;
@@ -117,6 +127,11 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
     ensure!(to_add.is_empty(), "nodes {to_add:?} have not been added");
     ensure!(fleet.is_idle(), "calls are open");
     ensure!(!membership.is_joint(), "the membership is still joint");
+    for host in fleet.hosts().iter().filter(|host| host.joins) {
+        ensure!(membership.member(host.id).is_some(), "node {} has not joined", host.id);
+        let may_learn = world.state().demoted >> host.number & 1 == 1;
+        ensure!(may_learn || membership.is_voter(host.id), "node {} has no vote", host.id);
+    }
     let mut nodes = Vec::new();
     for (id, member) in membership.members() {
         let node = fleet.node(id.0).ok_or_else(|| format!("node {id} is not running"))?;
@@ -128,13 +143,32 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
         ensure!(found, "node {id} is still listed at {}", member.address);
         nodes.push(node);
     }
+    nodes.iter().try_for_each(|node| check_declarations(fleet, node.status()))?;
+    fleet.workload.check_at_rest(&nodes)?;
     for node in &nodes {
         ensure!(fleet.probe(node).await, "node {} does not serve", node.id());
     }
-    sleep(world.plan.config.raft.heartbeat_interval.as_millis() as u64 * 3).await;
+    // Timers may keep the log growing.
     let commit = lock(&world.oracle).commit.index;
+    sleep(world.plan.config.raft.heartbeat_interval.as_millis() as u64 * 3).await;
     for Status { id, applied, .. } in nodes.iter().map(Node::status) {
-        ensure!(applied == commit, "node {id} has applied {applied} of {commit}");
+        ensure!(applied >= commit, "node {id} has applied {applied} of {commit}");
+    }
+    Ok(())
+}
+
+/// A member shows the last version of all, and the metadata that each member now declares.
+fn check_declarations<W: Workload>(fleet: &Fleet<W>, status: Status) -> Check {
+    let Status { id, app_version, members, metadata, .. } = status;
+    let last = lock(&fleet.world.versions).last;
+    ensure!(app_version == last, "node {id} has the cluster at version {app_version} of {last}");
+    for member in members.keys() {
+        let declared = fleet.process(member.0).map(|process| process.metadata.clone());
+        let shown = metadata.get(member).map_or(&[][..], |bytes| bytes);
+        ensure!(
+            declared.as_ref().is_some_and(|declared| declared.as_bytes() == shown),
+            "node {id} has the metadata {shown:?} for node {member}, which declares {declared:?}"
+        );
     }
     Ok(())
 }

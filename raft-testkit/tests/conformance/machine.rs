@@ -1,6 +1,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use raft_actor::{Applied, Batch, BoxError, Encoding, Replicated, Restore, Snapshot, StateMachine};
 use raft_testkit::conformance::{BrokenRule, check_state_machine};
@@ -17,9 +18,16 @@ enum Flaw {
     SnapshotsLate,
     MergesOnRestore,
     KeepsEvictedSessions,
+    KeepsFiredTimers,
+    RandomWhenTimerFires,
     KeepsBookmarkOnRestore,
     SavesOnlyTheBookmark,
 }
+
+/// A command from here up is a timer's.
+const FIRED: u64 = 100;
+/// The bookmark has timers under the keys above this.
+const TIMER_KEYS: u64 = 1 << 62;
 
 type Values = BTreeMap<u64, u64>;
 
@@ -60,22 +68,27 @@ impl StateMachine for OnDisk {
     async fn apply(&mut self, mut batch: Batch<Self>) -> Result<Applied<Self>, BoxError> {
         let (mut values, mut taken) = (self.values.lock().unwrap(), 0);
         while !(self.flaw == Flaw::SkipsCommands && taken == 3)
-            && let Some((key, reply)) = batch.next_command()
+            && let Some((key, mut reply)) = batch.next_command()
         {
             taken += 1;
             let value = match self.flaw {
                 Flaw::Random => fastrand::u64(..),
+                Flaw::RandomWhenTimerFires if key >= FIRED => fastrand::u64(..),
                 Flaw::DependsOnBatches => taken,
                 _ => key * 2,
             };
             values.insert(key, value);
+            if key < FIRED {
+                reply.context().set_timer(key, Duration::from_secs(3), FIRED + key);
+            }
             reply.send(values.len());
         }
         let applied = batch.finish()?;
         for (key, value) in applied.bookmark() {
             match value {
                 Some(value) => drop(self.bookmark.insert(key, value)),
-                None if self.flaw == Flaw::KeepsEvictedSessions => {}
+                None if self.flaw == Flaw::KeepsEvictedSessions && key < TIMER_KEYS => {}
+                None if self.flaw == Flaw::KeepsFiredTimers && key > TIMER_KEYS => {}
                 None => drop(self.bookmark.remove(&key)),
             }
         }
@@ -117,6 +130,8 @@ async fn each_flaw_in_a_state_machine_is_named() {
     assert_breaks(check(Flaw::SnapshotsLate).await, "not changed by later commands");
     assert_breaks(check(Flaw::MergesOnRestore).await, "replaces the whole state");
     assert_breaks(check(Flaw::KeepsEvictedSessions).await, "Applied::bookmark");
+    assert_breaks(check(Flaw::KeepsFiredTimers).await, "Applied::bookmark");
+    assert_breaks(check(Flaw::RandomWhenTimerFires).await, "the same commands");
     assert_breaks(check(Flaw::KeepsBookmarkOnRestore).await, "Restore::bookmark");
     assert_breaks(check(Flaw::SavesOnlyTheBookmark).await, "that its bookmark names");
 }

@@ -7,9 +7,11 @@ use std::sync::{Arc, Mutex};
 use fastrand::Rng;
 use futures::FutureExt;
 use raft_actor::{
-    Cause, Config, Consistency, Encoding, Error, Index, Node, NodeId, SessionId, StateMachine,
+    Cause, Config, Consistency, Encoding, Error, Index, Leadership, Node, NodeId, SessionId,
+    StateMachine,
 };
 
+use super::upgrades::Proposal;
 use crate::contrast::contrast;
 use crate::sim::fleet::{Fleet, Workload};
 use crate::sim::host::process::Process;
@@ -59,13 +61,19 @@ where
         outcome
     }
 
-    async fn write(&self, node: &Node<S>) -> bool {
-        let command = self.command(self.world.draw(..));
-        let written = self.bounded(node.propose(command)).await.is_ok();
-        if written {
-            self.world.count(Counter::Write);
+    /// Proposes a command through `node`, or as part of a term that some node has led.
+    async fn write(&self, node: &Node<S>, term: Option<Leadership<S>>) -> Result<(), Error> {
+        let (world, command) = (&self.world, self.command(self.world.draw(..)));
+        let proposal = Proposal::begin(world, S::version_needed(&command));
+        let outcome = match &term {
+            Some(leadership) => self.bounded(leadership.propose(command)).await.map(drop),
+            None => self.bounded(node.propose(command)).await.map(drop),
+        };
+        if outcome.is_ok() {
+            world.count(Counter::Write);
+            term.iter().for_each(|_| world.count(Counter::BoundWrite));
         }
-        written
+        outcome.inspect_err(|error| proposal.on_error(world, error))
     }
 
     /// Each replica keeps the output that it computed itself, so a repeat elsewhere shows that one.
@@ -134,6 +142,8 @@ where
 {
     type Machine = S;
 
+    const REST_TIME: u64 = 70_000;
+
     /// Commands and snapshots may be of any size.
     fn adjust(config: &mut Config) {
         let default = Config::default();
@@ -159,13 +169,25 @@ where
         let this = &fleet.workload;
         match fleet.any_node().filter(|_| this.world.one_in(2)) {
             Some(other) => this.compare_outputs(&node, &other).await,
-            None => _ = this.write(&node).await,
+            None => {
+                let term = fleet.leadership(&node).filter(|_| this.world.one_in(4));
+                _ = this.write(&node, term).await;
+            }
         }
         Self::inspect(fleet);
     }
 
     async fn probe(&self, node: &Node<S>) -> bool {
-        self.bounded(node.read(|_| ())).await.is_ok() && self.write(node).await
+        if self.bounded(node.read(|_| ())).await.is_err() {
+            return false;
+        }
+        match self.write(node, None).await {
+            // Every command may need a higher version, so the write is one that needs none.
+            Err(Error::NotApplied(Cause::NeedsVersion { .. })) => {
+                self.bounded(node.open_session()).await.is_ok()
+            }
+            outcome => outcome.is_ok(),
+        }
     }
 
     fn inspect(fleet: &Fleet<Self>) {

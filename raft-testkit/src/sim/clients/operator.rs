@@ -9,9 +9,10 @@ use raft_actor::{Error, Node, NodeId};
 use crate::sim::fleet::supervisor::add_host;
 use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
 use crate::sim::host::HostKind;
+use crate::sim::plan::Rollout;
 use crate::sim::plan::faults::Stop;
 use crate::sim::tally::Counter;
-use crate::sim::util::{lock, sleep};
+use crate::sim::util::{HostSet, lock, sleep};
 use crate::sim::world::{Phase, World};
 
 const MAX_MEMBERS: usize = 6;
@@ -21,12 +22,20 @@ type Outcome = Option<Result<(), Error>>;
 
 #[derive(Debug)]
 enum Call {
-    Add { id: u64, voter: bool },
+    Add {
+        id: u64,
+        voter: bool,
+    },
     Promote(u64),
     Demote(u64),
     Remove(u64),
+    /// The node itself is asked.
+    Leave(u64),
     SetVoters(Vec<u64>),
-    SetAddress { id: u64, alias: bool },
+    SetAddress {
+        id: u64,
+        alias: bool,
+    },
 }
 
 pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
@@ -82,8 +91,24 @@ async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Outcome {
         }),
         6 => check_ready(fleet, member).await?,
         7 => wipe_if_spared(fleet, member).await?,
+        8 if world.plan.joins && fleet.hosts().len() < MAX_MEMBERS => {
+            spare(fleet);
+            return None;
+        }
+        9..12 if world.plan.joins && members.len() > 1 => {
+            let leader = lock(&world.oracle).leader().filter(|_| world.one_in(3));
+            let id = leader.unwrap_or(member);
+            change(fleet, &fleet.node(id).filter(|_| may_dismiss(fleet, id))?, Call::Leave(id))
+                .await
+        }
         _ => change(fleet, &node, choose(fleet, &members, member)).await,
     })
+}
+
+/// A second process that asks to join would be let in, once its id was out.
+fn may_dismiss<W: Workload>(fleet: &Fleet<W>, id: u64) -> bool {
+    let duplicates = fleet.duplicates();
+    !duplicates.iter().any(|it| it.id.0 == id && it.joins && (it.is_up() || !it.is_retired()))
 }
 
 /// A node is ready only once this very incarnation has had its place.
@@ -118,12 +143,14 @@ async fn wipe_if_spared<W: Workload>(fleet: &Fleet<W>, id: u64) -> Outcome {
 fn choose<W: Workload>(fleet: &Arc<Fleet<W>>, members: &[u64], member: u64) -> Call {
     let world = &fleet.world;
     match world.draw(..9) {
-        0..3 if members.len() < MAX_MEMBERS => {
+        0..3 if members.len() < MAX_MEMBERS
+            && (!world.plan.joins || fleet.hosts().len() < MAX_MEMBERS) =>
+        {
             Call::Add { id: spare(fleet), voter: world.one_in(2) }
         }
         3 => Call::Promote(member),
         4 => Call::Demote(member),
-        5 if members.len() > 2 => Call::Remove(member),
+        5 if members.len() > 2 && may_dismiss(fleet, member) => Call::Remove(member),
         6 => Call::SetAddress { id: member, alias: world.one_in(2) },
         _ => {
             let chosen = |id: &u64| *id == member || world.one_in(2);
@@ -140,6 +167,11 @@ fn spare<W: Workload>(fleet: &Arc<Fleet<W>>) -> u64 {
     });
     let next = last.number + 1;
     if (used || last.is_retired()) && next < FIRST_DUPLICATE {
+        // During an upgrade, it may be made from an old image.
+        let versions = &mut lock(&fleet.world.versions);
+        let is_old = fleet.world.plan.rollout == Rollout::Rolling && !fleet.world.one_in(3);
+        let version = versions.target.saturating_sub(is_old.into());
+        versions.install(next, version);
         add_host(fleet, next, next, HostKind::Member).number
     } else {
         last.number
@@ -154,12 +186,20 @@ async fn change<W: Workload>(
     let world = &fleet.world;
     tracing::info!("the operator asks node {} for {change:?}", node.id());
     let before = lock(&world.oracle).commit.index;
+    let leads = node.status().leader == Some(node.id());
+    world.state().demoted |= change.may_demote();
+    if let Call::Remove(id) | Call::Leave(id) = change {
+        world.state().dismissed |= 1 << id;
+    }
     let outcome = match change {
         Call::Add { id, voter: true } => node.add_voter(id, world.address(id, false)).await,
         Call::Add { id, voter: false } => node.add_learner(id, world.address(id, false)).await,
         Call::Promote(id) => node.promote(id).await,
         Call::Demote(id) => node.demote(id).await,
         Call::Remove(id) => node.remove(id).await,
+        Call::Leave(_) => node.leave().await.inspect(|()| {
+            world.count(if leads { Counter::LeaderLeave } else { Counter::Leave });
+        }),
         Call::SetVoters(ref ids) => node.set_voters(ids.iter().copied()).await,
         Call::SetAddress { id, alias } => node.set_address(id, world.address(id, alias)).await,
     };
@@ -170,13 +210,22 @@ async fn change<W: Workload>(
 }
 
 impl Call {
+    /// The nodes that it may leave as learners, if only because it is cut short.
+    fn may_demote(&self) -> HostSet {
+        match *self {
+            Call::Add { id, .. } | Call::Demote(id) | Call::Remove(id) | Call::Leave(id) => 1 << id,
+            Call::SetVoters(ref ids) => !ids.iter().fold(0, |set, id| set | 1 << id),
+            Call::Promote(_) | Call::SetAddress { .. } => 0,
+        }
+    }
+
     fn holds_in(&self, world: &World, membership: &Membership) -> bool {
         let member = |id| membership.member(NodeId(id));
         match *self {
             Call::Add { id, voter: false } => member(id).is_some(),
             Call::Add { id, voter: true } | Call::Promote(id) => membership.is_voter(id.into()),
             Call::Demote(id) => !membership.is_voter(id.into()),
-            Call::Remove(id) => membership.retired().contains(&id.into()),
+            Call::Remove(id) | Call::Leave(id) => membership.retired().contains(&id.into()),
             Call::SetVoters(ref ids) => {
                 !membership.is_joint() && membership.voters().iter().map(|id| &id.0).eq(ids)
             }

@@ -1,15 +1,16 @@
 //! The hosts of one run, and the workload that runs on them.
 //!
 //! Each host has a `supervisor` task, which keeps its node running. Between two starts it may do
-//! `damage` to the node's files.
+//! `damage` to the node's files. `endings` judges why a node has stopped, or has not started.
 
 pub(super) mod damage;
+mod endings;
 pub(super) mod supervisor;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use raft_actor::{Config, Consistency, Index, Node, StateMachine};
+use raft_actor::{Config, Consistency, Index, Leadership, Node, StateMachine};
 use tokio::sync::Semaphore;
 
 use super::host::Host;
@@ -40,11 +41,33 @@ pub(crate) trait Workload: Sized + Send + Sync + 'static {
     /// The write of a probe is within `SMALL_WRITE_BYTES`.
     const SMALL_PROBES: bool = false;
 
+    /// If the cluster's time is in use, some runs end with this long a rest, for long timers.
+    const REST_TIME: u64 = 0;
+
     /// Changes the settings that the seed has drawn.
     fn adjust(_config: &mut Config) {}
 
     /// The state machine with which a process starts.
     fn machine(&self, process: &Arc<Process>) -> Self::Machine;
+
+    /// The state from which the cluster is to be founded, if the workload has any.
+    fn import(&self, _process: &Arc<Process>) -> Option<Box<Import<Self::Machine>>> {
+        None
+    }
+
+    /// Runs beside the node on `host`, until its process ends.
+    fn accompany(
+        &self,
+        _host: u64,
+        _node: &Node<Self::Machine>,
+    ) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
+    /// Whether the state machine on `host` may have applied an entry after `index`.
+    fn has_applied_after(&self, _host: u64, _index: Index) -> bool {
+        true
+    }
 
     fn lose_state(&self, _host: u64, _loss: StateLoss) {}
 
@@ -65,12 +88,18 @@ pub(crate) trait Workload: Sized + Send + Sync + 'static {
     /// Called often while the run goes on, and once every member has applied the whole log.
     fn inspect(_fleet: &Fleet<Self>) {}
 
+    /// What must come about by itself on these members, once no more calls are made.
+    fn check_at_rest(&self, _members: &[Node<Self::Machine>]) -> Check {
+        Ok(())
+    }
+
     /// The checks that need the whole run.
     fn finish(&self) -> Check {
         Ok(())
     }
 }
 
+pub(crate) type Import<S> = dyn FnMut() -> S + Send;
 type Running<S> = (Node<S>, Arc<Process>);
 
 pub(crate) struct Fleet<W: Workload> {
@@ -81,6 +110,8 @@ pub(crate) struct Fleet<W: Workload> {
     hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
     processes: Arc<Processes>,
     pub(crate) running: Mutex<BTreeMap<u64, Running<W::Machine>>>,
+    /// The latest term that each running process has led. It may be long over.
+    pub(crate) leaderships: Mutex<BTreeMap<u64, Leadership<W::Machine>>>,
 }
 
 impl<W: Workload> Fleet<W> {
@@ -92,6 +123,7 @@ impl<W: Workload> Fleet<W> {
             hosts: Mutex::default(),
             processes: Arc::default(),
             running: Mutex::default(),
+            leaderships: Mutex::default(),
         })
     }
 
@@ -129,6 +161,13 @@ impl<W: Workload> Fleet<W> {
         let running = lock(&self.running);
         let at = self.world.draw(..running.len().max(1) as u64);
         running.values().nth(at as usize).map(|(node, _)| node.clone())
+    }
+
+    /// The term that `node` has last led, or if there is none, the latest of any node.
+    pub(crate) fn leadership(&self, node: &Node<W::Machine>) -> Option<Leadership<W::Machine>> {
+        let all = lock(&self.leaderships);
+        let latest = all.values().max_by_key(|leadership| leadership.term());
+        all.get(&node.id().0).or(latest).cloned()
     }
 
     /// Neither a client nor the operator has a call open.

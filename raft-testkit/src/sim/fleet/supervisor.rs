@@ -1,16 +1,19 @@
 //! The task of one host: it starts the node, stops it when told to, and starts it again.
 
+use std::future::pending;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use futures::future::join;
 use raft_actor::storage::LogStore;
-use raft_actor::{Event, Node, NodeId, StartError, StopReason};
+use raft_actor::{Event, Leadership, Node, NodeId, StartError};
 use tokio::time::timeout;
 
 use super::damage::damage;
+use super::endings::{after_failure, after_stop, after_too_old};
 use super::{Fleet, StateLoss, Workload};
-use crate::sim::host::disk::fault_in;
 use crate::sim::host::endpoint::Endpoint;
 use crate::sim::host::observer::Observer;
 use crate::sim::host::process::Process;
@@ -18,7 +21,7 @@ use crate::sim::host::{Host, HostKind, Orders, Outage};
 use crate::sim::plan::FounderList;
 use crate::sim::plan::faults::Stop;
 use crate::sim::tally::Counter;
-use crate::sim::util::{lock, sleep};
+use crate::sim::util::{Check, ensure, lock, sleep};
 use crate::sim::world::World;
 
 /// Adds a host to the fleet, and starts the task that runs node `id` on it.
@@ -63,6 +66,7 @@ async fn run<W: Workload>(fleet: Arc<Fleet<W>>, host: Arc<Host>, mut orders: Ord
         tracing::info!("host {} is down for {time} ms: {how:?}", host.number);
         process.kill();
         let running = lock(&fleet.running).remove(&host.number);
+        lock(&fleet.leaderships).remove(&host.number);
         let had_started = running.map(|(node, _)| node.abort()).is_some();
         lock(&world.net).unplug(world.now(), host.number, how != Stop::PowerLoss);
         host.disk.kill();
@@ -87,7 +91,7 @@ async fn run<W: Workload>(fleet: Arc<Fleet<W>>, host: Arc<Host>, mut orders: Ord
 
 /// Runs one process until it stops or must be stopped.
 async fn run_process<W: Workload>(
-    fleet: &Fleet<W>,
+    fleet: &Arc<Fleet<W>>,
     process: &Arc<Process>,
     orders: &mut Orders,
 ) -> Outage {
@@ -104,8 +108,15 @@ async fn run_process<W: Workload>(
             fleet.workload.lose_state(host.number, StateLoss::Everything);
             return Outage(Stop::Kill, 0);
         }
+        Err(StartError::TooOld { declared, cluster, .. }) => {
+            world.count(Counter::OldStart);
+            return after_too_old(process, declared, cluster);
+        }
         Err(error) => return after_failure(world, host, &format!("cannot start: {error}")),
     };
+    if node.status().app_version > process.version {
+        world.fail(format!("versions: node {} starts, and is too old for its own log", host.id));
+    }
     lock(&fleet.running).insert(host.number, (node.clone(), process.clone()));
     // A node that starts in its old name has read all its files, so any damage missed what matters.
     if let Some(replica) = lock(&host.expected).replica() {
@@ -114,6 +125,7 @@ async fn run_process<W: Workload>(
 
     // Waiters on one status are woken in a random order, so only events are waited for.
     let (mut events, mut leaving) = (node.events(), None);
+    let mut application = pin!(run_application(fleet, host.number, &node));
     loop {
         let event = tokio::select! {
             biased;
@@ -131,6 +143,7 @@ async fn run_process<W: Workload>(
                 continue;
             }
             event = events.next() => event.expect("the last event says why the node stopped"),
+            () = &mut application => unreachable!("it runs until it is dropped"),
         };
         match event {
             Event::SnapshotTaken { .. } => world.count(Counter::SnapshotTaken),
@@ -142,10 +155,35 @@ async fn run_process<W: Workload>(
             {
                 world.fail(format!("node {} refuses node {peer}: {reason}", host.id));
             }
-            Event::Stopped(reason) => return after_stop(world, host, reason, leaving),
+            Event::Stopped(reason) => return after_stop(process, reason, leaving),
             _ => {}
         }
     }
+}
+
+/// What a program runs beside its node.
+async fn run_application<W: Workload>(fleet: &Arc<Fleet<W>>, host: u64, node: &Node<W::Machine>) {
+    let shared = fleet.clone();
+    let lead = async move |leadership| shared.world.check(begin_term(&shared, host, leadership));
+    join(node.while_leading(lead), fleet.workload.accompany(host, node)).await;
+    pending().await
+}
+
+/// The task of a term leaves its handle to the clients, who also use it once the term is over.
+fn begin_term<W: Workload>(fleet: &Fleet<W>, host: u64, it: Leadership<W::Machine>) -> Check {
+    let (term, world) = (it.term(), &fleet.world);
+    world.count(Counter::LeaderTask);
+    let task = format!("terms: host {host} starts a task for term {term}");
+    let former = lock(&fleet.leaderships).insert(host, it);
+    ensure!(former.is_none_or(|former| former.term() < term), "{task}, and not for the first time");
+    let leader = lock(&world.oracle).leader_of(term).filter(|(id, _)| id.0 == host);
+    let (_, before) = leader.ok_or_else(|| format!("{task}, which it does not lead"))?;
+    let is_committed = lock(&world.oracle).commit.term >= term;
+    ensure!(
+        is_committed && fleet.workload.has_applied_after(host, before),
+        "{task}, before it has applied the earlier terms"
+    );
+    Ok(())
 }
 
 async fn start<W: Workload>(
@@ -163,13 +201,20 @@ async fn start<W: Workload>(
         world.count(Counter::FoundersWiped);
     }
     let moved = world.state().moved.clone();
-    Node::builder(host.id)
+    let mut builder = Node::builder(host.id);
+    if let Some(mut open) = fleet.workload.import(process) {
+        builder = builder.import(move || Ok(open()));
+    }
+    builder
         .log_store(store)
         .network(Endpoint { world: world.clone(), host: host.number })
         .founders((1..=founders).map(with_address))
         .moved(moved.into_iter().map(with_address))
         .configure(|config| *config = plan.config.clone())
         .configure(|config| config.never_found = process.never_found)
+        .configure(|config| config.join = process.joins)
+        .configure(|config| config.app_version = Some(process.version))
+        .metadata(&process.metadata)
         .configure(W::adjust)
         .simulated(Arc::new(Observer::new(process.clone(), fleet.processes.clone())))
         .spawn(fleet.workload.machine(process))
@@ -182,6 +227,9 @@ fn has_list(process: &Process) -> bool {
     let oracle = lock(&world.oracle);
     // A second process that is told that it is the only founder is out of the cluster's hearing.
     let would_found = host.kind != HostKind::Member && plan.founders == 1 && !process.never_found;
+    if process.joins && !(would_found && host.id.0 == 1) {
+        return true;
+    }
     if host.id.0 > plan.founders || oracle.recovery.is_some() || would_found {
         return false;
     }
@@ -213,29 +261,4 @@ fn is_from_former_cluster(world: &World, peer: NodeId, reason: &str) -> bool {
     let ours = oracle.cluster.map(|ours| format!("and this node to cluster {ours}"));
     (peer == NodeId(1) || oracle.recovery.is_some())
         && ours.is_some_and(|ours| reason.contains(&ours))
-}
-
-fn after_stop(world: &World, host: &Host, reason: StopReason, leaving: Option<Outage>) -> Outage {
-    let retired = lock(&world.oracle).membership().is_some_and(|m| m.retired().contains(&host.id));
-    match (reason, leaving) {
-        (StopReason::Shutdown, Some(outage)) => {
-            world.count(Counter::Shutdown);
-            outage
-        }
-        (StopReason::Removed, _) if retired => {
-            world.count(Counter::Removal);
-            Outage(Stop::Retire, 0)
-        }
-        (StopReason::Replaced, _) if host.kind == HostKind::Copy => Outage(Stop::Retire, 0),
-        (reason, _) => after_failure(world, host, &format!("stops: {reason}")),
-    }
-}
-
-/// Only a faulty disk excuses a node that does not run.
-fn after_failure(world: &World, host: &Host, what: &str) -> Outage {
-    match fault_in(what).filter(|_| !what.contains("panicked")) {
-        Some(fault) => world.count(fault),
-        None => world.fail(format!("node {} {what}", host.id)),
-    }
-    Outage(if world.one_in(2) { Stop::Kill } else { Stop::PowerLoss }, world.draw(..1500))
 }

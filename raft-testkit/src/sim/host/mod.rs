@@ -21,12 +21,15 @@ use tokio::sync::mpsc;
 use self::disk::Disk;
 use self::store::{CheckedStore, ExpectedLog};
 use super::plan::faults::Stop;
+use super::util::lock;
 use super::world::World;
 
 pub(crate) struct Host {
     pub(crate) number: u64,
     pub(crate) id: NodeId,
     pub(crate) kind: HostKind,
+    /// Its node has `Config::join`.
+    pub(crate) joins: bool,
     pub(crate) disk: Disk,
     pub(crate) expected: Arc<Mutex<ExpectedLog>>,
     orders: mpsc::UnboundedSender<Outage>,
@@ -55,7 +58,13 @@ impl Host {
         let (orders, queue) = mpsc::unbounded_channel();
         let (id, disk, expected) = (NodeId(id), Disk::new(world), Arc::default());
         let (up, retired) = (AtomicBool::new(false), AtomicBool::new(false));
-        (Arc::new(Host { number, id, kind, disk, expected, orders, up, retired }), queue)
+        // While an id is out, any process with it may join, and is then no second process.
+        let stays_in = || {
+            lock(&world.oracle).membership().is_some_and(|it| it.member(id).is_some())
+                && world.state().dismissed >> id.0 & 1 == 0
+        };
+        let joins = world.plan.joins && (kind == HostKind::Member || stays_in());
+        (Arc::new(Host { number, id, kind, joins, disk, expected, orders, up, retired }), queue)
     }
 
     /// The log for a new process, with the checks on what it stores.

@@ -25,7 +25,9 @@ pub(super) fn check_new_quorum(proposer: &Process, membership: &Membership, sinc
     let window = proposer.true_time(world.plan.election_timeout());
     let has_just_answered = |replica| {
         let arrived = lock(&world.net).last_heard(replica, proposer.host.number);
-        arrived.is_some_and(|at| proposer.awake_after(at) + window >= since)
+        arrived.is_some_and(|at| {
+            proposer.time_awake(proposer.awake_after(at)) + window >= proposer.time_awake(since)
+        })
     };
     ensure!(
         is_quorum(membership, |replica| is_intact(replica) || has_just_answered(replica)),
@@ -46,7 +48,7 @@ pub(super) fn check_second_founding(founder: &Process, processes: &Processes) ->
     let net = lock(&world.net);
     let heard = net.last_heard_of_cluster(founder.host.number);
     ensure!(heard.is_none_or(|at| at <= founder.began), "{second}, and has heard from the first");
-    let (listened, config) = (founder.now(), &world.plan.config);
+    let (listened, config) = (founder.uptime(), &world.plan.config);
     let due = config.raft.election_timeout.min(config.request_timeout / 2);
     ensure!(listened >= due, "{second}, and has listened for only {listened:?}");
 
@@ -54,13 +56,18 @@ pub(super) fn check_second_founding(founder: &Process, processes: &Processes) ->
     let oracle = lock(&world.oracle);
     let membership = oracle.membership().unwrap_or_default();
     let holds_data = |it: &Replica| !oracle.lost.contains(it) && oracle.has_entries(*it);
-    let could_speak = |id: &NodeId| {
-        let process = lock(processes).get(&id.0).and_then(Weak::upgrade);
-        process.is_some_and(|process| process.has_known_since(founder.host.id, since))
+    let process = |id: &NodeId| lock(processes).get(&id.0).and_then(Weak::upgrade);
+    let could_speak =
+        |id: &NodeId| process(id).is_some_and(|it| it.has_known_since(founder.host.id, since));
+    // With `join`, a leader also greets the founders that have left.
+    let has_greeted = |id: &NodeId| {
+        membership.member(founder.host.id).is_none()
+            && process(id).is_some_and(|it| it.joins && it.has_led_since(since))
     };
     let survivors: Vec<_> = membership.replicas().filter(holds_data).map(|it| it.id).collect();
+    let was_audible = survivors.iter().all(could_speak) || survivors.iter().any(has_greeted);
     ensure!(
-        survivors.is_empty() || !survivors.iter().all(could_speak) || net.was_faulty_since(since),
+        survivors.is_empty() || !was_audible || net.was_faulty_since(since),
         "{second}, while nodes {survivors:?} of the first run and can reach it"
     );
     world.count(Counter::UnheardCluster);

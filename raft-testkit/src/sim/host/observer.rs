@@ -4,13 +4,14 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use raft_actor::proto::{Membership, Payload, RawNode, Ready, Replica};
+use raft_actor::proto::{Entry, Membership, Payload, RawNode, Ready, Replica};
 use raft_actor::{NodeId, Role, Simulation};
 
 use super::HostKind;
 use super::not_covered::{check_new_quorum, check_second_founding};
 use super::process::{Process, Processes};
-use crate::sim::util::lock;
+use crate::sim::tally::Counter;
+use crate::sim::util::{Check, lock};
 use crate::sim::world::journal::Moment;
 
 pub(crate) struct Observer {
@@ -25,11 +26,24 @@ impl Observer {
         Observer { process, all, wrote_at: Mutex::new(0) }
     }
 
-    fn on_founding(&self) {
+    /// Checks an entry that this node has appended, no earlier than `since`.
+    fn check_proposal(&self, entry: &Entry, since: u64) -> Check {
+        let world = &self.process.world;
+        lock(&world.oracle).check_stamp(entry, since, world.now(), world.plan.drift)?;
+        let Payload::Membership(membership) = &entry.payload else { return Ok(()) };
+        lock(&world.oracle).check_succession(membership)?;
+        lock(&world.versions).check_members(membership)?;
+        check_new_quorum(&self.process, membership, since)
+    }
+
+    fn on_founding(&self, imported: Option<Entry>) {
         let Process { world, host, .. } = &*self.process;
         let mut oracle = lock(&world.oracle);
         if oracle.cluster.is_none() {
             oracle.forget_founding();
+            oracle.imported = imported.is_some();
+            imported.iter().for_each(|_| world.count(Counter::Import));
+            world.check(oracle.check_entries(None, imported.as_slice()));
             return world.journal.reach(Moment::Founded, host.number);
         }
         tracing::info!("node {} founds a second cluster", host.id);
@@ -48,6 +62,14 @@ fn is_founding(me: Replica, ready: &Ready) -> bool {
             matches!(&entry.payload, Payload::Membership(membership)
                 if entry.id == Membership::FOUNDING && membership.contains(me))
         })
+}
+
+/// If the first founder begins its log with a snapshot, the entry for which that stands.
+fn imported(me: Replica, ready: &Ready) -> Option<Entry> {
+    let meta = ready.restore.as_ref()?;
+    let is_first = meta.last.term == Membership::FOUNDING.term;
+    (is_first && me.id == NodeId(1) && meta.membership.contains(me))
+        .then(|| Entry::membership(meta.last, Membership::clone(&meta.membership)))
 }
 
 impl Simulation for Observer {
@@ -73,19 +95,23 @@ impl Simulation for Observer {
             return;
         }
         let me = lock(&host.expected).replica().expect("a node stores its identity first");
-        if is_founding(me, ready) {
-            self.on_founding();
+        let imported = imported(me, ready);
+        if imported.is_some() || is_founding(me, ready) {
+            self.on_founding(imported);
         }
         let mut oracle = lock(&world.oracle);
         let finding = oracle.observe(&world.journal, world.plan.drift, me, core, ready);
         let proposed = std::mem::take(&mut oracle.proposed);
         drop(oracle);
         world.check(finding);
-        for membership in proposed {
+        for entry in proposed {
             // An entry may stay unseen in the core for as long as the write before it takes.
             let waited = lock(&host.expected).is_busy(world.now());
             let since = if waited { *lock(&self.wrote_at) } else { world.now() };
-            world.check(check_new_quorum(&self.process, &membership, since));
+            world.check(self.check_proposal(&entry, since));
+        }
+        if let Some(state) = ready.soft_state {
+            self.process.on_role(state.role);
         }
         if let Some(membership) = &ready.membership {
             self.process.on_membership(membership.clone());
@@ -93,6 +119,7 @@ impl Simulation for Observer {
         if let Some(write) = &ready.write {
             tracing::trace!("writing {:?} through {}", write.hard_state, write.last);
             *lock(&self.wrote_at) = world.now();
+            lock(&host.expected).requested = true;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! One run of a node's program: its clock and its pauses.
+//! One run of a node's program: its settings, its clock and its pauses.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use raft_actor::NodeId;
 use raft_actor::proto::Membership;
+use raft_actor::{NodeId, Role};
 
-use super::Host;
+use super::{Host, HostKind};
 use crate::sim::util::{lock, sleep};
 use crate::sim::world::World;
+use crate::sim::world::oracle::members::metadata;
 
 /// The latest process on each host.
 pub(crate) type Processes = Mutex<BTreeMap<u64, Weak<Process>>>;
@@ -20,8 +21,14 @@ pub(crate) struct Process {
     pub(crate) world: Arc<World>,
     pub(crate) host: Arc<Host>,
     pub(crate) never_found: bool,
+    pub(crate) joins: bool,
+    /// The application version that it declares.
+    pub(crate) version: u32,
+    pub(crate) metadata: String,
     pub(crate) began: u64,
     pub(crate) seed: u64,
+    /// What its clock shows as it begins.
+    origin: Duration,
     /// Microseconds of this clock in a true millisecond.
     rate: u64,
     state: Mutex<State>,
@@ -32,6 +39,9 @@ struct State {
     pauses: u32,
     /// The time for which it has been or will be paused, each time.
     paused: Vec<Range<u64>>,
+    /// Likewise for its clock. These do not overlap.
+    stopped: Vec<Range<u64>>,
+    leads_since: Option<u64>,
     /// The membership in force, and since when.
     membership: Option<(Arc<Membership>, u64)>,
     actor: Option<Waker>,
@@ -42,10 +52,24 @@ struct State {
 impl Process {
     pub(crate) fn new(world: &Arc<World>, host: &Arc<Host>) -> Arc<Process> {
         let drift = world.plan.drift;
+        let (is_member, mut versions) = (host.kind == HostKind::Member, lock(&world.versions));
+        // A second process is ahead of its original, and must not make the version rise.
+        let version = if is_member { versions.installed(host.number) } else { versions.last };
+        if is_member {
+            versions.declare(host.id, version, u64::MAX);
+        }
+        let oracle = lock(&world.oracle);
+        // After a recovery, the founders may all be empty while the cluster is down.
+        let is_wary = world.plan.never_found || (world.plan.joins && oracle.recovery.is_some());
+        let has_metadata = world.plan.has_metadata && !world.one_in(8);
         Arc::new(Process {
             seed: world.draw(..),
             began: world.now(),
-            never_found: world.plan.never_found && lock(&world.oracle).is_established(),
+            never_found: is_wary && (oracle.is_established() || oracle.recovery.is_some()),
+            joins: host.joins,
+            version,
+            metadata: if has_metadata { metadata(host.number, world.draw(..2)) } else { "".into() },
+            origin: Duration::from_micros(world.draw(..1 << 50) >> world.draw(..50)),
             // The extremes are what breaks a lease.
             rate: 1000 - drift + drift * world.draw(..3),
             world: world.clone(),
@@ -61,6 +85,7 @@ impl Process {
         lock(&self.state).paused.push(world.now()..world.now() + time);
         let (until, mut shared) = (world.now() + time, world.state());
         shared.paused_until = shared.paused_until.max(until);
+        shared.paused_for += time;
         drop(shared);
         world.spawn(async move {
             sleep(time).await;
@@ -68,6 +93,20 @@ impl Process {
             state.pauses -= 1;
             state.actor.take().into_iter().for_each(Waker::wake);
         });
+    }
+
+    /// Has its clock stand still for `time`, which must be within a pause.
+    pub(crate) fn stop_clock(&self, time: u64) {
+        let (now, stopped) = (self.world.now(), &mut lock(&self.state).stopped);
+        let start = stopped.last().map_or(now, |last| last.end.max(now));
+        stopped.push(start..start.max(now + time));
+    }
+
+    /// For how long its clock had run by `time`, in true milliseconds.
+    pub(crate) fn time_awake(&self, time: u64) -> u64 {
+        let stopped = &lock(&self.state).stopped;
+        let asleep: u64 = stopped.iter().map(|it| it.end.min(time).saturating_sub(it.start)).sum();
+        time.saturating_sub(self.began + asleep)
     }
 
     /// The first moment from `time` on at which it was not paused.
@@ -89,6 +128,17 @@ impl Process {
         !dead && membership.as_ref().is_some_and(knows) && paused.iter().all(|it| it.end < time)
     }
 
+    pub(crate) fn on_role(&self, role: Role) {
+        let since = &mut lock(&self.state).leads_since;
+        *since = (role == Role::Leader).then(|| since.unwrap_or(self.world.now()));
+    }
+
+    /// Whether it has led since `time`, with no pause and no change of membership.
+    pub(crate) fn has_led_since(&self, time: u64) -> bool {
+        let leads = lock(&self.state).leads_since.is_some_and(|since| since < time);
+        leads && self.has_known_since(self.host.id, time)
+    }
+
     /// How long it takes for this clock to advance by `time`.
     pub(crate) fn true_time(&self, time: u64) -> u64 {
         (time * 1000).div_ceil(self.rate)
@@ -107,6 +157,9 @@ impl Process {
 
     pub(crate) fn kill(&self) {
         lock(&self.state).dead = true;
+        if self.host.kind == HostKind::Member {
+            lock(&self.world.versions).declare(self.host.id, self.version, self.world.now());
+        }
     }
 
     /// Its tasks can be polled once more before they are dropped, and must then have no effect.
@@ -116,7 +169,12 @@ impl Process {
 
     /// The time on its own clock.
     pub(crate) fn now(&self) -> Duration {
-        Duration::from_micros((self.world.now() - self.began) * self.rate)
+        self.origin + self.uptime()
+    }
+
+    /// How far its clock has moved since it began.
+    pub(crate) fn uptime(&self) -> Duration {
+        Duration::from_micros(self.time_awake(self.world.now()) * self.rate)
     }
 
     /// Is pending while it is paused, and once it is dead.

@@ -12,6 +12,7 @@ use crate::sim::util::{Check, ensure, lock};
 use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
 use crate::sim::world::oracle::Stored;
+use crate::sim::world::oracle::members::has_vote;
 
 /// What a host's directory should hold.
 #[derive(Default)]
@@ -22,6 +23,8 @@ pub(crate) struct ExpectedLog {
     attempted: Option<Stored>,
     /// The replica that takes over if the files have been set aside.
     successor: Option<Replica>,
+    /// The core has asked for a write, which may still wait behind a read.
+    pub(crate) requested: bool,
     /// When the last write returned.
     settled_at: u64,
 }
@@ -37,7 +40,7 @@ impl ExpectedLog {
 
     /// Whether a write is under way, or was until `now`.
     pub(crate) fn is_busy(&self, now: u64) -> bool {
-        self.attempted.is_some() || self.settled_at == now
+        self.requested || self.attempted.is_some() || self.settled_at == now
     }
 }
 
@@ -49,12 +52,13 @@ pub(crate) struct CheckedStore {
 
 impl CheckedStore {
     fn settle(&self, stored: Option<Stored>) {
-        let settled_at = self.world.now();
+        let (settled_at, before) = (self.world.now(), lock(&self.expected).replica());
         *lock(&self.expected) =
             ExpectedLog { returned: stored, settled_at, ..ExpectedLog::default() };
         let Some(stored) = stored else { return };
         let (mut oracle, identity) = (lock(&self.world.oracle), stored.state.identity);
         oracle.durable.insert(identity.replica, stored);
+        oracle.lost.extend(before.filter(|before| *before != identity.replica));
         if identity.cluster.is_some_and(|cluster| *oracle.cluster.get_or_insert(cluster) != cluster)
         {
             self.world
@@ -114,6 +118,13 @@ impl CheckedStore {
 
         let id = state.identity.replica.id;
         let Some(old) = expected.state().map(|state| state.hard_state) else { return Ok(()) };
+        if let Some(former) = expected.replica().filter(|it| *it != state.identity.replica) {
+            self.world.count(Counter::Renewal);
+            ensure!(
+                !oracle.membership().is_some_and(|membership| has_vote(&membership, former)),
+                "identity: node {id} gives up an incarnation that is a voter"
+            );
+        }
         let new = state.hard_state;
         ensure!(
             new.term > old.term || (new.term == old.term && old.vote.or(new.vote) == new.vote),

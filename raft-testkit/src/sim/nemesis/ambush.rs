@@ -27,11 +27,12 @@ const MOMENTS: [Moment; 10] = [
     Moment::InstallingSnapshot,
 ];
 
-const FAULTS: [Fault; 11] = [
+const FAULTS: [Fault; 12] = [
     Fault::Isolate,
     Fault::Isolate,
     Fault::Split,
     Fault::Pause,
+    Fault::Suspend,
     Fault::SlowApply,
     Fault::Stop(Stop::Kill),
     Fault::Stop(Stop::PowerLoss),

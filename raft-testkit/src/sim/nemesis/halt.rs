@@ -47,7 +47,7 @@ pub(super) async fn relocate<W: Workload>(fleet: Arc<Fleet<W>>) {
 }
 
 /// The runbook for a lost quorum: one node's log becomes a new cluster, and the other members are
-/// emptied and added again. Their state machines' files may stay.
+/// emptied, to join or be added again. Their state machines' files may stay.
 pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
     let (world, survivor) = (&fleet.world, fleet.host(survivor));
     let is_fit = || {
@@ -71,14 +71,14 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
     world.count(Counter::Recovery);
     world.state().to_add.clear();
     for host in fleet.hosts().iter().filter(|host| host.number != survivor.number) {
-        if members.member(host.id).is_none() {
+        if members.member(host.id).is_none() && !host.joins {
             host.stop(Stop::Retire, 0);
             continue;
         }
         // State that is kept on request is the operator's to delete.
         let kept = world.plan.config.keep_state_without_log;
         wipe(&fleet, host, if kept { StateLoss::Everything } else { draw_state_loss(&fleet) });
-        world.state().to_add.push(host.number);
+        world.state().to_add.extend((!host.joins).then_some(host.number));
     }
     fleet.end_episode();
 }

@@ -86,9 +86,14 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
                 }
             }
         }
-        Fault::Pause => {
+        Fault::Pause | Fault::Suspend => {
             if let Some(process) = fleet.process(victim) {
                 world.count(Counter::Pause);
+                // A lease relies on a clock that runs on.
+                if fault == Fault::Suspend && !world.plan.config.raft.lease_reads {
+                    world.count(Counter::Suspension);
+                    process.stop_clock(time);
+                }
                 process.pause(time);
             }
         }

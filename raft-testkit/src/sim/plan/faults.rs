@@ -27,7 +27,10 @@ pub(crate) enum Fault {
     FallBehind,
     /// Peers are told that the victim is down or unreachable, while it is not.
     FalseAlarm,
+    /// The process stands still, and then finds that its clock has leapt.
     Pause,
+    /// Its clock stands still with it, as on a machine that is suspended.
+    Suspend,
     SlowApply,
     Stop(Stop),
     /// A kill, and a restart within a few milliseconds.
@@ -73,7 +76,7 @@ pub(crate) enum Stop {
 
 impl Action {
     /// What a plan draws from. One that is listed again comes more often.
-    pub(crate) const ALL: [Action; 33] = [
+    pub(crate) const ALL: [Action; 34] = [
         Action::Inflict(Fault::Isolate),
         Action::Inflict(Fault::Split),
         Action::Inflict(Fault::CutOneLink),
@@ -81,6 +84,7 @@ impl Action {
         Action::Inflict(Fault::FallBehind),
         Action::Inflict(Fault::FalseAlarm),
         Action::Inflict(Fault::Pause),
+        Action::Inflict(Fault::Suspend),
         Action::Inflict(Fault::SlowApply),
         Action::Inflict(Fault::Stop(Stop::Shutdown)),
         Action::Inflict(Fault::Stop(Stop::Kill)),

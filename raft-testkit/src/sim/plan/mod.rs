@@ -24,11 +24,21 @@ pub(crate) enum FounderList {
     Some,
 }
 
+/// What becomes of the application's version.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rollout {
+    /// Every node declares version 0 throughout.
+    HeldBack,
+    /// Every node declares the state machine's version throughout.
+    Done,
+    Rolling,
+}
+
 #[derive(Debug)]
 pub(crate) struct Plan {
     pub(crate) founders: u64,
     pub(crate) founder_list: FounderList,
-    /// The operator adds voters first, until there are this many.
+    /// So many nodes start. The operator first adds those that are no founders, unless they join.
     pub(crate) grows_to: u64,
     /// Nodes that start once the cluster is established are told never to found one.
     pub(crate) never_found: bool,
@@ -50,6 +60,14 @@ pub(crate) struct Plan {
     pub(crate) call_gap: u64,
     pub(crate) operator_gap: u64,
     pub(crate) changes_members: bool,
+    /// Nodes have `Config::join`, and all have the list of founders.
+    pub(crate) joins: bool,
+    pub(crate) rollout: Rollout,
+    pub(crate) has_metadata: bool,
+    // The rest is for the library's own workload.
+    pub(crate) imports: bool,
+    pub(crate) uses_time: bool,
+    pub(crate) watches: bool,
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -73,6 +91,7 @@ impl Plan {
         faults.extend(
             grows.then_some([Action::Inflict(Fault::WipeSeveral); 2]).into_iter().flatten(),
         );
+        let joins = rng.u8(..3) == 0;
         Plan {
             founders,
             founder_list: pick(
@@ -95,7 +114,22 @@ impl Plan {
             fault_gap: pick(rng, &[400, 1000, 2500]),
             call_gap: pick(rng, &[50, 100, 200]),
             operator_gap: pick(rng, &[200, 1000, 3000]),
-            changes_members: rng.u8(..3) > 0,
+            changes_members: joins || rng.u8(..3) > 0,
+            joins,
+            rollout: pick(
+                rng,
+                &[
+                    Rollout::HeldBack,
+                    Rollout::HeldBack,
+                    Rollout::Done,
+                    Rollout::Rolling,
+                    Rollout::Rolling,
+                ],
+            ),
+            has_metadata: rng.u8(..3) == 0,
+            imports: rng.u8(..5) == 0,
+            uses_time: rng.u8(..3) > 0,
+            watches: rng.u8(..3) == 0,
             config,
         }
     }

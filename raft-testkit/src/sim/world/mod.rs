@@ -1,11 +1,13 @@
 //! What everything in one run shares.
 //!
 //! The `journal` keeps the time and the verdict. The `network` carries packets between hosts. The
-//! `oracle` is shown all that any node does, and checks Raft's safety properties against it.
+//! `oracle` is shown all that any node does, and checks Raft's safety properties against it. `versions`
+//! knows which application version each node has.
 
 pub(super) mod journal;
 pub(super) mod network;
 pub(super) mod oracle;
+pub(super) mod versions;
 
 use std::ops::RangeBounds;
 use std::panic::AssertUnwindSafe;
@@ -20,6 +22,7 @@ use tokio::time::timeout;
 use self::journal::Journal;
 use self::network::Net;
 use self::oracle::Oracle;
+use self::versions::Versions;
 use super::plan::Plan;
 use super::tally::Counter;
 use super::util::{Check, HostSet, describe_panic, lock, mix};
@@ -44,6 +47,7 @@ pub(crate) struct World {
     pub(crate) journal: Journal,
     pub(crate) net: Mutex<Net>,
     pub(crate) oracle: Mutex<Oracle>,
+    pub(crate) versions: Mutex<Versions>,
     rng: Mutex<Rng>,
     state: Mutex<State>,
 }
@@ -60,23 +64,31 @@ pub(crate) struct State {
     pub(crate) moved: Vec<u64>,
     /// The operator makes these nodes voters, however many tries it takes.
     pub(crate) to_add: Vec<u64>,
+    /// The operator may have made learners of these nodes, since they last left.
+    pub(crate) demoted: HostSet,
+    /// The operator has at some time asked for these nodes to be out.
+    pub(crate) dismissed: HostSet,
     /// The operator has a call open.
     pub(crate) operating: bool,
     /// Until then, some node is paused and cannot keep its callers' deadlines.
     pub(crate) paused_until: u64,
+    /// The length of all pauses together.
+    pub(crate) paused_for: u64,
     /// Until a time, clients call much more often, and most of all on one host.
     pub(crate) burst: (u64, u64),
 }
 
 impl World {
-    pub(crate) fn new(seed: u64) -> Arc<World> {
+    /// `app_version` is that of the state machine.
+    pub(crate) fn new(seed: u64, app_version: u32) -> Arc<World> {
         let mut rng = Rng::with_seed(mix(0, seed));
         let plan = Plan::draw(&mut rng);
         let net = Mutex::new(Net::new(rng.fork()));
-        let to_add = (plan.founders + 1..=plan.grows_to).collect();
+        let to_add = (plan.founders + 1..=plan.grows_to).filter(|_| !plan.joins).collect();
+        let versions = Mutex::new(Versions::new(plan.rollout, app_version));
         let state = Mutex::new(State { to_add, ..State::default() });
         let (journal, rng) = (Journal::new(seed), Mutex::new(rng));
-        Arc::new(World { plan, journal, net, oracle: Mutex::default(), rng, state })
+        Arc::new(World { plan, journal, net, oracle: Mutex::default(), versions, rng, state })
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {

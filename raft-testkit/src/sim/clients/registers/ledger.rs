@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use raft_actor::{Index, NodeId};
 use serde::{Deserialize, Serialize};
 
+use super::timers::Timers;
 use crate::sim::util::{Check, ensure, mix};
 
 pub(super) const KEYS: usize = 3;
@@ -12,41 +13,69 @@ pub(super) const KEYS: usize = 3;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct State {
     pub(super) values: [u64; KEYS],
+    /// How many steps have led here. A step is a swap, a timer's firing or the import.
     pub(super) count: usize,
-    /// Of every swap so far, in order.
+    /// Of every step so far, in order.
     pub(super) hash: u64,
+    pub(super) timers: Timers,
+    /// The cluster's application version at the last step.
+    pub(super) version: u32,
 }
 
 /// The answer to a swap.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Swapped {
     pub(super) previous: u64,
-    /// How many swaps the state holds with this one.
+    /// How many steps the state holds with this one.
     pub(super) count: usize,
 }
 
 impl State {
-    pub(super) fn swap(&mut self, key: usize, value: u64) -> Swapped {
+    /// What a cluster imports.
+    pub(super) fn imported() -> State {
+        State { count: 1, hash: 1, ..State::default() }
+    }
+
+    pub(super) fn step(&mut self, value: u64) {
         self.count += 1;
         self.hash = mix(self.hash, value);
+    }
+
+    pub(super) fn swap(&mut self, key: usize, value: u64) -> Swapped {
+        self.step(value);
         Swapped { previous: std::mem::replace(&mut self.values[key], value), count: self.count }
     }
 }
 
 #[derive(Default)]
 pub(super) struct Ledger {
-    /// The state after each swap, from the replica that got there first.
+    /// The state after each step, from the replica that got there first.
     states: Vec<State>,
-    /// How many swaps the log holds through an index.
+    /// How many steps the log holds through an index.
     counts: BTreeMap<Index, usize>,
     /// For each value, the count at which it was applied.
     applied: BTreeMap<u64, usize>,
     refused: BTreeSet<u64>,
+    /// The end of the last batch that each host has applied.
+    pub(super) reached: BTreeMap<u64, Index>,
     /// The latest state that an answer has shown to a client. No later call may see an older one.
     pub(super) shown: usize,
 }
 
 impl Ledger {
+    pub(super) fn after_import() -> Ledger {
+        let counts = [(Index(0), State::imported().count)].into();
+        Ledger { states: vec![State::imported()], counts, ..Ledger::default() }
+    }
+
+    pub(super) fn latest(&self) -> State {
+        self.states.last().copied().unwrap_or_default()
+    }
+
+    pub(super) fn state_after(&self, value: u64) -> Option<State> {
+        self.state(*self.applied.get(&value)?)
+    }
+
     fn state(&self, count: usize) -> Option<State> {
         count.checked_sub(1).map_or(Some(State::default()), |at| self.states.get(at).copied())
     }
@@ -74,6 +103,10 @@ impl Ledger {
         let first = *self.applied.entry(value).or_insert(state.count);
         ensure!(first == state.count, "at most once: node {node} applies write {value} again");
         ensure!(!self.refused.contains(&value), "refusals hold: node {node} applies write {value}");
+        self.on_step(node, state)
+    }
+
+    pub(super) fn on_step(&mut self, node: NodeId, state: State) -> Check {
         if state.count > self.states.len() {
             self.states.push(state);
         }

@@ -4,18 +4,34 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::{Arc, Mutex};
 
-use raft_actor::{Applied, Batch, BoxError, Encoding, Index, Restore, Snapshot, StateMachine};
+use raft_actor::{
+    Applied, Batch, BoxError, Context, Encoding, Index, Restore, Snapshot, StateMachine, Term,
+};
 use serde::{Deserialize, Serialize};
 
+use super::audit::Audit;
 use super::ledger::{Ledger, State, Swapped};
+use super::timers::{Alarm, TimerOrder};
 use crate::sim::host::process::Process;
-use crate::sim::util::{lock, sleep};
+use crate::sim::util::{Check, ensure, lock, sleep};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    Swap(Swap),
+    /// Only a timer holds this.
+    Fire(Alarm),
+}
 
 /// Puts a value that no other call uses in a register, and returns the one before.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Swap {
     pub(super) key: usize,
     pub(super) value: u64,
+    pub(super) timer: Option<TimerOrder>,
+    /// The term that it is bound to.
+    pub(super) term: Option<Term>,
+    /// The application version that it needs.
+    pub(super) needs: u32,
     pub(super) padding: String,
 }
 
@@ -40,10 +56,43 @@ pub(crate) struct Machine {
     pub(super) state: State,
     pub(super) files: Option<Arc<Mutex<Files>>>,
     pub(super) ledger: Arc<Mutex<Ledger>>,
+    pub(super) audit: Arc<Mutex<Audit>>,
     pub(super) process: Arc<Process>,
 }
 
 impl Machine {
+    fn check_version(&mut self, needs: u32, version: u32) -> Check {
+        let (id, own) = (self.process.host.id, self.process.version);
+        let before = std::mem::replace(&mut self.state.version, version);
+        ensure!(version >= before, "versions: node {id} sees it fall from {before} to {version}");
+        ensure!(version >= needs, "versions: a write that needs {needs} is applied at {version}");
+        ensure!(own >= version, "versions: node {id} has {own}, and applies a write at {version}");
+        Ok(())
+    }
+
+    fn step(&mut self, command: Command, context: &mut Context<'_, Machine>) -> Swapped {
+        let checked = self.check_version(Machine::version_needed(&command), context.app_version());
+        let (world, id) = (&self.process.world, self.process.host.id);
+        world.check(checked);
+        match command {
+            Command::Swap(Swap { key, value, timer, .. }) => {
+                if world.plan.uses_time {
+                    world.check(self.state.timers.on_write(world, timer, context));
+                }
+                let answer = self.state.swap(key, value);
+                world.check(lock(&self.ledger).on_applied(id, value, self.state));
+                answer
+            }
+            Command::Fire(alarm) => {
+                world.check(self.state.timers.on_fired(world, alarm, context));
+                self.state.step(0);
+                world.check(lock(&self.ledger).on_step(id, self.state));
+                // No caller may ever get this.
+                Swapped { previous: 0, count: 0 }
+            }
+        }
+    }
+
     fn save(&self, index: Option<Index>, change: impl FnOnce(&mut BTreeMap<u64, Vec<u8>>)) {
         let Some(files) = self.files.as_ref().filter(|_| !self.process.is_dead()) else { return };
         let files = &mut *lock(files);
@@ -56,22 +105,34 @@ impl Machine {
 }
 
 impl StateMachine for Machine {
-    type Command = Swap;
+    type Command = Command;
     type Output = Swapped;
+
+    const APP_VERSION: u32 = 2;
+
+    fn version_needed(command: &Command) -> u32 {
+        match command {
+            Command::Swap(swap) => swap.needs,
+            Command::Fire(_) => 0,
+        }
+    }
 
     async fn apply(&mut self, mut batch: Batch<Machine>) -> Result<Applied<Machine>, BoxError> {
         let time = self.process.apply_time();
         if time > 0 {
             sleep(time).await;
         }
-        let (world, id) = (&self.process.world, self.process.host.id);
+        let (world, id) = (self.process.world.clone(), self.process.host.id);
         world.check(lock(&self.ledger).on_state(id, self.state));
-        while let Some((Swap { key, value, .. }, reply)) = batch.next_command() {
-            reply.send(self.state.swap(key, value));
-            world.check(lock(&self.ledger).on_applied(id, value, self.state));
+        while let Some((command, mut reply)) = batch.next_command() {
+            let answer = self.step(command, &mut reply.context());
+            reply.send(answer);
         }
         let applied = batch.finish()?;
-        world.check(lock(&self.ledger).on_index(id, applied.index(), self.state));
+        let ledger = &mut *lock(&self.ledger);
+        world.check(ledger.on_index(id, applied.index(), self.state));
+        world.check(lock(&self.audit).advance(&lock(&world.oracle), ledger, applied.index()));
+        ledger.reached.insert(self.process.host.number, applied.index());
         self.save(Some(applied.index()), |bookmark| {
             for (key, value) in applied.bookmark() {
                 match value {

@@ -1,24 +1,31 @@
 //! The workload that tests the library itself: clients that swap and read registers in every mode.
 
+mod audit;
 mod history;
 mod ledger;
 mod machine;
+mod timers;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::join_all;
-use raft_actor::{Cause, Consistency, Error, Index, Node, SessionId};
+use raft_actor::{
+    Cause, Consistency, Error, Index, Leadership, Node, SessionId, StateMachine, Update,
+};
 use tokio::time::timeout;
 
+use self::audit::Audit;
 use self::history::Call;
-use self::ledger::{KEYS, Ledger, Swapped};
-use self::machine::{Files, Machine, Swap};
-use crate::sim::fleet::{Fleet, StateLoss, Workload};
+use self::ledger::{KEYS, Ledger, State, Swapped};
+use self::machine::{Command, Files, Machine, Swap};
+use self::timers::TimerOrder;
+use super::upgrades::Proposal;
+use crate::sim::fleet::{Fleet, Import, StateLoss, Workload};
 use crate::sim::host::process::Process;
 use crate::sim::tally::Counter;
-use crate::sim::util::{Check, lock, sleep};
+use crate::sim::util::{Check, ensure, lock, sleep};
 use crate::sim::world::World;
 
 /// How many of a session's highest sequence numbers keep their answers.
@@ -27,6 +34,7 @@ const SESSION_WINDOW: u64 = 32;
 pub(crate) struct Registers {
     world: Arc<World>,
     ledger: Arc<Mutex<Ledger>>,
+    audit: Arc<Mutex<Audit>>,
     files: Mutex<BTreeMap<u64, Arc<Mutex<Files>>>>,
     clients: Mutex<Clients>,
 }
@@ -43,22 +51,33 @@ struct Clients {
     acknowledged: BTreeMap<(SessionId, u64), (usize, u64)>,
     /// The clock at the recovery, if there was one. The history starts anew there.
     recovered_at: u64,
+    /// The last state that the watch on each host has given.
+    watched: BTreeMap<u64, State>,
 }
 
 /// A write from its first try to its last.
 struct Write {
-    key: usize,
-    value: u64,
+    swap: Swap,
+    /// The first try. The cluster's version may rise before a later one, and never falls.
+    proposal: Proposal,
     answer: Option<(i64, u64)>,
     /// Some try has not been refused.
     possible: bool,
 }
 
+impl Write {
+    fn command(&self) -> Command {
+        Command::Swap(self.swap.clone())
+    }
+}
+
 impl Registers {
     pub(crate) fn new(world: &Arc<World>) -> Registers {
+        let ledger = if world.plan.imports { Ledger::after_import() } else { Ledger::default() };
         Registers {
             world: world.clone(),
-            ledger: Arc::default(),
+            ledger: Arc::new(Mutex::new(ledger)),
+            audit: Arc::default(),
             files: Mutex::default(),
             clients: Mutex::default(),
         }
@@ -74,27 +93,47 @@ impl Registers {
         self.world.bounded(self.world.plan.config.request_timeout, call).await
     }
 
-    fn begin_write(&self) -> Write {
-        let key = self.world.draw(..KEYS as u64) as usize;
-        Write { key, value: self.tick() as u64, answer: None, possible: false }
-    }
-
-    fn command(&self, write: &Write) -> Swap {
-        let padding = " ".repeat((self.world.draw(..500) >> self.world.draw(..8)) as usize);
-        Swap { key: write.key, value: write.value, padding }
-    }
-
-    fn end_try(&self, write: &mut Write, outcome: &Result<Swapped, Error>) {
-        tracing::debug!("write {} ends: {outcome:?}", write.value);
-        write.possible |= !matches!(outcome, Err(Error::NotApplied(_)));
-        if let Ok(answer) = *outcome {
-            write.answer.get_or_insert((self.tick(), answer.previous));
-            self.world.check(lock(&self.ledger).on_acknowledged(write.key, write.value, answer));
-            self.world.journal.trace(&[write.value, answer.previous]);
+    /// A plain one is as small as can be, sets no timer and needs no version.
+    fn begin_write(&self, plain: bool) -> Write {
+        let (world, value) = (&self.world, self.tick() as u64);
+        let mut swap = Swap { key: world.draw(..KEYS as u64) as usize, value, ..Swap::default() };
+        if !plain {
+            swap.padding = " ".repeat((world.draw(..500) >> world.draw(..8)) as usize);
+            if world.plan.uses_time && world.one_in(4) {
+                swap.timer = Some(TimerOrder::draw(world, value));
+            }
+            if world.one_in(8) {
+                swap.needs = world.draw(1..=Machine::APP_VERSION.into()) as u32;
+            }
         }
+        Write { proposal: Proposal::begin(world, swap.needs), swap, answer: None, possible: false }
     }
 
-    fn end_write(&self, Write { key, value, answer, possible }: Write) -> bool {
+    /// Makes one try. A write that needs a version may first have to wait for it.
+    async fn attempt(
+        &self,
+        write: &mut Write,
+        call: impl Future<Output = Result<Swapped, Error>>,
+    ) -> Result<Swapped, Error> {
+        let steps = if write.swap.needs > 0 { 2 } else { 1 };
+        let outcome =
+            self.world.bounded(self.world.plan.config.request_timeout * steps, call).await;
+        let Swap { key, value, .. } = write.swap;
+        tracing::debug!("write {value} ends: {outcome:?}");
+        write.possible |= !matches!(outcome, Err(Error::NotApplied(_)));
+        match &outcome {
+            Ok(answer) => {
+                write.answer.get_or_insert((self.tick(), answer.previous));
+                self.world.check(lock(&self.ledger).on_acknowledged(key, value, *answer));
+                self.world.journal.trace(&[value, answer.previous]);
+            }
+            Err(error) => write.proposal.on_error(&self.world, error),
+        }
+        outcome
+    }
+
+    fn end_write(&self, Write { swap, answer, possible, .. }: Write) -> bool {
+        let Swap { key, value, .. } = swap;
         if possible {
             self.world.count(if answer.is_some() {
                 Counter::Write
@@ -110,26 +149,29 @@ impl Registers {
         answer.is_some()
     }
 
-    async fn write(&self, node: &Node<Machine>, padded: bool) -> bool {
-        let mut write = self.begin_write();
-        let mut command = self.command(&write);
-        if !padded {
-            command.padding.clear();
-        }
-        let outcome = self.bounded(node.propose(command)).await;
-        self.end_try(&mut write, &outcome);
+    async fn write(&self, node: &Node<Machine>, plain: bool) -> bool {
+        let mut write = self.begin_write(plain);
+        let call = node.propose(write.command());
+        let _ = self.attempt(&mut write, call).await;
         self.end_write(write)
     }
 
+    async fn write_in_term(&self, leadership: &Leadership<Machine>) {
+        let mut write = self.begin_write(false);
+        write.swap.term = Some(leadership.term());
+        let call = leadership.propose(write.command());
+        if self.attempt(&mut write, call).await.is_ok() {
+            self.world.count(Counter::BoundWrite);
+        }
+        self.end_write(write);
+    }
+
     async fn write_impatiently(&self, node: &Node<Machine>) {
-        let mut write = self.begin_write();
-        let patience = Duration::from_millis(self.world.draw(..30));
-        match timeout(patience, node.propose(self.command(&write))).await {
-            Ok(outcome) => self.end_try(&mut write, &outcome),
-            Err(_) => {
-                self.world.count(Counter::DroppedCall);
-                write.possible = true;
-            }
+        let mut write = self.begin_write(false);
+        let (patience, call) = (self.world.draw(..30), node.propose(write.command()));
+        if timeout(Duration::from_millis(patience), self.attempt(&mut write, call)).await.is_err() {
+            self.world.count(Counter::DroppedCall);
+            write.possible = true;
         }
         self.end_write(write);
     }
@@ -151,12 +193,11 @@ impl Registers {
             (*session, *used)
         });
         let Some((session, sequence)) = next else { return self.open_session(&node).await };
-        let mut write = self.begin_write();
+        let mut write = self.begin_write(false);
         for _ in 0..3 {
-            let repeats = lock(&self.ledger).is_applied(write.value);
-            let call = node.propose_once(session, sequence, self.command(&write));
-            let outcome = self.bounded(call).await;
-            self.end_try(&mut write, &outcome);
+            let repeats = lock(&self.ledger).is_applied(write.swap.value);
+            let call = node.propose_once(session, sequence, write.command());
+            let outcome = self.attempt(&mut write, call).await;
             match outcome.as_ref().map_err(Error::cause) {
                 Ok(_) if repeats => world.count(Counter::SessionRepeat),
                 Err(Cause::AnswerForgotten) => self.on_forgotten(session, sequence),
@@ -173,7 +214,8 @@ impl Registers {
             node = fleet.any_node().unwrap_or(node);
         }
         if write.answer.is_some() {
-            lock(&self.clients).acknowledged.insert((session, sequence), (write.key, write.value));
+            let Swap { key, value, .. } = write.swap;
+            lock(&self.clients).acknowledged.insert((session, sequence), (key, value));
         }
         self.end_write(write);
     }
@@ -184,7 +226,7 @@ impl Registers {
         let first = used.saturating_sub(self.world.draw(..SESSION_WINDOW * 2));
         let repeat = async |sequence| {
             let (key, value) = *lock(&self.clients).acknowledged.get(&(session, sequence))?;
-            let command = Swap { key, value, padding: String::new() };
+            let command = Command::Swap(Swap { key, value, ..Swap::default() });
             match self.bounded(node.propose_once(session, sequence, command)).await {
                 Ok(answer) => {
                     self.world.check(lock(&self.ledger).on_acknowledged(key, value, answer))
@@ -238,6 +280,19 @@ impl Registers {
         lock(&self.clients).history.push(Call { key, began, writes: None, answer });
         true
     }
+
+    fn check_update(&self, host: u64, node: &Node<Machine>, update: Update<State>) -> Check {
+        let Update { value, missed, .. } = update;
+        lock(&self.ledger).on_state(node.id(), value)?;
+        let Some(before) = lock(&self.clients).watched.insert(host, value) else { return Ok(()) };
+        self.world.count(if missed { Counter::MissedUpdate } else { Counter::DirectUpdate });
+        let (before, after) = (before.count, value.count);
+        ensure!(
+            if missed { after >= before } else { after == before + 1 },
+            "watches: on host {host}, step {after} follows step {before}, and `missed` is {missed}"
+        );
+        Ok(())
+    }
 }
 
 impl Workload for Registers {
@@ -259,7 +314,40 @@ impl Workload for Registers {
                 Some(_) => {}
             }
         }
-        Machine { state, files, ledger: self.ledger.clone(), process: process.clone() }
+        lock(&self.clients).watched.remove(&host.number);
+        let (ledger, audit) = (self.ledger.clone(), self.audit.clone());
+        Machine { state, files, ledger, audit, process: process.clone() }
+    }
+
+    fn import(&self, process: &Arc<Process>) -> Option<Box<Import<Machine>>> {
+        let (ledger, audit, process) = (self.ledger.clone(), self.audit.clone(), process.clone());
+        let open = move || {
+            let (ledger, audit, process) = (ledger.clone(), audit.clone(), process.clone());
+            Machine { state: State::imported(), files: None, ledger, audit, process }
+        };
+        self.world.plan.imports.then(|| Box::new(open) as _)
+    }
+
+    /// Follows the state with a watch, and at times is slow to look.
+    async fn accompany(&self, host: u64, node: &Node<Machine>) {
+        let world = &self.world;
+        while world.plan.watches {
+            let Ok(mut watch) = node.watch_state(|machine| machine.state).await else {
+                sleep(200).await;
+                continue;
+            };
+            while let Some(update) = watch.next().await {
+                world.check(self.check_update(host, node, update));
+                if !world.is_calm() && world.one_in(100) {
+                    sleep(world.draw(..5000)).await;
+                }
+            }
+            return;
+        }
+    }
+
+    fn has_applied_after(&self, host: u64, index: Index) -> bool {
+        lock(&self.ledger).reached.get(&host).is_some_and(|reached| *reached > index)
     }
 
     fn lose_state(&self, host: u64, loss: StateLoss) {
@@ -286,6 +374,7 @@ impl Workload for Registers {
     fn rewind(&self, common: Index) {
         self.world.check(self.finish());
         lock(&self.ledger).rewind(common);
+        *lock(&self.audit) = Audit::default();
         let clients = &mut *lock(&self.clients);
         clients.history.clear();
         clients.sessions.clear();
@@ -295,8 +384,9 @@ impl Workload for Registers {
     async fn call(fleet: &Fleet<Registers>, node: Node<Machine>) {
         let (this, world) = (&fleet.workload, &fleet.world);
         let leases = world.plan.config.raft.lease_reads;
-        match world.draw(..21) {
-            0..6 => _ = this.write(&node, true).await,
+        match world.draw(..23) {
+            0..6 => _ = this.write(&node, false).await,
+            21.. if let Some(term) = fleet.leadership(&node) => this.write_in_term(&term).await,
             6 => this.write_impatiently(&node).await,
             7..11 => this.write_in_session(fleet, node).await,
             11 => _ = this.read(&node, Consistency::Stale).await,
@@ -312,7 +402,17 @@ impl Workload for Registers {
     }
 
     async fn probe(&self, node: &Node<Machine>) -> bool {
-        self.read(node, Consistency::Linearizable).await && self.write(node, false).await
+        self.read(node, Consistency::Linearizable).await && self.write(node, true).await
+    }
+
+    fn check_at_rest(&self, members: &[Node<Machine>]) -> Check {
+        let latest = lock(&self.ledger).latest();
+        ensure!(!latest.timers.any_is_set(), "timers have not fired: {:?}", latest.timers);
+        for id in members.iter().map(Node::id).filter(|_| self.world.plan.watches) {
+            let watched = lock(&self.clients).watched.get(&id.0).copied();
+            ensure!(watched == Some(latest), "the watch on node {id} has ended at {watched:?}");
+        }
+        Ok(())
     }
 
     fn finish(&self) -> Check {

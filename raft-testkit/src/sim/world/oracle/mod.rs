@@ -3,7 +3,9 @@
 //! A term has one leader, which only appends. So the entry after which each term began is enough
 //! to tell the whole content of a log from its last entry.
 
+pub(crate) mod members;
 mod quorums;
+mod time;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -38,8 +40,12 @@ pub(crate) struct Oracle {
     pub(crate) recovery: Option<Recovery>,
     /// Some membership has had no quorum from its start, in a way that the guarantees allow for.
     pub(crate) relied_on_lost_disk: bool,
-    /// Memberships that have been seen for the first time, until they are taken from here.
-    pub(crate) proposed: Vec<Arc<Membership>>,
+    /// Entries that have been seen for the first time, until they are taken from here.
+    pub(crate) proposed: Vec<Entry>,
+    /// The cluster was founded from a snapshot.
+    pub(crate) imported: bool,
+    /// Some entry has moved the cluster's time on.
+    pub(crate) uses_time: bool,
     pub(crate) cluster: Option<ClusterId>,
     /// What each replica's store has reported durable.
     pub(crate) durable: BTreeMap<Replica, Stored>,
@@ -61,6 +67,8 @@ pub(crate) struct Oracle {
     transfers: BTreeSet<(Term, Replica)>,
     entries: BTreeMap<LogId, Payload>,
     memberships: BTreeMap<LogId, Arc<Membership>>,
+    /// The real time, in nanoseconds, before which no clock can have reached each entry's time.
+    earliest: BTreeMap<LogId, u64>,
 }
 
 /// Written apart from the core's rule, so that a fault in that one shows.
@@ -109,6 +117,17 @@ impl Oracle {
         memberships.find(|m| test(m) || m.id().index <= since).is_some_and(|found| test(found))
     }
 
+    /// There is none before an imported snapshot.
+    pub(crate) fn committed_entry(&self, index: Index) -> Option<(LogId, &Payload)> {
+        let id = self.entry_at(self.commit, index);
+        self.entries.get(&id).map(|payload| (id, payload))
+    }
+
+    /// The leader of `term`, and the last index of the terms before.
+    pub(crate) fn leader_of(&self, term: Term) -> Option<(NodeId, Index)> {
+        self.leaders.get(&term).map(|(leader, last)| (leader.id, last.index))
+    }
+
     /// The node that was elected last. It may have stopped since.
     pub(crate) fn leader(&self) -> Option<u64> {
         self.leaders.last_key_value().map(|(_, (leader, _))| leader.id.0)
@@ -138,11 +157,13 @@ impl Oracle {
         self.entries.extend(entries.map(|(id, payload)| (*id, payload.clone())));
         let memberships = old.memberships.iter().filter(|(id, _)| is_kept(id));
         self.memberships.extend(memberships.map(|(id, membership)| (*id, membership.clone())));
+        self.keep_stamps(&old, is_kept);
         self.leaders.extend(old.leaders.range(..=last.term));
         self.leaders.insert(entry.id.term, (survivor, last));
         if let Payload::Membership(membership) = &entry.payload {
             self.memberships.insert(entry.id, membership.clone());
         }
+        self.entries.insert(entry.id, entry.payload.clone());
         (self.cluster, self.commit) = (Some(cluster), entry.id);
         self.recovery = Some(Recovery { survivor, shared });
         common
@@ -150,17 +171,18 @@ impl Oracle {
 
     /// Checks consecutive entries against every other sighting of them.
     pub(crate) fn check_entries(&mut self, mut prev: Option<LogId>, entries: &[Entry]) -> Check {
-        for Entry { id, payload } in entries {
-            let known = self.entries.entry(*id).or_insert_with(|| payload.clone());
+        for entry @ Entry { id, payload } in entries {
+            let known = self.entries.entry(*id).or_insert_with(|| {
+                self.proposed.push(entry.clone());
+                payload.clone()
+            });
             ensure!(known == payload, "log matching: {id} is both {known:?} and {payload:?}");
             if let Some(prev) = prev.replace(*id) {
                 let follows = prev.index + 1 == id.index && self.holds(*id, prev);
                 ensure!(follows, "log matching: {id} comes after {prev} in only some logs");
             }
-            if let Payload::Membership(membership) = payload
-                && self.memberships.insert(*id, membership.clone()).is_none()
-            {
-                self.proposed.push(membership.clone());
+            if let Payload::Membership(membership) = payload {
+                self.memberships.insert(*id, membership.clone());
             }
         }
         Ok(())
@@ -358,12 +380,7 @@ impl Oracle {
                 journal.count(Counter::JointState);
                 journal.reach(Moment::Joint, me.id.0);
             }
-            let is_back = |id: &NodeId| {
-                before.member(*id).is_some_and(|member| member.aspiring) && !before.is_voter(*id)
-            };
-            if membership.voters().iter().any(is_back) {
-                journal.count(Counter::Healed);
-            }
+            members::count_changes(journal, &before, &membership);
         }
         Ok(())
     }

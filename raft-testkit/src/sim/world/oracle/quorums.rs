@@ -37,9 +37,12 @@ impl Oracle {
         self.durable.get(&replica).is_some_and(|stored| stored.last.index > Index(0))
     }
 
-    /// Whether the cluster keeps a quorum without `victim`.
+    /// Whether the cluster keeps a quorum without `victim`, and a copy of any state that it imported.
     pub(crate) fn can_spare(&self, victim: Replica) -> bool {
+        let has_copy =
+            |it: &Replica| *it != victim && !self.lost.contains(it) && self.has_entries(*it);
         self.has_quorum(|replica| replica != victim)
+            && (!self.imported || self.durable.keys().any(has_copy))
     }
 
     pub(crate) fn possible_voters(&self) -> HostSet {

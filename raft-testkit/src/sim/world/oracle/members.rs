@@ -1,0 +1,85 @@
+//! Who comes into the membership, and what it records about them.
+
+use raft_actor::NodeId;
+use raft_actor::proto::{Membership, Replica};
+
+use super::Oracle;
+use crate::sim::tally::Counter;
+use crate::sim::util::{Check, ensure};
+use crate::sim::world::journal::Journal;
+
+// The keys of a membership's attributes, as in `docs/disk-format.md`.
+const APP_VERSION: u16 = 1;
+const METADATA: u16 = 2;
+
+/// The application version that is recorded for a member, or with no `owner`, for the cluster.
+pub(crate) fn version_in(membership: &Membership, owner: Option<NodeId>) -> u32 {
+    let bytes = membership.attribute(owner, APP_VERSION).and_then(|bytes| bytes.first_chunk());
+    bytes.map_or(0, |bytes| u32::from_le_bytes(*bytes))
+}
+
+/// What a host's process declares as its metadata.
+pub(crate) fn metadata(host: u64, edition: u64) -> String {
+    format!("{host}/{edition}")
+}
+
+pub(crate) fn has_vote(membership: &Membership, replica: Replica) -> bool {
+    membership.contains(replica) && membership.all_voters().any(|id| id == replica.id)
+}
+
+impl Oracle {
+    /// The cluster's application version, as of the latest commit.
+    pub(crate) fn version(&self) -> u32 {
+        self.membership().map_or(0, |membership| version_in(&membership, None))
+    }
+
+    /// Checks a membership that has just been proposed against those before it.
+    pub(crate) fn check_succession(&self, next: &Membership) -> Check {
+        for (id, _) in next.members() {
+            let bytes = next.attribute(Some(id), METADATA);
+            ensure!(
+                bytes.is_none_or(|bytes| bytes.starts_with(format!("{id}/").as_bytes())),
+                "identity: node {id} is given the metadata of another process, {bytes:?}"
+            );
+        }
+        let Some(before) = self.memberships_in(next.id()).nth(1) else { return Ok(()) };
+        for replica in next.replicas().filter(|it| !before.contains(*it)) {
+            // A founder that has never seen a term was a voter in name only.
+            let has_term =
+                self.durable.get(&replica).is_some_and(|it| it.state.hard_state.term.0 > 0);
+            ensure!(
+                !has_term || !self.memberships_in(before.id()).any(|m| has_vote(m, replica)),
+                "out for good: node {} returns as the incarnation that was once a voter",
+                replica.id
+            );
+        }
+        let (old, new) = (version_in(before, None), version_in(next, None));
+        ensure!(new >= old, "versions: the cluster's version falls from {old} to {new}");
+        let lagging = next.members().map(|(id, _)| id).find(|id| version_in(next, Some(*id)) < new);
+        match lagging.filter(|_| new > old) {
+            Some(id) => Err(format!("versions: the cluster rises to {new}, while node {id} lags")),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Counts what has become of the members, now that `after` is committed.
+pub(super) fn count_changes(journal: &Journal, before: &Membership, after: &Membership) {
+    let is_back = |id: &NodeId| {
+        before.member(*id).is_some_and(|member| member.aspiring) && !before.is_voter(*id)
+    };
+    if after.voters().iter().any(is_back) {
+        journal.count(Counter::AspirantPromoted);
+    }
+    for (id, member) in after.members() {
+        match before.member(id) {
+            Some(old) if old.incarnation != member.incarnation => journal.count(Counter::Healed),
+            None if before.retired().contains(&id) => journal.count(Counter::Return),
+            None if member.aspiring => journal.count(Counter::Join),
+            _ => {}
+        }
+    }
+    if version_in(after, None) > version_in(before, None) {
+        journal.count(Counter::VersionRise);
+    }
+}
