@@ -21,6 +21,7 @@
 //! - **Writes wait for queries.** For long ones, call `Node::read_barrier` and then `rows`.
 //! - **A snapshot passes through a file in `TMPDIR`**, which needs room for the whole database.
 //! - **A node's directory must exist.** To begin with no data, make `import.db` an empty file.
+//! - **Delete `import.db` once every node is ready**, so that it can never found a second cluster.
 //!
 //! `cargo run --example sqlite`
 
