@@ -12,6 +12,11 @@ pub(crate) const MAX_METADATA_BYTES: usize = 256;
 const APP_VERSION: u16 = 1;
 const METADATA: u16 = 2;
 
+/// Whether anything has ever been recorded. That takes every member to be past the first release.
+pub(crate) fn has_records(membership: &Membership) -> bool {
+    membership.version() > 1
+}
+
 /// The application version of a member, or with no `owner`, of the cluster.
 pub(crate) fn app_version(membership: &Membership, owner: Option<NodeId>) -> u32 {
     let bytes = membership.attribute(owner, APP_VERSION).and_then(|bytes| bytes.first_chunk());

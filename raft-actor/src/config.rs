@@ -13,7 +13,7 @@ pub struct Config {
     pub raft: raft_proto::Config,
     /// The deadline of a proposal, a read or a leadership transfer. Default 5 s.
     pub request_timeout: Duration,
-    /// The deadline of a membership change, a snapshot or a backup. Default 60 s.
+    /// The deadline of a membership change, a snapshot, a backup or a wait to be ready. Default 60 s.
     pub operation_timeout: Duration,
     /// The largest encoded command. It must be the same on every node. Default 4 MiB.
     pub max_command_bytes: usize,

@@ -111,6 +111,7 @@ impl Service {
         let Some(Grant { token, ttl, .. }) = self.0.propose(command).await? else {
             return Ok(None);
         };
-        Ok(Some(Lease { lock: lock.into(), token, safe_until: asked + ttl / 10 * 9 }))
+        let safe_until = asked + ttl.min(Duration::from_secs(1 << 32)) / 10 * 9;
+        Ok(Some(Lease { lock: lock.into(), token, safe_until }))
     }
 }

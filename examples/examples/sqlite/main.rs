@@ -2,19 +2,21 @@
 //! and this file is a demo of it.
 //!
 //! Every replica runs each command's SQL, so that must give the same result everywhere. A command
-//! is refused if it controls transactions, attaches a file, uses a pragma, makes a temporary or
-//! virtual table, or touches the bookmark. It is also refused if it calls a random, date or time
+//! is refused if it controls transactions, attaches a file, uses a pragma or `ANALYZE`, makes a
+//! temporary or virtual table, or touches the bookmark. It is also refused if it calls a random, date or time
 //! function, even through a default or a trigger. Work such values out first, and write them into the
 //! command. Queries can call any function.
 //!
 //! # What it leaves to you
 //!
 //! - **SQL is trusted.** It is text with no bound parameters, so quote what you put in it. A command
-//!   that never ends holds up every node.
+//!   that never ends holds up every node, and a query that never ends holds up its own. A query
+//!   can also run a pragma, some of which affect the whole process.
 //! - **Some SQL can still split the replicas.** Do not store what depends on the file's layout
 //!   (`dbstat`, `rootpage`) or on the platform (`sqlite_version`, the last digit of `sin`). Do not
-//!   use the largest rowid: SQLite then picks new ones at random, or reports a full disk. Run the
-//!   same version of SQLite on every node.
+//!   write to `sqlite_stat1`. Run the same version of SQLite on every node.
+//! - **Give a key that users choose a `CHECK (id < 1 << 62)`.** After the largest rowid, SQLite picks
+//!   new ones at random. With `AUTOINCREMENT` it reports a full disk instead, which stops every node.
 //! - **Foreign keys are not enforced**, and an imported file should have no virtual tables.
 //! - **A schema change that uses a pragma inside is refused too**, such as `ADD COLUMN` with a `CHECK`.
 //! - **`OR ROLLBACK` is slow.** Each time that it fires, the batch so far is run again.

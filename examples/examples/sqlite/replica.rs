@@ -15,9 +15,8 @@ pub const WRITER: &str = "PRAGMA foreign_keys = OFF; PRAGMA synchronous = NORMAL
 /// Sets up one that cannot write, and goes on seeing the database as it is now.
 const READER: &str = "PRAGMA query_only = ON; BEGIN; SELECT 1 FROM sqlite_schema";
 const PUT: &str = "REPLACE INTO raft_meta VALUES (?, ?)";
-/// Functions whose results can differ between replicas.
-const UNSTABLE: &str = "random randomblob changes total_changes last_insert_rowid date time \
-    datetime julianday unixepoch strftime timediff current_date current_time current_timestamp";
+/// A function whose name has one of these in it can give another result on each replica.
+const UNSTABLE: &str = "random changes rowid date time julianday unixepoch";
 
 /// The connection that writes, and its file. The table `raft_meta` there holds the bookmark.
 pub struct Db(pub Mutex<Connection>, pub PathBuf);
@@ -54,7 +53,7 @@ impl raft_actor::StateMachine for Db {
 
     async fn apply(&mut self, mut batch: Batch<Self>) -> Result<Applied<Self>> {
         let db = self.0.get_mut().unwrap();
-        let unstable = |name: &str| UNSTABLE.split(' ').any(|it| it.eq_ignore_ascii_case(name));
+        let unstable = |name: &str| UNSTABLE.split(' ').any(|it| name.to_lowercase().contains(it));
         // WAL mode fixes a file's page size, so it must not be on before the import is restored.
         let mut done = vec!["PRAGMA journal_mode = WAL; BEGIN; SAVEPOINT command".to_owned()];
         db.execute_batch(&done[0])?;
@@ -63,7 +62,8 @@ impl raft_actor::StateMachine for Db {
             // The authorizer vets the command's SQL, and is taken off again for our own.
             db.authorizer(Some(move |it: AuthContext| match (it.action, it.database_name) {
                 (Transaction { .. } | Savepoint { .. } | Attach { .. } | Pragma { .. }, _) => Deny,
-                (CreateVtable { .. } | Unknown { .. }, _) | (Insert { .. }, Some("temp")) => Deny,
+                (CreateVtable { .. } | Analyze { .. } | Unknown { .. }, _) => Deny,
+                (Insert { .. }, Some("temp")) => Deny,
                 (Function { function_name }, _) if unstable(function_name) => Deny,
                 // The bookmark's table, in whichever field the action names it.
                 _ if format!("{it:?}").to_lowercase().contains("\"raft_meta\"") => Deny,

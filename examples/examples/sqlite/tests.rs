@@ -143,6 +143,7 @@ async fn a_bad_command_is_refused_and_changes_nothing() -> Result<(), BoxError> 
         "CREATE VIEW temp.x AS SELECT 1",
         "CREATE VIRTUAL TABLE x USING fts4 (text)",
         "ANALYZE",
+        "ANALYZE t",
         "DELETE FROM raft_meta",
         "DROP TABLE Raft_Meta",
         "ALTER TABLE raft_meta RENAME TO mine",

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use futures::future::BoxFuture;
 use raft_actor::net::LocalEndpoint;
@@ -54,15 +53,7 @@ impl<S: StateMachine> Cluster<S> {
             self.nodes.insert(id, node);
         }
         for node in ids.iter().map(|id| &self.nodes[id]) {
-            let ready = async {
-                while node.check_ready().await.is_err() {
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                }
-            };
-            tokio::select! {
-                ready = tokio::time::timeout(Duration::from_secs(120), ready) => ready?,
-                reason = node.stopped() => return Err(reason.into()),
-            }
+            node.wait_until_ready().await?;
         }
         Ok(())
     }

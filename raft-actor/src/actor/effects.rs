@@ -363,8 +363,7 @@ impl Actor {
     }
 
     pub(super) fn update_addresses(&mut self) {
-        let mut founders =
-            self.applicant.founders(self.me.id, self.core.membership().contains(self.me));
+        let mut founders = self.applicant.founders(self.me, self.core.membership());
         founders.extend(self.founding.founders().clone());
         self.peers.addresses.set_lists(founders, self.moves.overrides());
         let others = self.peers.addresses.others(self.core.membership(), self.me.id);

@@ -8,22 +8,30 @@
 //! starving, the applier lets those who wait go first, but only for a moment.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::{Notify, OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
+use tokio::sync::{Notify, OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 use tokio::time::timeout;
 
+use crate::sync::lock;
+
 /// How long the applier waits for readers that it has woken.
-const READERS_TURN: Duration = Duration::from_millis(2);
+const READERS_TURN: Duration = Duration::from_millis(10);
 
 pub(crate) struct StateLock<T> {
     lock: Arc<RwLock<T>>,
     released: Arc<Notify>,
-    waiting: AtomicUsize,
-    none_waiting: Notify,
+    turn: Mutex<Turn>,
+    turn_over: Notify,
+}
+
+/// The readers that go before the next write. One that misses its turn counts again only once it
+/// has tried again.
+#[derive(Default)]
+struct Turn {
+    number: u64,
+    readers: usize,
 }
 
 /// Its fields are dropped in this order, so readers are woken once the lock is free.
@@ -34,12 +42,13 @@ pub(crate) struct WriteGuard<T> {
 
 struct Release(Arc<Notify>);
 
-struct Waiting<'a, T>(&'a StateLock<T>);
+/// A reader's place in the turn with this number.
+struct Place<'a, T>(&'a StateLock<T>, u64);
 
 impl<T> StateLock<T> {
     pub(crate) fn new(value: T) -> StateLock<T> {
         let (lock, released) = (Arc::new(RwLock::new(value)), Arc::default());
-        StateLock { lock, released, waiting: 0.into(), none_waiting: Notify::new() }
+        StateLock { lock, released, turn: Mutex::default(), turn_over: Notify::new() }
     }
 
     #[inline]
@@ -49,15 +58,30 @@ impl<T> StateLock<T> {
 
     /// Do not hold the guard across an await in a future that a caller owns.
     pub(crate) async fn read(&self) -> RwLockReadGuard<'_, T> {
-        self.waiting.fetch_add(1, SeqCst);
-        let _waiting = Waiting(self);
+        self.wait(|| self.try_read()).await
+    }
+
+    pub(crate) async fn read_owned(&self) -> OwnedRwLockReadGuard<T> {
+        self.wait(|| self.lock.clone().try_read_owned().ok()).await
+    }
+
+    async fn wait<G>(&self, try_read: impl Fn() -> Option<G>) -> G {
+        let mut _place;
         loop {
+            // The new place is taken before the old is given up, so the applier cannot slip between.
+            _place = self.take_place();
             let released = self.released.notified();
-            match self.try_read() {
+            match try_read() {
                 Some(guard) => return guard,
                 None => released.await,
             }
         }
+    }
+
+    fn take_place(&self) -> Place<'_, T> {
+        let mut turn = lock(&self.turn);
+        turn.readers += 1;
+        Place(self, turn.number)
     }
 
     pub(crate) fn try_write(&self) -> Option<WriteGuard<T>> {
@@ -66,11 +90,10 @@ impl<T> StateLock<T> {
     }
 
     pub(crate) async fn write(&self) -> WriteGuard<T> {
-        if self.waiting.load(SeqCst) > 0 {
-            let none_waiting = self.none_waiting.notified();
-            if self.waiting.load(SeqCst) > 0 {
-                let _ = Box::pin(timeout(READERS_TURN, none_waiting)).await;
-            }
+        let over = self.turn_over.notified();
+        if lock(&self.turn).readers > 0 && Box::pin(timeout(READERS_TURN, over)).await.is_err() {
+            let mut turn = lock(&self.turn);
+            *turn = Turn { number: turn.number + 1, readers: 0 };
         }
         // A writer that merely waits keeps readers out too, so they are woken if it is dropped.
         let _release = Release(self.released.clone());
@@ -84,10 +107,14 @@ impl Drop for Release {
     }
 }
 
-impl<T> Drop for Waiting<'_, T> {
+impl<T> Drop for Place<'_, T> {
     fn drop(&mut self) {
-        if self.0.waiting.fetch_sub(1, SeqCst) == 1 {
-            self.0.none_waiting.notify_waiters();
+        let mut turn = lock(&self.0.turn);
+        if turn.number == self.1 {
+            turn.readers -= 1;
+            if turn.readers == 0 {
+                self.0.turn_over.notify_waiters();
+            }
         }
     }
 }

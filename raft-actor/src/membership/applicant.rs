@@ -20,7 +20,7 @@
 
 use std::time::Duration;
 
-use raft_proto::{Address, Index, NodeId};
+use raft_proto::{Address, Index, Membership, NodeId, Replica};
 
 use super::healing::Healing;
 use crate::control::Note;
@@ -89,7 +89,8 @@ impl Applicant {
         if Some(epoch) < self.served_at.max(listed_at) {
             return Dismissal::Ignore;
         }
-        if !self.enabled || self.has_served {
+        let has_returned = self.renewed && self.served_at.is_some();
+        if !self.enabled || self.has_served || has_returned {
             return Dismissal::Stop;
         }
         self.was_removed = true;
@@ -149,10 +150,12 @@ impl Applicant {
         }
     }
 
-    /// The founders whose addresses are still of use. A member knows better where it is itself.
-    pub(crate) fn founders(&self, me: NodeId, is_member: bool) -> AddressList {
+    /// The founders whose addresses are still of use. A member knows better where it is itself, once
+    /// it has a leader or followers to confirm that.
+    pub(crate) fn founders(&self, me: Replica, membership: &Membership) -> AddressList {
+        let needs_own = !membership.contains(me) || membership.is_sole_voter(me.id);
         let mut founders = self.founders.clone();
-        founders.retain(|id, _| *id != me || !is_member);
+        founders.retain(|id, _| *id != me.id || needs_own);
         founders
     }
 

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use raft_proto::{Address, Change, Membership, NodeId};
 
-use crate::attributes::{app_version, metadata, set_app_version, set_metadata};
+use crate::attributes::{app_version, has_records, metadata, set_app_version, set_metadata};
 use crate::control::{Note, Profile};
 use crate::peers::Peers;
 use crate::view::View;
@@ -48,11 +48,11 @@ impl Declarations {
         due.then(|| self.remind_at = view.now + view.timing.greeting).and(view.leader())
     }
 
-    /// The members to greet now. While this node is ahead of the cluster's version, it keeps track
-    /// of who is not, so that it can name them to a caller.
+    /// The members to greet now. A member of the first release keeps any profile from being recorded.
+    /// Meanwhile a node with a version asks the others itself, so that it can name those that lag.
     pub(crate) fn survey_due(&mut self, view: &View) -> Vec<NodeId> {
-        let is_ahead = self.own.app_version > app_version(view.membership(), None);
-        if !is_ahead || view.leader().is_none() || view.now < self.survey_at {
+        let is_unrecorded = self.own.app_version > 0 && !has_records(view.membership());
+        if !is_unrecorded || view.leader().is_none() || view.now < self.survey_at {
             return Vec::new();
         }
         self.survey_at = view.now + view.timing.election;
@@ -65,7 +65,9 @@ impl Declarations {
 
     /// Each member's version as far as this node knows, leaving out those that are 0.
     pub(crate) fn versions(&self, view: &View, peers: &Peers) -> BTreeMap<NodeId, u32> {
-        let version = |id| match self.profile(view, peers, id) {
+        // A member sees to it that its record is kept up, and an answer may be from its last run.
+        let goes_by_answer = |id| id == view.me.id || !has_records(view.membership());
+        let version = |id| match self.profile(view, peers, id).filter(|_| goes_by_answer(id)) {
             Some(profile) => (id, profile.app_version),
             None => (id, app_version(view.membership(), Some(id))),
         };

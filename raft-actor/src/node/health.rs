@@ -2,12 +2,14 @@
 
 use std::sync::atomic::Ordering;
 
+use tokio::time::{Instant, sleep};
+
 use crate::requests::{Question, Request};
-use crate::{Error, Node, StateMachine};
+use crate::{Cause, Error, Node, StateMachine};
 
 /// # Health
 ///
-/// Both checks ask the cluster afresh, and take one election timeout at most. Every error is
+/// The two checks ask the cluster afresh, and take one election timeout at most. Every error is
 /// [`Error::NotApplied`], and gives the cause. Dropping the future has no effect.
 impl<S: StateMachine> Node<S> {
     /// Succeeds if this node knows a leader, has caught up, and has the place that the cluster
@@ -17,6 +19,23 @@ impl<S: StateMachine> Node<S> {
     /// wait for this before you go on to the next node.
     pub async fn check_ready(&self) -> Result<(), Error> {
         self.ask(|caller| Request::Check(Question::Ready, caller)).await
+    }
+
+    /// Waits until [`check_ready`](Self::check_ready) succeeds, as after a start or a join. It gives
+    /// up after [`operation_timeout`](crate::Config::operation_timeout), with the latest cause.
+    pub async fn wait_until_ready(&self) -> Result<(), Error> {
+        let config = &self.0.shared.config;
+        let deadline = Instant::now() + config.operation_timeout;
+        loop {
+            match self.check_ready().await {
+                Err(error)
+                    if !matches!(error.cause(), Cause::Stopped(_)) && Instant::now() < deadline =>
+                {
+                    sleep(config.tick_interval()).await;
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Succeeds if the other nodes keep a quorum without this one, of voters that answer now and

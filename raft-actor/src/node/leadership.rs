@@ -15,7 +15,7 @@ pub struct Leadership<S: StateMachine> {
 
 /// # Work on the leader
 impl<S: StateMachine> Node<S> {
-    /// Runs `task` once in each term that this node leads, and drops it when that term ends. It
+    /// Runs a clone of `task` once in each term that this node leads, and drops it when that term ends. It
     /// returns when the node has stopped. Run it on every node.
     ///
     /// The task starts once this node has applied everything from earlier terms. So a decision that
@@ -26,8 +26,12 @@ impl<S: StateMachine> Node<S> {
     /// was replaced, so for a while the task can run on two nodes. Where that would do harm, send
     /// the [`term`](Leadership::term) along, and have the receiver refuse an older one.
     ///
-    /// Dropping the future drops the task.
-    pub async fn while_leading(&self, mut task: impl AsyncFnMut(Leadership<S>)) -> StopReason {
+    /// Dropping the future drops the task. If you spawn it, its handle keeps the node running until
+    /// you call [`shutdown`](Self::shutdown).
+    pub async fn while_leading<F: Future<Output = ()>>(
+        &self,
+        task: impl FnOnce(Leadership<S>) -> F + Clone,
+    ) -> StopReason {
         let shared = &self.0.shared;
         loop {
             let term = tokio::select! {
@@ -35,8 +39,9 @@ impl<S: StateMachine> Node<S> {
                 _ = shared.ended.wait() => return shared.note_stop(StopReason::Shutdown),
                 term = shared.leading.wait_for(|term| term != 0) => term,
             };
+            let work = task.clone()(Leadership { node: self.clone(), term: Term(term) });
             let work = async {
-                task(Leadership { node: self.clone(), term: Term(term) }).await;
+                work.await;
                 pending().await
             };
             tokio::select! {

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::pin::Pin;
 
 use raft_proto::{Confirm, NodeId, Term};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::refuse;
 use crate::bundle::Item;
@@ -109,18 +109,27 @@ impl<S: StateMachine> Node<S> {
         })
     }
 
-    /// Refuses at once if a member lags. If none does, the version is about to rise.
+    /// A node that was upgraded a moment ago may not be recorded yet, so even a refusal waits a
+    /// little. If no member lags by then, the version is about to rise.
     async fn await_version(&self, needed: u32) -> Result<(), Error> {
+        let shared = &self.0.shared;
+        let deadline = Instant::now() + shared.config.request_timeout;
         // This node's membership may be what lags.
-        let time_left = self.catch_up(Confirm::Quorum).await?;
+        self.catch_up(Confirm::Quorum).await?;
+        let risen = || shared.cluster_version.wait_for(|version| version >= needed.into());
+        let soon = deadline.min(Instant::now() + shared.config.greeting_interval());
+        let _ = timeout_at(soon, risen()).await;
+
         let status = self.status();
         let lags = |id: &NodeId| status.app_versions.get(id).is_none_or(|it| *it < needed);
         let lagging = Vec::from_iter(status.members.keys().copied().filter(lags));
         if status.app_version < needed && !lagging.is_empty() {
             return Err(Error::NotApplied(Cause::NeedsVersion { needed, lagging }));
         }
-        let risen = self.0.shared.cluster_version.wait_for(|version| version >= needed.into());
-        timeout(time_left, risen).await.map(drop).map_err(|_| Error::NotApplied(Cause::TimedOut))
+        timeout_at(deadline, risen())
+            .await
+            .map(drop)
+            .map_err(|_| Error::NotApplied(Cause::TimedOut))
     }
 
     #[inline]

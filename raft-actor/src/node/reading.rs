@@ -1,19 +1,19 @@
 //! Reads: waiting until the state is fresh enough, and then looking at it once or again and again.
 
 use std::panic::resume_unwind;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures::future::{Either, select};
 use raft_proto::Confirm;
-use tokio::runtime::Handle;
 use tokio::sync::{RwLockReadGuard, oneshot};
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::refuse;
 use crate::apply::Guarded;
+use crate::sync::lock;
 use crate::{Cause, Error, Node, StateMachine, StateWatch};
 
 /// More wait their turn, so that reads cannot take all of the runtime's blocking threads.
@@ -70,15 +70,12 @@ impl<S: StateMachine> Node<S> {
         let deadline = Instant::now() + self.freshen(consistency).await?;
         let (cell, permits) = (self.0.state.clone(), self.0.blocking_reads.clone());
         self.run_query(deadline, async move {
-            let (permit, runtime) = (permits.acquire_owned().await, Handle::current());
-            let (_wanted, given_up) = oneshot::channel::<()>();
-            // The lock is taken last, so that a wait for a thread holds nothing up.
+            let permit = permits.acquire_owned().await;
+            // If the wait for a thread outlasts the deadline, the lock goes with this task.
+            let lent = Arc::new(Mutex::new(Some(cell.read_owned().await)));
+            let loan = Arc::downgrade(&lent);
             let job = tokio::task::spawn_blocking(move || {
-                let _permit = permit;
-                let state = match runtime.block_on(select(given_up, pin!(cell.read()))) {
-                    Either::Left(_) => return None,
-                    Either::Right((state, _)) => state,
-                };
+                let (_permit, state) = (permit, lock(&*loan.upgrade()?).take()?);
                 state.as_ref().map(|held| query(&held.machine))
             });
             finished(job.await).flatten()
@@ -177,6 +174,23 @@ impl<S: StateMachine> Node<S> {
                 }
             }
         }
+    }
+
+    /// Like [`wait_until`](Self::wait_until), but waits for `find` to give a value, and returns that.
+    pub async fn wait_for<T: Send + 'static>(
+        &self,
+        mut find: impl FnMut(&S) -> Option<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (give, found) = oneshot::channel();
+        let mut give = Some(give);
+        let is_found = move |state: &S| {
+            if let Some(value) = give.as_ref().and_then(|_| find(state)) {
+                let _ = give.take().map(|give| give.send(value));
+            }
+            give.is_none()
+        };
+        self.wait_until(is_found).await?;
+        Ok(found.await.expect("the value was sent before the condition held"))
     }
 
     /// Waits until the state is fresh enough, and returns what is left of the deadline.

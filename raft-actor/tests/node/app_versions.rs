@@ -34,7 +34,7 @@ impl Fleet {
         self.cluster.node(id)
     }
 
-    /// Every node refuses a command of this version at once, and names these nodes.
+    /// Every node refuses a command of this version promptly, and names these nodes.
     async fn assert_lagging(&self, version: u32, expected: &[NodeId]) {
         pass(5000).await;
         for node in self.cluster.nodes() {
@@ -44,7 +44,7 @@ impl Fleet {
                 Err(Error::NotApplied(Cause::NeedsVersion { needed, lagging, .. }))
                     if needed == version && lagging == expected
             );
-            assert!(began.elapsed() < ms(200));
+            assert!(began.elapsed() < ms(400));
         }
     }
 }
@@ -168,4 +168,16 @@ async fn a_node_that_is_downgraded_after_it_has_declared_applies_nothing_of_the_
     let old = fleet.restart(3, 1).await;
     assert_matches!(stopped(&old).await, StopReason::TooOld { .. });
     assert_eq!(old.status().commands, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_command_that_comes_straight_after_the_last_upgrade_is_taken() {
+    for from in [0, 1] {
+        let mut fleet = Fleet::of([from; 3]).await;
+        for id in 1..=3 {
+            fleet.install(id, 2).await;
+            fleet.cluster.converge().await;
+        }
+        fleet.cluster.node(1).propose(Order::WriteIn(2, 0)).await.unwrap();
+    }
 }

@@ -245,3 +245,22 @@ async fn a_follower_whose_own_proposals_are_slow_is_still_ready() {
     assert_says(world.node(3).status().waiting.unwrap(), "slow to answer");
     world.node(3).check_ready().await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_to_be_ready_ends_with_the_vote_or_with_the_cause() {
+    let mut world = World::of(3).await;
+    world.wipe(3).await;
+    world.restart(3).await;
+    world.node(3).wait_until_ready().await.unwrap();
+    assert_eq!(world.node(3).status().voters, ids([1, 2, 3]));
+
+    world.crash(1).await;
+    world.crash(2).await;
+    let began = Instant::now();
+    assert_unavailable(world.node(3).wait_until_ready().await, "must be running");
+    assert_matches!(
+        world.node(1).wait_until_ready().await,
+        Err(Error::NotApplied(Cause::Stopped(_)))
+    );
+    assert!((ms(60_000)..ms(62_000)).contains(&began.elapsed()));
+}

@@ -220,7 +220,8 @@ async fn a_node_says_so_when_the_leader_runs_the_first_release() {
 #[tokio::test(start_paused = true)]
 async fn a_node_with_no_founders_can_be_added_as_a_learner_and_stays_one() {
     let mut world = World::with(3, |config| config.join = true).await;
-    world.add_empty().await;
+    world.faults(4).lists = Some(Vec::new());
+    world.restart(4).await;
     world.node(2).add_learner(4, "node-4").await.unwrap();
     pass(5000).await;
     assert_eq!(world.node(1).status().learners, ids([4]));
@@ -242,10 +243,12 @@ async fn with_no_healing_a_wiped_node_says_so_and_joins_again_once_it_is_removed
 
 #[tokio::test(start_paused = true)]
 async fn a_cluster_behind_proxies_takes_a_node_in() {
-    let world = World::new(3, |config| config.join = true);
-    (1..=3).for_each(|id| world.faults(id).is_behind_proxy = true);
-    world.faults(4).lists = Some(FOUNDERS.into());
-    let mut world = world.start().await;
-    world.restart(4).await;
-    ready(&world.node(4)).await;
+    for size in [1, 3] {
+        let world = World::new(size, |config| config.join = true);
+        (1..=size).for_each(|id| world.faults(id).is_behind_proxy = true);
+        world.faults(4).lists = Some(FOUNDERS[..size as usize].into());
+        let mut world = world.start().await;
+        world.restart(4).await;
+        ready(&world.node(4)).await;
+    }
 }

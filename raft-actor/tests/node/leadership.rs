@@ -1,5 +1,7 @@
 //! A task runs only in a term that its node leads, and its proposals stay within that term.
 
+use std::sync::Mutex;
+
 use raft_actor::{Leadership, Term};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -85,7 +87,7 @@ async fn a_leadership_is_of_no_use_on_a_follower_or_in_a_later_term_of_the_same_
 #[tokio::test(start_paused = true)]
 async fn a_task_that_returns_runs_again_only_in_the_next_term() {
     let world = World::of(2).await;
-    let (node, mut terms) = (world.node(1), Vec::<Term>::new());
+    let (node, terms) = (world.node(1), Mutex::new(Vec::<Term>::new()));
     let story = async {
         for leader in [2, 1] {
             pass(5000).await;
@@ -94,6 +96,6 @@ async fn a_task_that_returns_runs_again_only_in_the_next_term() {
         pass(5000).await;
         node.shutdown().await.unwrap();
     };
-    tokio::join!(node.while_leading(async |leadership| terms.push(leadership.term())), story);
-    assert_matches!(&terms[..], [first, second] if first < second);
+    tokio::join!(node.while_leading(async |it| terms.lock().unwrap().push(it.term())), story);
+    assert_matches!(&terms.lock().unwrap()[..], [first, second] if first < second);
 }

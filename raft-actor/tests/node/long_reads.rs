@@ -97,8 +97,22 @@ async fn a_read_that_is_left_aside_as_it_waits_for_the_state_holds_up_no_proposa
     let mut aside = pin!(node.read_with(Consistency::Stale, |it| it.values.len()));
     assert!(timeout(ms(1), &mut aside).await.is_err());
     first.await.unwrap().unwrap();
-    world.write(1, 1..3).await;
-    assert_eq!(aside.await.unwrap(), 3);
+    world.faults(1).slow = None;
+    let began = Instant::now();
+    world.write(1, 1..50).await;
+    assert!(began.elapsed() < ms(50), "it slows more than one batch");
+    assert_eq!(aside.await.unwrap(), 50);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_blocking_query_takes_no_thread_while_it_waits_for_the_state() {
+    let world = World::of(1).await;
+    world.faults(1).slow = Some((Place::Apply, ms(100)));
+    submit(world.node(1), small(0));
+    pass(50).await;
+    // A thread that waited would keep the paused clock, and so the batch, from moving on.
+    let length = world.node(1).read_blocking(Consistency::Stale, |it| it.values.len()).await;
+    assert_eq!(length.unwrap(), 1);
 }
 
 #[tokio::test(start_paused = true)]

@@ -135,3 +135,16 @@ async fn watches_are_bounded_and_a_dropped_one_frees_its_place_and_its_projectio
     assert_eq!(Arc::strong_count(&held), 1);
     assert_matches!(watch().await, Ok(_));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_for_a_value_returns_the_first_that_is_found() {
+    let cluster = diaries(1).start().await;
+    let node = cluster.node(1);
+    let later = async {
+        pass(1000).await;
+        write_together(&node, [1, 5, 7]).await;
+    };
+    let found = node.wait_for(|diary| last(diary).filter(|value| *value > 3));
+    assert_eq!(tokio::join!(found, later).0.unwrap(), 5);
+    assert_eq!(node.wait_for(last).await.unwrap(), 7);
+}

@@ -43,6 +43,7 @@ fn an_incarnation_that_was_a_member_never_applies_and_its_successor_does_once_it
     assert_eq!(node.on_answer(&view, &sender(1)), Some(Note::Join { epoch: Index(5) }));
     node.on_leader_heard(Index(7));
     assert_eq!(node.on_answer(&view, &sender(1)), None);
+    assert_eq!(node.on_dismissed(&view, Index(8)), Dismissal::Stop);
 }
 
 #[test]

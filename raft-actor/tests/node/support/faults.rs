@@ -13,7 +13,7 @@ use super::Disk;
 
 /// The first bytes of two messages between actors.
 const OFFER: u8 = 8;
-const NOTE: u8 = 12;
+pub(crate) const NOTE: u8 = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Place {

@@ -20,7 +20,7 @@ pub(crate) use tokio::time::Instant;
 
 pub(crate) use self::diary::{Diary, Line, Order, diaries, values};
 use self::faults::{Faults, FaultyNetwork, FaultyStore};
-pub(crate) use self::faults::{Knobs, Place};
+pub(crate) use self::faults::{Knobs, NOTE, Place};
 pub(crate) use self::ledger::{Append, Disk, Ledger, sized, small};
 
 macro_rules! assert_matches {

@@ -24,9 +24,20 @@ fn handles_and_futures_cross_threads<S: StateMachine>(
     sendable((node.watch().wait_for(|_| true), node.events().next(), node.wait_for_leader()));
     shareable::<(Leadership<S>, StateWatch<u8>, Update<u8>, net::StreamAcceptor)>();
     sendable((node.watch_state(|_| 0), node.wait_until(|_| true), node.leave()));
+    sendable((node.wait_for(|_| Some(0)), node.wait_until_ready()));
     let fresh = Consistency::Linearizable;
     sendable((node.read_blocking(fresh, |_| ()), node.read_async(fresh, |_| Box::pin(async {}))));
     sendable((node.read_barrier(fresh), node.while_leading(async |_| ())));
+}
+
+#[expect(dead_code)]
+fn a_leaders_task_can_be_spawned_however_it_captures(node: Node<Echo>, name: String) {
+    async fn task(_: Leadership<Echo>, _: &str) {}
+    tokio::spawn(async move {
+        node.while_leading(|leader| task(leader, &name)).await;
+        node.while_leading(async |leader| task(leader, &name).await).await;
+        node.while_leading(async move |leader| task(leader, &name).await).await;
+    });
 }
 
 #[expect(dead_code)]
