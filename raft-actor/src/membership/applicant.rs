@@ -63,8 +63,9 @@ impl Applicant {
         Applicant { enabled, founders, ..Applicant::default() }
     }
 
+    /// After a renewal, the read may be that of the incarnation before.
     pub(crate) fn on_read_confirmed(&mut self) {
-        self.has_served = true;
+        self.has_served |= !self.renewed;
     }
 
     /// A leader whose membership is at `epoch` has sent this incarnation a message.
@@ -124,14 +125,21 @@ impl Applicant {
     /// Node `id` of the cluster is at `address`. Returns whether that is news, so to greet it there.
     pub(crate) fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) -> bool {
         let contact = Some((id, address.clone()));
-        self.applies(view)
+        self.needs_contact(view)
             && address.as_str().len() <= Address::MAX_LEN
             && std::mem::replace(&mut self.contact, contact.clone()) != contact
+            // Members with no leader would otherwise greet each other back without end.
+            && self.applies(view)
     }
 
     /// Whom to greet, besides the founders and the members.
     pub(crate) fn contact(&self, view: &View) -> Option<(NodeId, Address)> {
-        self.contact.clone().filter(|_| self.applies(view))
+        self.contact.clone().filter(|_| self.needs_contact(view))
+    }
+
+    /// A founder that is out may know of no one who could tell it so, except those who greet it.
+    fn needs_contact(&self, view: &View) -> bool {
+        self.applies(view) || (self.enabled && view.leader().is_none())
     }
 
     pub(crate) fn on_refused(&mut self, view: &View, reason: String) {

@@ -60,3 +60,20 @@ fn a_leader_calls_the_founders_that_are_no_members() {
     assert_eq!(applicant(true).calls_due(&follower(2)), []);
     assert_eq!(applicant(false).calls_due(&leader()), []);
 }
+
+#[test]
+fn a_read_of_the_former_incarnation_does_not_make_the_new_one_a_member() {
+    let (mut node, mut view) = (applicant(true), restarted());
+    assert_eq!(node.on_dismissed(&view, Index(6)), Dismissal::Renew);
+    view.me = wiped(3);
+    node.on_read_confirmed();
+    assert_eq!(node.on_dismissed(&view, Index(6)), Dismissal::Ignore);
+}
+
+#[test]
+fn a_node_with_no_leader_greets_whoever_has_greeted_it_though_not_at_once() {
+    let (mut node, view) = (applicant(true), restarted());
+    assert!(!node.on_contact(&view, 7.into(), &address(7)));
+    assert_eq!(node.contact(&view), Some((7.into(), address(7))));
+    assert_eq!(node.contact(&follower(3)), None);
+}
