@@ -44,6 +44,7 @@ counters! {
     LeaderLeave "leaves of a leader",
     Return "returns of a retired id",
     Renewal "returns with the old directory",
+    NewcomerRemoved "removals of a node that has just joined",
     AspirantPromoted "votes given after a join or a healing",
     Election "elections",
     Transfer "transfers",

@@ -2,17 +2,21 @@
 //! and through any node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use raft_actor::proto::Membership;
 use raft_actor::{Error, Node, NodeId};
+use tokio::time::timeout;
 
 use crate::sim::fleet::supervisor::add_host;
 use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
 use crate::sim::host::HostKind;
 use crate::sim::plan::Rollout;
-use crate::sim::plan::faults::Stop;
+use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
-use crate::sim::util::{HostSet, lock, sleep};
+use crate::sim::util::{ALL_HOSTS, HostSet, lock, sleep};
+use crate::sim::world::journal::Moment;
+use crate::sim::world::network::{Cut, Effect};
 use crate::sim::world::{Phase, World};
 
 const MAX_MEMBERS: usize = 6;
@@ -46,7 +50,12 @@ pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
         let awaited = world.state().to_add.first().copied();
         match (world.phase(), awaited) {
             (Phase::Faults | Phase::Over, Some(id)) => operate(&fleet, add_voter(&fleet, id)).await,
-            (Phase::Faults, None) => operate(&fleet, act(&fleet)).await,
+            (Phase::Faults, None) => {
+                operate(&fleet, act(&fleet)).await;
+                if is_anyone_out(&fleet) && !world.is_calm() && world.one_in(2) {
+                    operate(&fleet, remove_newcomer(&fleet)).await;
+                }
+            }
             (Phase::Over, None) => return,
             _ => {}
         }
@@ -103,6 +112,26 @@ async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Outcome {
         }
         _ => change(fleet, &node, choose(fleet, &members, member)).await,
     })
+}
+
+fn is_anyone_out<W: Workload>(fleet: &Fleet<W>) -> bool {
+    let Some(membership) = lock(&fleet.world.oracle).membership() else { return false };
+    fleet.hosts().iter().any(|host| host.joins && membership.member(host.id).is_none())
+}
+
+/// Removes the next node that is taken in, at once. Often the leader has yet to hear from it.
+async fn remove_newcomer<W: Workload>(fleet: &Fleet<W>) -> Outcome {
+    let world = &fleet.world;
+    let admitted = world.journal.watch_for(Moment::Admitted);
+    let id = timeout(Duration::from_millis(MAX_FAULT_TIME), admitted).await.ok()?.ok()?;
+    let leader = lock(&world.oracle).leader().filter(|_| !world.is_calm())?;
+    let node = fleet.node(leader).filter(|_| may_dismiss(fleet, id))?;
+    if world.one_in(2) {
+        let until = world.now() + world.draw(..MAX_FAULT_TIME);
+        lock(&world.net).cut(Cut { from: 1 << id, to: ALL_HOSTS, until, effect: Effect::Drop });
+    }
+    let outcome = change(fleet, &node, Call::Remove(id)).await;
+    Some(outcome.inspect(|()| world.count(Counter::NewcomerRemoved)))
 }
 
 /// A second process that asks to join would be let in, once its id was out.

@@ -14,7 +14,7 @@ use crate::sim::util::{lock, sleep};
 use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
 
-const MOMENTS: [Moment; 10] = [
+const MOMENTS: [Moment; 12] = [
     Moment::Voted,
     Moment::Elected,
     Moment::Committed,
@@ -23,6 +23,8 @@ const MOMENTS: [Moment; 10] = [
     Moment::HandingOver,
     Moment::ProposedChange,
     Moment::Joint,
+    Moment::Admitted,
+    Moment::VersionRaised,
     Moment::ReceivingSnapshot,
     Moment::InstallingSnapshot,
 ];

@@ -25,6 +25,9 @@ pub(crate) enum Moment {
     HandingOver,
     ProposedChange,
     Joint,
+    /// A node that asked to join has become a member.
+    Admitted,
+    VersionRaised,
     ReceivingSnapshot,
     InstallingSnapshot,
 }

@@ -331,7 +331,10 @@ impl Workload for Registers {
     /// Follows the state with a watch, and at times is slow to look.
     async fn accompany(&self, host: u64, node: &Node<Machine>) {
         let world = &self.world;
-        while world.plan.watches {
+        if !world.plan.watches {
+            return;
+        }
+        loop {
             let Ok(mut watch) = node.watch_state(|machine| machine.state).await else {
                 sleep(200).await;
                 continue;

@@ -6,7 +6,7 @@ use raft_actor::proto::{Membership, Replica};
 use super::Oracle;
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure};
-use crate::sim::world::journal::Journal;
+use crate::sim::world::journal::{Journal, Moment};
 
 // The keys of a membership's attributes, as in `docs/disk-format.md`.
 const APP_VERSION: u16 = 1;
@@ -63,8 +63,13 @@ impl Oracle {
     }
 }
 
-/// Counts what has become of the members, now that `after` is committed.
-pub(super) fn count_changes(journal: &Journal, before: &Membership, after: &Membership) {
+/// Counts what has become of the members, now that `leader` has committed `after`.
+pub(super) fn count_changes(
+    journal: &Journal,
+    leader: NodeId,
+    before: &Membership,
+    after: &Membership,
+) {
     let is_back = |id: &NodeId| {
         before.member(*id).is_some_and(|member| member.aspiring) && !before.is_voter(*id)
     };
@@ -74,12 +79,16 @@ pub(super) fn count_changes(journal: &Journal, before: &Membership, after: &Memb
     for (id, member) in after.members() {
         match before.member(id) {
             Some(old) if old.incarnation != member.incarnation => journal.count(Counter::Healed),
-            None if before.retired().contains(&id) => journal.count(Counter::Return),
-            None if member.aspiring => journal.count(Counter::Join),
+            None if member.aspiring => {
+                let returns = before.retired().contains(&id);
+                journal.count(if returns { Counter::Return } else { Counter::Join });
+                journal.reach(Moment::Admitted, id.0);
+            }
             _ => {}
         }
     }
     if version_in(after, None) > version_in(before, None) {
         journal.count(Counter::VersionRise);
+        journal.reach(Moment::VersionRaised, leader.0);
     }
 }

@@ -380,7 +380,7 @@ impl Oracle {
                 journal.count(Counter::JointState);
                 journal.reach(Moment::Joint, me.id.0);
             }
-            members::count_changes(journal, &before, &membership);
+            members::count_changes(journal, me.id, &before, &membership);
         }
         Ok(())
     }
