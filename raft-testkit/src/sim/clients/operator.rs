@@ -216,7 +216,8 @@ async fn change<W: Workload>(
     tracing::info!("the operator asks node {} for {change:?}", node.id());
     let before = lock(&world.oracle).commit.index;
     let leads = node.status().leader == Some(node.id());
-    world.state().demoted |= change.may_demote();
+    let hosts = fleet.hosts().iter().fold(0, |set: HostSet, host| set | 1 << host.number);
+    world.state().demoted |= change.may_demote() & hosts;
     if let Call::Remove(id) | Call::Leave(id) = change {
         world.state().dismissed |= 1 << id;
     }

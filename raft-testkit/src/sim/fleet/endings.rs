@@ -20,7 +20,7 @@ pub(super) fn after_stop(process: &Process, reason: StopReason, leaving: Option<
             world.count(Counter::Shutdown);
             outage
         }
-        (StopReason::Removed, _) if is_out(world, host) => after_removal(world, host),
+        (StopReason::Removed, _) if is_rightly_removed(process) => after_removal(world, host),
         (StopReason::Replaced, _) if host.kind == HostKind::Copy => Outage(Stop::Retire, 0),
         (StopReason::TooOld { declared, cluster, .. }, _) => {
             let membership = lock(&world.oracle).membership().unwrap_or_default();
@@ -36,11 +36,16 @@ pub(super) fn after_stop(process: &Process, reason: StopReason, leaving: Option<
     }
 }
 
-/// Whether the host's id has been retired, and its incarnation has not come back since.
-fn is_out(world: &World, host: &Host) -> bool {
+/// The id must have been retired, and this incarnation must be out. With `join`, a process that
+/// was never a member must not stop, but apply.
+fn is_rightly_removed(process: &Process) -> bool {
+    let Process { world, host, first_commit, .. } = process;
     let (oracle, replica) = (lock(&world.oracle), lock(&host.expected).replica());
-    let is_listed = oracle.membership().zip(replica).is_some_and(|(m, it)| m.contains(it));
-    !is_listed && oracle.was_in_force(0.into(), |it| it.retired().contains(&host.id))
+    let lists_it = |membership: &Membership| replica.is_some_and(|it| membership.contains(it));
+    let applies = host.joins && host.kind == HostKind::Member;
+    oracle.was_in_force(0.into(), |it| it.retired().contains(&host.id))
+        && !oracle.membership().is_some_and(|membership| lists_it(&membership))
+        && (!applies || oracle.was_in_force(*first_commit, lists_it))
 }
 
 /// With `join`, most nodes return: at once or later, and with their directory or without.

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use raft_actor::proto::Membership;
-use raft_actor::{NodeId, Role};
+use raft_actor::{Index, NodeId, Role};
 
 use super::{Host, HostKind};
 use crate::sim::util::{lock, sleep};
@@ -26,6 +26,8 @@ pub(crate) struct Process {
     pub(crate) version: u32,
     pub(crate) metadata: String,
     pub(crate) began: u64,
+    /// What was committed as it began.
+    pub(crate) first_commit: Index,
     pub(crate) seed: u64,
     /// What its clock shows as it begins.
     origin: Duration,
@@ -65,6 +67,7 @@ impl Process {
         Arc::new(Process {
             seed: world.draw(..),
             began: world.now(),
+            first_commit: oracle.commit.index,
             never_found: is_wary && (oracle.is_established() || oracle.recovery.is_some()),
             joins: host.joins,
             version,
