@@ -1,8 +1,8 @@
 //! What everything in one run shares.
 //!
 //! The `journal` keeps the time and the verdict. The `network` carries packets between hosts. The
-//! `oracle` is shown all that any node does, and checks Raft's safety properties against it. `versions`
-//! knows which application version each node has.
+//! `oracle` is shown all that any node does, and checks Raft's safety properties against it.
+//! `versions` knows which application version each node has.
 
 pub(super) mod journal;
 pub(super) mod network;
