@@ -208,6 +208,7 @@ impl Actor {
         let mut greeted = self.applicant.calls_due(&view);
         if self.joining.greeting_due(&view) {
             greeted.extend(self.peers.addresses.others(view.membership(), self.me.id));
+            greeted.extend(self.founding.greeters());
             greeted.extend(self.applicant.contact(&view).filter(|it| !greeted.contains(it)));
         }
         greeted.into_iter().for_each(|(id, address)| self.out().greet(id, &address));

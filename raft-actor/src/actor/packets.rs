@@ -180,7 +180,9 @@ impl Actor {
                     }
                 }
                 Some(Note::Join { epoch }) => self.on_join(view, sender, epoch),
-                Some(Note::Referred { leader, address }) => self.on_contact(view, leader, &address),
+                Some(Note::Referred { leader, address }) => {
+                    self.applicant.on_contact(view, leader, &address)
+                }
                 Some(Note::JoinRefused { reason }) => self.applicant.on_refused(view, reason),
                 Some(note) if same_cluster => self.on_note(view, sender, note),
                 _ => {}
@@ -263,21 +265,15 @@ impl Actor {
         }
     }
 
-    fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) {
-        if self.applicant.on_contact(view, id, address) {
-            self.out().greet(id, address);
-        }
-    }
-
     fn on_hello(&mut self, view: &View, sender: &Sender, listed: bool, via: Address) {
         let (Peers { copies, addresses, liveness, .. }, id) = (&mut self.peers, sender.replica.id);
         if let Some(text) = copies.on_greeting(view, sender, addresses, liveness) {
             self.publisher.warn(self.now, Subject::Copy(id), text);
         }
         if listed && sender.cluster.is_some() {
-            self.on_contact(view, id, &sender.address);
-        } else if sender.cluster.is_none() && self.founding.greets_back() {
-            self.out().greet(id, &sender.address);
+            self.applicant.on_contact(view, id, &sender.address);
+        } else if sender.cluster.is_none() {
+            self.founding.on_greeted(id, &sender.address);
         }
         // It goes first, since the answer may be all that the sender is waiting for.
         let profile = self.declarations.answer(view, via.clone());

@@ -122,14 +122,11 @@ impl Applicant {
         (is_member && self.applies(view)).then_some(Note::Join { epoch: sender.epoch })
     }
 
-    /// Node `id` of the cluster is at `address`. Returns whether that is news, so to greet it there.
-    pub(crate) fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) -> bool {
-        let contact = Some((id, address.clone()));
-        self.needs_contact(view)
-            && address.as_str().len() <= Address::MAX_LEN
-            && std::mem::replace(&mut self.contact, contact.clone()) != contact
-            // Members with no leader would otherwise greet each other back without end.
-            && self.applies(view)
+    /// Node `id` of the cluster is at `address`.
+    pub(crate) fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) {
+        if self.needs_contact(view) && address.as_str().len() <= Address::MAX_LEN {
+            self.contact = Some((id, address.clone()));
+        }
     }
 
     /// Whom to greet, besides the founders and the members.

@@ -44,7 +44,10 @@ pub(crate) struct Founding {
     cluster_exists: bool,
     /// This node has state to import, which a founding by another node might leave out.
     guards_import: bool,
+    /// The founder with the lowest id. A node with no list learns it from that one's answer.
+    lowest: Option<NodeId>,
     lowest_imports: bool,
+    greeters: AddressList,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -77,6 +80,7 @@ impl Founding {
         };
         Founding {
             me,
+            lowest: founders.keys().next().copied(),
             founders,
             answers: BTreeMap::new(),
             answer_lasts: config.greeting_interval(),
@@ -85,28 +89,33 @@ impl Founding {
             cluster_exists: false,
             guards_import: false,
             lowest_imports: false,
+            greeters: AddressList::new(),
         }
     }
 
     /// This node has state to import. Only the founder with the lowest id does so, and any other
     /// agrees to a founding only if that one has state to import too.
     pub(crate) fn importing(self, imports: bool) -> Founding {
-        let is_lowest = self.founders.keys().next() == Some(&self.me.id);
-        Founding { guards_import: imports && !is_lowest, ..self }
+        Founding { guards_import: imports && self.lowest != Some(self.me.id), ..self }
     }
 
-    /// Whether to greet a founder in return, to learn whether it imports. A node with no list greets
-    /// no one otherwise.
-    pub(crate) fn greets_back(&self) -> bool {
-        self.guards_import && self.founders.is_empty()
+    /// An empty node has greeted from `address`. With no list, that is the only way to know whom to
+    /// ask about the import.
+    pub(crate) fn on_greeted(&mut self, from: NodeId, address: &Address) {
+        let has_room = self.greeters.len() < Membership::MAX_MEMBERS;
+        if self.guards_import && self.founders.is_empty() && has_room {
+            self.greeters.insert(from, address.clone());
+        }
+    }
+
+    /// Whom to greet besides the founders, until there is a cluster.
+    pub(crate) fn greeters(&self) -> AddressList {
+        if self.cluster_exists { AddressList::new() } else { self.greeters.clone() }
     }
 
     pub(crate) fn on_profile(&mut self, from: NodeId, imports: bool) {
-        match self.founders.keys().next() {
-            Some(lowest) if *lowest != from => {}
-            // With no list here, the sender has one. If it imports and is not the lowest, it holds
-            // the founding up in turn.
-            _ => self.lowest_imports = imports,
+        if self.lowest == Some(from) {
+            self.lowest_imports = imports;
         }
     }
 
@@ -133,6 +142,9 @@ impl Founding {
     /// A node has answered a greeting, and lists these founders, or none. If it has joined a
     /// cluster, `on_member_heard` has been called first.
     pub(crate) fn on_answer(&mut self, now: Duration, from: Replica, list: &BTreeSet<NodeId>) {
+        if self.founders.is_empty() && list.first() == Some(&from.id) {
+            self.lowest = Some(from.id);
+        }
         let answer = match list.first() {
             None if self.founders.keys().next() == Some(&from.id) => Answer::LacksList,
             Some(_) if !list.iter().eq(self.founders.keys()) => Answer::ListsOthers,

@@ -3,6 +3,7 @@
 //! A node that hears no leader *greets* every node that it knows of with `Hello`. That is how
 //! founders find each other, how wiped founders learn that their cluster lives on, and how a node
 //! that was removed while it was away finds out. `founding` decides what the answers add up to.
+//! No greeting is answered by another, or two nodes could keep each other at it without end.
 //!
 //! An empty node joins a cluster in one of two ways. A founder is sent the first membership in a
 //! `Welcome`. Any other node is sent an append, a heartbeat or a request for its vote. Both are safe

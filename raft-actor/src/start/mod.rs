@@ -102,8 +102,8 @@ pub(crate) async fn start<S: StateMachine>(
         None => Address::default(),
     };
     // A leader records a node that joins at the address which that node gives.
-    let gives_address = !plan.founders.is_empty() && !plan.founders.contains_key(&plan.id);
-    if let Some(network) = network.as_mut().filter(|_| gives_address)
+    let is_outsider = !plan.founders.is_empty() && !plan.founders.contains_key(&plan.id);
+    if let Some(network) = network.as_mut().filter(|_| is_outsider)
         && let Err(error) = network.check_address(&address)
     {
         network.stop().await;
@@ -126,8 +126,8 @@ pub(crate) async fn start<S: StateMachine>(
     } else {
         Some(tokio::spawn(work).abort_handle())
     };
-    if import.take_if(|_| state.identity.cluster.is_some()).is_some() {
-        tracing::info!("the cluster exists, so nothing is imported");
+    if import.take_if(|_| state.identity.cluster.is_some() || is_outsider).is_some() {
+        tracing::info!("this node will not found the cluster, so it imports nothing");
     }
     let actor = Actor::new(Parts {
         core: loaded.core,

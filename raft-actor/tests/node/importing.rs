@@ -132,3 +132,25 @@ async fn a_founder_with_no_list_agrees_only_if_the_state_is_imported() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_asks_to_join_neither_vouches_for_an_import_nor_sets_off_a_storm() {
+    let mut world = World::new(2, |config| config.join = true);
+    world.faults(2).lists = Some(Vec::new());
+    // Each exchange then takes time, so a storm shows as a count, and not as a hang.
+    world.network().delay(2, 3, ms(1));
+    for id in [2, 3] {
+        world.faults(id).import = Some(vec![7]);
+        world.restart(id).await;
+    }
+    pass(2000).await;
+    assert!(world.faults(2).notes < 100, "there is a storm");
+    world.restart(1).await;
+    pass(5000).await;
+    assert!(world.node(1).status().cluster.is_none());
+
+    world.faults(1).import = Some(vec![8]);
+    world.restart(1).await;
+    ready(&world.node(3)).await;
+    world.assert_holds([8]).await;
+}

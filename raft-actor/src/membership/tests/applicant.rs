@@ -71,9 +71,9 @@ fn a_read_of_the_former_incarnation_does_not_make_the_new_one_a_member() {
 }
 
 #[test]
-fn a_node_with_no_leader_greets_whoever_has_greeted_it_though_not_at_once() {
+fn a_node_with_no_leader_greets_whoever_has_greeted_it() {
     let (mut node, view) = (applicant(true), restarted());
-    assert!(!node.on_contact(&view, 7.into(), &address(7)));
+    node.on_contact(&view, 7.into(), &address(7));
     assert_eq!(node.contact(&view), Some((7.into(), address(7))));
     assert_eq!(node.contact(&follower(3)), None);
 }
