@@ -60,10 +60,10 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
     tracing::info!("the faults stop");
     fleet.calm(Phase::Over);
     let bound = world.plan.recovery_time();
-    let (mut deadline, mut to_add) = (world.now() + bound, world.state().to_add.len());
+    let (mut deadline, mut to_add) = (world.now() + bound, newcomers(fleet));
     loop {
-        // The operator adds nodes one after another, and each may have the whole log to replay.
-        let left = world.state().to_add.len();
+        // Nodes come in one after another, and each may have the whole log to replay.
+        let left = newcomers(fleet);
         if left < to_add {
             (deadline, to_add) = (world.now() + bound, left);
         }
@@ -88,6 +88,14 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
         }
     }
     Ok(())
+}
+
+/// How many nodes have yet to be added by the operator, or to get their vote by joining.
+fn newcomers<W: Workload>(fleet: &Fleet<W>) -> usize {
+    let membership = lock(&fleet.world.oracle).membership().unwrap_or_default();
+    let mut joiners = fleet.hosts();
+    joiners.retain(|host| host.joins && membership.member(host.id).is_none_or(|it| it.aspiring));
+    joiners.len() + fleet.world.state().to_add.len()
 }
 
 /// Makes the clients' calls. The time in which they rest does not count.

@@ -20,6 +20,10 @@ use crate::sim::util::{HostSet, lock};
 /// A limit that lets a write with a few bytes pass, and stops many others.
 pub(crate) const SMALL_WRITE_BYTES: usize = 200;
 
+/// Far more than any sound run sends. Nodes that answer each other without end reach it, and would
+/// otherwise keep the run from ever ending.
+const MAX_PACKETS_PER_SECOND: u64 = 200_000;
+
 /// A fault on the links from some hosts to others.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cut {
@@ -66,6 +70,8 @@ pub(crate) struct Net {
     /// By time of arrival and order of sending: the two hosts, and what passes between them.
     in_flight: BTreeMap<(u64, u64), (u64, u64, Box<Item>)>,
     sent: u64,
+    /// The current second, and how many packets were sent in it.
+    traffic: (u64, u64),
     /// The latest arrival on each link, which later packets mostly stay behind.
     arrivals: BTreeMap<Link, u64>,
     /// The delivering task, and when it will wake by itself.
@@ -91,6 +97,7 @@ impl Net {
             cuts: Vec::new(),
             in_flight: BTreeMap::new(),
             sent: 0,
+            traffic: (0, 0),
             arrivals: BTreeMap::new(),
             delivery: None,
             offered: 0,
@@ -179,6 +186,11 @@ impl Net {
 
     pub(crate) fn send(&mut self, plan: &Plan, journal: &Journal, link: Link, packet: Packet) {
         let (now, (from, to)) = (journal.now(), link);
+        let second = now / 1000;
+        self.traffic = (second, if self.traffic.0 == second { self.traffic.1 + 1 } else { 1 });
+        if self.traffic.1 == MAX_PACKETS_PER_SECOND {
+            journal.fail(format!("progress: packets multiply, the last from host {from} to {to}"));
+        }
         self.note_transfer(journal, link, &packet.body);
         if !self.inboxes.contains_key(&from) {
             return;
