@@ -194,7 +194,9 @@ async fn a_node_that_has_its_timers_from_a_snapshot_fires_them_as_leader() {
 }
 
 /// Keeps a count of the timers that have fired, and its bookmark, on a disk that outlives it.
-struct Alarm(Arc<Mutex<(u64, BTreeMap<u64, Vec<u8>>)>>);
+struct Alarm(Arc<Mutex<(u64, Records)>>);
+
+type Records = BTreeMap<u64, Vec<u8>>;
 
 impl StateMachine for Alarm {
     /// A delay in milliseconds, or the timer itself.
