@@ -138,7 +138,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(self, out: &mut Vec<u8>) {
         match self {
             Item::Command { session, encoded } => {
@@ -163,7 +163,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(bundle: &mut &'a [u8]) -> Result<Item<'a>, BoxError> {
         let session = match bundle.try_get_u8()? {
             PLAIN => None,
@@ -180,7 +180,7 @@ impl<'a> Item<'a> {
 }
 
 /// Takes a length, and so many bytes.
-#[inline]
+#[inline(always)]
 fn sized<'a>(bundle: &mut &'a [u8]) -> Result<&'a [u8], BoxError> {
     let length = bundle.try_get_u32_le()? as usize;
     Ok(bundle.split_off(..length).ok_or("a command is cut short")?)

@@ -35,9 +35,8 @@ impl<S: StateMachine> Node<S> {
     /// [`Error::OutcomeUnknown`] it may yet be applied: to repeat safely, use
     /// [`propose_once`](Self::propose_once).
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
-        if self.lacks_version(&command) {
-            return self.propose_gated(None, None, command).await;
-        }
+        let command =
+            if self.lacks_version(&command) { self.hold(command).await? } else { command };
         self.answer(self.submit(None, None, command)).await.map(output)
     }
 
@@ -81,9 +80,8 @@ impl<S: StateMachine> Node<S> {
         term: Option<Term>,
         command: S::Command,
     ) -> Result<S::Output, Error> {
-        if self.lacks_version(&command) {
-            return self.propose_gated(session, term, command).await;
-        }
+        let command =
+            if self.lacks_version(&command) { self.hold(command).await? } else { command };
         self.answer(self.submit(session, term, command)).await.map(output)
     }
 
@@ -94,19 +92,15 @@ impl<S: StateMachine> Node<S> {
         needed > 0 && u64::from(needed) > self.0.shared.cluster_version.get()
     }
 
-    /// It is boxed, so that it adds nothing to the size of every proposal's future.
+    /// Gives `command` back once the cluster has its version. The future is boxed, so that it adds
+    /// nothing to the size of every proposal's.
     #[cold]
-    fn propose_gated(
+    fn hold(
         &self,
-        session: Option<(SessionId, u64)>,
-        term: Option<Term>,
         command: S::Command,
-    ) -> Pin<Box<impl Future<Output = Result<S::Output, Error>>>> {
+    ) -> Pin<Box<impl Future<Output = Result<S::Command, Error>>>> {
         let (needed, command) = (S::version_needed(&command), Deep::new(command));
-        Box::pin(async move {
-            self.await_version(needed).await?;
-            self.answer(self.submit(session, term, command.into_inner())).await.map(output)
-        })
+        Box::pin(async move { self.await_version(needed).await.map(|()| command.into_inner()) })
     }
 
     /// A node that was upgraded a moment ago may not be recorded yet, so even a refusal waits a

@@ -151,7 +151,7 @@ impl<O> ProposalMailbox<O> {
 
     /// Counts a caller into the growing bundle, which must be given its `size` bytes next. Returns
     /// whether it is the first there.
-    #[inline]
+    #[inline(always)]
     fn admit(&self, open: &mut Open<O>, size: usize, reply: Reply<O>, term: Option<Term>) -> bool {
         let most = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
         let is_first = open.growing.replies.is_empty()
