@@ -77,6 +77,17 @@ number!(
     GroupId, "{}"
 );
 
+impl GroupId {
+    /// The ids from this one up are the library's own.
+    pub const RESERVED: GroupId = GroupId(u64::MAX - 255);
+    /// The group in which hosts record where all other groups are. Not a stable interface.
+    #[doc(hidden)]
+    pub const DIRECTORY: GroupId = GroupId(u64::MAX);
+    /// Marks a packet from one host to another, which is for no group. Not a stable interface.
+    #[doc(hidden)]
+    pub const HOST: GroupId = GroupId(u64::MAX - 1);
+}
+
 impl std::str::FromStr for NodeId {
     type Err = std::num::ParseIntError;
     fn from_str(text: &str) -> Result<NodeId, Self::Err> {
