@@ -7,6 +7,7 @@ mod error;
 #[doc(hidden)]
 pub mod fuzz;
 mod header;
+mod host;
 mod memory;
 mod snapshot;
 mod store;
@@ -18,6 +19,8 @@ compile_error!("raft-actor needs a Unix file system");
 pub use error::StorageError;
 #[doc(hidden)]
 pub use header::FORMAT_VERSION;
+#[doc(hidden)]
+pub use host::{HostLog, LogUsage};
 pub use memory::MemoryStore;
 pub use raft_proto::Entry;
 pub use snapshot::Snapshots;

@@ -25,12 +25,22 @@ pub struct MemoryStore {
 struct Log {
     state: Option<LogState>,
     entries: VecDeque<Entry>,
+    /// The sum of the entries' sizes.
+    bytes: u64,
 }
 
 impl MemoryStore {
     /// An empty store.
     pub fn new() -> MemoryStore {
         MemoryStore { log: Arc::default(), snapshots: Snapshots::in_memory() }
+    }
+
+    pub(crate) fn is_written(&self) -> bool {
+        lock(&self.log).state.is_some()
+    }
+
+    pub(crate) fn entry_bytes(&self) -> u64 {
+        lock(&self.log).bytes
     }
 }
 
@@ -49,8 +59,13 @@ impl LogStore for MemoryStore {
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
         let mut log = lock(&self.log);
         let end = entries.first().map_or(state.last + 1, |first| first.id.index);
-        while log.entries.pop_back_if(|entry| entry.id.index >= end).is_some() {}
-        while log.entries.pop_front_if(|entry| entry.id.index <= state.base.index).is_some() {}
+        while let Some(cut) = log.entries.pop_back_if(|entry| entry.id.index >= end) {
+            log.bytes -= cut.size() as u64;
+        }
+        while let Some(cut) = log.entries.pop_front_if(|entry| entry.id.index <= state.base.index) {
+            log.bytes -= cut.size() as u64;
+        }
+        log.bytes += entries.iter().map(|entry| entry.size() as u64).sum::<u64>();
         log.entries.extend(entries);
         log.state = Some(state);
         Ok(())

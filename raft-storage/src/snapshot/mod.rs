@@ -21,6 +21,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use raft_proto::{Index, LogId};
+use tokio::sync::Semaphore;
 
 pub use self::file::{SnapshotFile, SnapshotHeader, SnapshotId};
 pub use self::incoming::IncomingSnapshot;
@@ -41,6 +42,8 @@ const RECEIVING: &str = "part";
 pub struct Snapshots {
     disk: Arc<dyn Disk>,
     dir: Arc<PathBuf>,
+    /// Shared by the groups of a host, to bound the jobs that run at once.
+    threads: Option<Arc<Semaphore>>,
 }
 
 fn file_name(last: LogId, suffix: &str) -> String {
@@ -90,7 +93,11 @@ impl Snapshots {
     }
 
     pub(crate) fn on_disk(disk: Arc<dyn Disk>, dir: PathBuf) -> Snapshots {
-        Snapshots { disk, dir: Arc::new(dir) }
+        Snapshots { disk, dir: Arc::new(dir), threads: None }
+    }
+
+    pub(crate) fn limited_by(self, threads: Option<Arc<Semaphore>>) -> Snapshots {
+        Snapshots { threads, ..self }
     }
 }
 
@@ -99,6 +106,15 @@ impl Snapshots {
 impl Snapshots {
     /// Runs `work` on a thread that may block. Dropping the future does not stop it.
     pub async fn unblock<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let permit = match &self.threads {
+            Some(threads) => threads.clone().acquire_owned().await.ok(),
+            None => None,
+        };
+        // The job keeps its place until it ends, though its caller may be gone.
+        let work = move || {
+            let _permit = permit;
+            work()
+        };
         if let Some(pause) = self.disk.pause() {
             pause.await;
             return work();
