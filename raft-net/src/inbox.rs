@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::{fmt, mem};
@@ -56,6 +57,14 @@ struct Shared {
     max_packet_bytes: usize,
     state: Mutex<State>,
     room: Notify,
+    /// Present if this is a host's inbox.
+    sorter: Option<Sorter>,
+}
+
+struct Sorter {
+    sort: Box<dyn Fn(Packet) -> Option<Packet> + Send + Sync>,
+    /// Mirrors `State::closed`, so that the packets of a host's groups share no lock.
+    closed: AtomicBool,
 }
 
 #[derive(Default)]
@@ -79,6 +88,24 @@ impl Inbox {
         (inbox.clone(), InboxReceiver(inbox))
     }
 
+    /// Makes the mailbox of host `id`, which runs many groups on one network.
+    ///
+    /// Each packet first goes to `sort`, in the task that delivers it and under no lock of the
+    /// inbox. `sort` must neither block nor send. Only what it gives back is queued here.
+    ///
+    /// No group may hold up a connection that all of them share, or make it seem broken. So when
+    /// this inbox is full it drops the packet, and delivery fails only once it is closed.
+    #[doc(hidden)]
+    pub fn for_host(
+        id: NodeId,
+        max_packet_bytes: usize,
+        sort: impl Fn(Packet) -> Option<Packet> + Send + Sync + 'static,
+    ) -> (Inbox, InboxReceiver) {
+        let sorter = Some(Sorter { sort: Box::new(sort), closed: AtomicBool::new(false) });
+        let inbox = Inbox(Arc::new(Shared { id, max_packet_bytes, sorter, ..Shared::default() }));
+        (inbox.clone(), InboxReceiver(inbox))
+    }
+
     /// The node that this inbox belongs to.
     pub fn id(&self) -> NodeId {
         self.0.id
@@ -99,8 +126,26 @@ impl Inbox {
         self.0.max_packet_bytes.saturating_mul(4).max(16 << 20)
     }
 
+    /// The total [`Packet::size`] of the packets that wait.
+    #[doc(hidden)]
+    pub fn queued_bytes(&self) -> usize {
+        lock(&self.0.state).bytes
+    }
+
     /// Queues `packet`, or drops it and returns `false` if the inbox is full or closed.
     pub fn try_deliver(&self, packet: Packet) -> bool {
+        let Some(Sorter { sort, closed }) = &self.0.sorter else { return self.try_queue(packet) };
+        if closed.load(Ordering::Acquire) {
+            return false;
+        }
+        if let Some(packet) = sort(packet) {
+            self.try_queue(packet);
+        }
+        true
+    }
+
+    #[inline]
+    fn try_queue(&self, packet: Packet) -> bool {
         let size = packet.size();
         let mut state = lock(&self.0.state);
         if state.closed || state.bytes >= self.capacity() {
@@ -115,6 +160,9 @@ impl Inbox {
     ///
     /// Cancelling the wait drops the packet.
     pub async fn deliver(&self, packet: Packet) -> bool {
+        if self.0.sorter.is_some() {
+            return self.try_deliver(packet);
+        }
         let size = packet.size();
         loop {
             let room = {
@@ -226,12 +274,15 @@ impl InboxReceiver {
     /// The total [`Packet::size`] of the packets that wait.
     #[doc(hidden)]
     pub fn queued_bytes(&self) -> usize {
-        lock(&self.0.0.state).bytes
+        self.0.queued_bytes()
     }
 }
 
 impl Drop for InboxReceiver {
     fn drop(&mut self) {
+        if let Some(sorter) = &self.0.0.sorter {
+            sorter.closed.store(true, Ordering::Release);
+        }
         let mut state = lock(&self.0.0.state);
         *state = State { closed: true, crowded: state.crowded, ..State::default() };
         self.0.release(state);

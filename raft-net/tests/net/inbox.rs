@@ -36,6 +36,27 @@ async fn closing_turns_away_waiting_and_later_senders() {
     assert!(!inbox.try_deliver(packet(1, 2, 0, 1)));
 }
 
+#[tokio::test]
+async fn a_hosts_inbox_sorts_packets_and_holds_up_no_connection() {
+    let (group, mut at_group) = Inbox::channel(NodeId(2), MIB);
+    let (inbox, mut receiver) = Inbox::for_host(NodeId(2), MIB, move |packet| {
+        if packet.from.id == NodeId(1) {
+            return Some(packet);
+        }
+        group.try_deliver(packet);
+        None
+    });
+    assert_eq!(fill(&inbox), 100);
+    assert!(soon(inbox.deliver(packet(1, 2, 0, 1))).await);
+    assert!(soon(inbox.deliver(packet(3, 2, 0, 1))).await);
+    assert_eq!(inbox.queued_bytes(), 16 * packet(1, 2, 0, MIB).size());
+    assert_eq!(drain(&mut receiver).len(), 16);
+
+    drop(receiver);
+    assert!(!inbox.try_deliver(packet(3, 2, 1, 1)));
+    assert_eq!(drain(&mut at_group), [Incoming::Packet(packet(3, 2, 0, 1))]);
+}
+
 #[test]
 fn events_are_bounded_and_a_flood_does_not_hide_a_death() {
     let (inbox, mut receiver) = Inbox::channel(NodeId(2), MIB);
