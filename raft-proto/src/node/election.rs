@@ -230,11 +230,7 @@ impl RawNode {
             self.observe_term(term);
         }
         self.learn_commit(membership);
-        if let State::Leader(leader) = &mut self.state
-            && leader.quorum_lost
-        {
-            leader.heard(from, self.now);
-        }
+        self.note_poll_reply(from, ballot);
         let current = term == if proposed { self.term.next() } else { self.term };
         let asked = matches!(self.state, State::Candidate { ballot: asked, .. } if asked == ballot);
         if granted && current && asked && self.membership.contains(from) {

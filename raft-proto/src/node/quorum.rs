@@ -19,13 +19,21 @@
 //! # Why it is safe
 //!
 //! A leader may stop sending, or step down, at any time. To the others, that looks like a crash.
+//! A poll asks for a vote in a term that its sender has already won, so it can elect no one.
 
 use std::time::Duration;
 
 use super::leader::Leader;
 use super::{RawNode, State};
 use crate::progress::Progress;
-use crate::{Ballot, Message};
+use crate::{Ballot, LogId, Message, Replica};
+
+/// The kind of vote that a poll asks for. A reply repeats it, and nothing else about the request.
+///
+/// A process that runs on a copy of the leader's directory asks for the other kinds, and the
+/// replies go to the leader. They would pass for answers from peers that it cannot reach. A copy
+/// never asks for this kind, since no leader hands over to it.
+const POLL_BALLOT: Ballot = Ballot::Transfer;
 
 impl RawNode {
     /// When it will be an election timeout since a quorum of the peers that `counts` was heard.
@@ -65,14 +73,24 @@ impl RawNode {
         matches!(&self.state, State::Leader(leader) if leader.quorum_lost)
     }
 
-    /// A poll asks for a pre-vote in the leader's own term. That is always refused, and the refusal
-    /// shows that the peer can be heard, and in which term.
+    /// A poll asks for a vote in the leader's own term, and claims an empty log, so that it is
+    /// refused. The refusal shows that the peer can be heard, and in which term.
     pub(super) fn send_polls(&mut self) {
         let State::Leader(leader) = &self.state else { return };
-        let (last, membership) = (self.log.last(), self.membership.id());
+        let (last, membership) = (LogId::default(), self.membership.id());
         for peer in leader.peers.values() {
-            let poll = Message::VoteRequest { ballot: Ballot::PreVote, last, membership };
+            let poll = Message::VoteRequest { ballot: POLL_BALLOT, last, membership };
             self.outbox.send(peer.replica, poll);
+        }
+    }
+
+    /// Counts a reply to a vote request as a sign of life, if it answers a poll.
+    pub(super) fn note_poll_reply(&mut self, from: Replica, ballot: Ballot) {
+        if let State::Leader(leader) = &mut self.state
+            && leader.quorum_lost
+            && ballot == POLL_BALLOT
+        {
+            leader.heard(from, self.now);
         }
     }
 }

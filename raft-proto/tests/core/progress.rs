@@ -41,6 +41,28 @@ fn without_check_quorum_a_leader_that_is_heard_but_hears_no_one_is_replaced() {
 }
 
 #[test]
+fn replies_to_a_copy_of_a_quiet_leader_do_not_pass_for_answers_to_its_polls() {
+    for ballot in [Ballot::PreVote, Ballot::Election] {
+        // A is linked with B, and hears C without reaching it. B, C and D are a majority.
+        let mut c = Cluster::with(5, |config| config.check_quorum = false);
+        c.isolate(E);
+        c.cut(A, D);
+        c.cuts.insert((A, C));
+        let (last, membership) = (Membership::FOUNDING, Membership::FOUNDING);
+        let request = c.envelope(A, C, Message::VoteRequest { ballot, last, membership });
+        for _ in 0..60 {
+            // The copy does reach C, and C's refusal goes to A.
+            c.act(C, |node, now| node.step(now, request.clone())).unwrap();
+            c.run(HEARTBEAT);
+        }
+        let leader = c.leader().unwrap();
+        assert_ne!(leader, A, "its heartbeats kept B from voting");
+        c.propose(leader, "later");
+        assert_eq!(c.applied(leader).last(), Some(&"later"));
+    }
+}
+
+#[test]
 fn a_quiet_leader_goes_on_in_its_term_once_a_quorum_answers() {
     let mut c = Cluster::with(3, |config| config.check_quorum = false);
     c.isolate(A);
@@ -49,6 +71,23 @@ fn a_quiet_leader_goes_on_in_its_term_once_a_quorum_answers() {
     c.heal();
     c.run_only(&[A], 3 * HEARTBEAT);
     assert_eq!((c.role(A), c.term(A), c.applied(B)), (Role::Leader, Term(2), vec!["x"]));
+}
+
+#[test]
+fn a_poll_gets_no_vote_and_teaches_its_leader_a_later_term() {
+    let mut c = Cluster::with(3, |config| config.check_quorum = false);
+    c.isolate(A);
+    c.run_only(&[A], 2 * TIMEOUT);
+    c.heal();
+    c.run_only(&[A], 3 * HEARTBEAT);
+    assert_eq!(c.count(kind!(Message::VoteReply { granted: false, .. })), 2);
+    assert_eq!(c.count(kind!(Message::VoteReply { granted: true, .. })), 0);
+
+    c.isolate(A);
+    c.run_until(|c| c.leader() != Some(A));
+    c.heal();
+    c.run_only(&[A], 2 * HEARTBEAT);
+    assert_eq!((c.role(A), c.term(A)), (Role::Follower, Term(3)));
 }
 
 #[test]
