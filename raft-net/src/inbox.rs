@@ -121,6 +121,11 @@ impl Inbox {
         self.0.max_packet_bytes
     }
 
+    /// Whether the network carries the packets of many groups.
+    pub(crate) fn is_for_host(&self) -> bool {
+        self.0.sorter.is_some()
+    }
+
     /// The bound in bytes of this queue, and of each queue that leads to a peer.
     pub(crate) fn capacity(&self) -> usize {
         self.0.max_packet_bytes.saturating_mul(4).max(16 << 20)
@@ -160,7 +165,7 @@ impl Inbox {
     ///
     /// Cancelling the wait drops the packet.
     pub async fn deliver(&self, packet: Packet) -> bool {
-        if self.0.sorter.is_some() {
+        if self.is_for_host() {
             return self.try_deliver(packet);
         }
         let size = packet.size();

@@ -1,20 +1,20 @@
 //! Holds back the packets of one slow link, in order.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 
-use raft_proto::{Address, NodeId};
+use raft_proto::{Address, GroupId, NodeId};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::router::Router;
-use crate::{Inbox, LinkEvent, Packet};
+use crate::{Inbox, LinkEvent, Packet, lock};
 
 #[derive(Debug)]
 pub(super) struct DelayLine {
     line: Arc<Line>,
-    /// Bounded by `Line::bytes`.
+    /// Bounded by `Line::load`.
     queue: mpsc::UnboundedSender<(Instant, Packet)>,
     task: JoinHandle<()>,
 }
@@ -25,7 +25,35 @@ struct Line {
     sender: Inbox,
     address: Address,
     to: NodeId,
-    bytes: AtomicUsize,
+    load: Mutex<Load>,
+}
+
+/// The bytes that are under way, in all and for each group that has any.
+#[derive(Debug, Default)]
+struct Load {
+    bytes: usize,
+    groups: BTreeMap<GroupId, usize>,
+}
+
+impl Load {
+    /// A full line still takes the packets of groups that hold less than the average, until it is
+    /// twice full. So one group of a host cannot shut out the others.
+    fn admit(&mut self, group: GroupId, size: usize, capacity: usize) -> bool {
+        let held = self.groups.get(&group).copied().unwrap_or(0);
+        let admitted = self.bytes < capacity
+            || (self.bytes / 2 < capacity && held < self.bytes / self.groups.len());
+        if admitted {
+            self.bytes += size;
+            self.groups.insert(group, held + size);
+        }
+        admitted
+    }
+
+    fn release(&mut self, group: GroupId, size: usize) {
+        self.bytes -= size;
+        let held = self.groups.remove(&group).expect("the packet was admitted");
+        self.groups.extend((held > size).then_some((group, held - size)));
+    }
 }
 
 impl DelayLine {
@@ -35,7 +63,7 @@ impl DelayLine {
         address: Address,
         to: NodeId,
     ) -> DelayLine {
-        let line = Arc::new(Line { router, sender, address, to, bytes: AtomicUsize::new(0) });
+        let line = Arc::new(Line { router, sender, address, to, load: Mutex::default() });
         let (queue, packets) = mpsc::unbounded_channel();
         DelayLine { task: tokio::spawn(line.clone().run(packets)), line, queue }
     }
@@ -45,15 +73,15 @@ impl DelayLine {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.line.bytes.load(Ordering::Acquire) == 0
+        lock(&self.line.load).bytes == 0
     }
 
-    /// Returns `false` if the line is full.
+    /// Returns `false` if the line is full. A host is not told: that concerns only one of its groups.
     pub(super) fn push(&self, packet: Packet) -> bool {
-        if self.line.bytes.load(Ordering::Acquire) >= self.line.sender.capacity() {
-            return false;
+        let Line { sender, load, .. } = &*self.line;
+        if !lock(load).admit(packet.group, packet.size(), sender.capacity()) {
+            return sender.is_for_host();
         }
-        self.line.bytes.fetch_add(packet.size(), Ordering::AcqRel);
         self.queue.send((Instant::now(), packet)).is_ok()
     }
 }
@@ -67,13 +95,13 @@ impl Drop for DelayLine {
 impl Line {
     async fn run(self: Arc<Line>, mut packets: mpsc::UnboundedReceiver<(Instant, Packet)>) {
         while let Some((sent, packet)) = packets.recv().await {
-            let (size, to) = (packet.size(), packet.to);
+            let (group, size, to) = (packet.group, packet.size(), packet.to);
             if self.travel(sent).await
                 && !self.router.inbox(&self.address).is_some_and(|inbox| inbox.try_deliver(packet))
             {
                 self.sender.report(to, LinkEvent::Unreachable);
             }
-            self.bytes.fetch_sub(size, Ordering::AcqRel);
+            lock(&self.load).release(group, size);
         }
     }
 

@@ -108,7 +108,7 @@ async fn respond(raw: Stream, remote: Remote, shared: Arc<Shared>) -> Option<Acc
             let Hello { from, address, .. } = &hello;
             let at = format!("{remote} (node {from} at {address}, it says)");
             let (me, cluster) = (shared.inbox.id(), shared.inbox.cluster());
-            let negotiated = hello.negotiate(me, cluster, shared.versions());
+            let negotiated = hello.negotiate(me, cluster, shared.group(), shared.versions());
             match (shared.security.verify(&shown, *from), negotiated) {
                 // Not put down to `from`, or one member could have another marked unreachable.
                 (Err(reason), _) => (Topic::Unidentified, at, reason),

@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::dialler::Dialler;
-use super::handshake::{self, Failure, GROUP, Hello, Reply};
+use super::handshake::{self, Failure, Hello, Reply};
 use super::listener::Remote;
 use super::name::Name;
 use super::resolver::RESOLVE_TIMEOUT;
@@ -39,7 +39,7 @@ pub(super) struct Connection {
     pub(super) stream: Stream,
     pub(super) remote: Remote,
     pub(super) version: u16,
-    /// The same socket, if frames go on it as they are.
+    /// The same socket, if a lone node's frames go on it as they are.
     pub(super) direct: Option<std::net::TcpStream>,
 }
 
@@ -172,7 +172,12 @@ async fn by_name(shared: &Arc<Shared>, peer: NodeId, name: &Name) -> Outcome {
 async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Outcome {
     shared.security.permit(remote).map_err(|error| Failure::Refused(error.to_string()))?;
     let tcp = socket::connect(remote).await?;
-    let direct = shared.security.is_plain().then(|| socket::duplicate(&tcp).ok()).flatten();
+    let mut direct = None;
+    if shared.inbox.is_for_host() {
+        socket::keep_unsent_short(&tcp);
+    } else if shared.security.is_plain() {
+        direct = socket::duplicate(&tcp).ok();
+    }
     let connection = open(shared, peer, Box::pin(tcp), Remote::Socket(remote)).await?;
     Ok(Connection { direct, ..connection })
 }
@@ -181,7 +186,7 @@ async fn at(shared: &Shared, peer: NodeId, remote: SocketAddr) -> Outcome {
 async fn open(shared: &Shared, peer: NodeId, raw: Stream, remote: Remote) -> Outcome {
     let hello = Hello {
         versions: shared.versions(),
-        group: GROUP,
+        group: shared.group(),
         from: shared.inbox.id(),
         to: peer,
         cluster: shared.inbox.cluster(),

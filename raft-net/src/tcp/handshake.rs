@@ -24,8 +24,8 @@ use crate::text::printable;
 pub(crate) const MAGIC: &[u8; 8] = b"RAFTACTR";
 pub(crate) const MAX_PAYLOAD: usize = 1024;
 
-/// A network serves one group until several can share a connection.
-pub(super) const GROUP: GroupId = GroupId(0);
+/// The group in a lone node's hello. A host's has `GroupId::HOST`, and speaks for all its groups.
+pub(super) const LONE_GROUP: GroupId = GroupId(0);
 
 const MAX_TEXT: usize = Address::MAX_LEN;
 
@@ -136,6 +136,7 @@ impl Hello {
         &self,
         me: NodeId,
         cluster: Option<ClusterId>,
+        served: GroupId,
         spoken: RangeInclusive<u16>,
     ) -> Result<u16, String> {
         let Hello { versions, group, from, to, .. } = self;
@@ -159,10 +160,18 @@ impl Hello {
                  for node {to}"
             ));
         }
-        if *group != GROUP {
-            return Err(format!("node {from} wants group {group}, which node {me} does not serve"));
+        let mixed = |host, lone| {
+            format!(
+                "node {host} is a host of many groups, and node {lone} is a lone node; run all as \
+                 hosts or none"
+            )
+        };
+        match (*group, served) {
+            _ if *group == served => Ok(version),
+            (GroupId::HOST, _) => Err(mixed(*from, me)),
+            (LONE_GROUP, _) => Err(mixed(me, *from)),
+            _ => Err(format!("node {from} wants group {group}, which node {me} does not serve")),
         }
-        Ok(version)
     }
 }
 

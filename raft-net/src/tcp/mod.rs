@@ -6,6 +6,7 @@
 //! | Subject | Files |
 //! |---|---|
 //! | sending | `table` finds the link, `queue` holds frames, `send` is its task, `dial` connects |
+//! | sending for a host | `backlog` shares a link between groups, `lane` holds the packets of one |
 //! | receiving | `listener` yields connections, `accept` answers them, `receive` reads one into the inbox |
 //! | both ends | `handshake`, `frame`, `socket`, `security`, and the state in `shared` |
 //! | the application's streams | `dialler` opens them, `acceptor` takes them in, `keepalive` watches them |
@@ -13,11 +14,13 @@
 
 mod accept;
 mod acceptor;
+mod backlog;
 mod dial;
 mod dialler;
 pub(crate) mod frame;
 pub(crate) mod handshake;
 mod keepalive;
+mod lane;
 mod listener;
 mod name;
 mod names;
@@ -49,6 +52,7 @@ use self::listener::{Listener, Source};
 use self::resolver::Resolver;
 use self::security::Security;
 use self::shared::Shared;
+use self::table::Link;
 use crate::address::{HostPort, check_opaque};
 use crate::{Inbox, LinkEvent, NetError, Network, Packet};
 
@@ -62,6 +66,9 @@ const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 ///
 /// It stays on loopback, both listening and dialling, unless it is given `tls` or made
 /// [`insecure`](Self::insecure).
+///
+/// Given to a host, it carries all of that host's groups over one connection to each peer, and one
+/// more for snapshots. Each group gets a fair share of them.
 ///
 /// To share a port with your own server, see [`from_streams`](Self::from_streams).
 ///
@@ -116,7 +123,8 @@ impl TcpNetwork {
     ///
     /// The node calls `dial` with a peer's address to open a stream to it. Your server, on that
     /// peer, passes the other end to `acceptor`. A stream must carry bytes both ways, reliably and
-    /// in order. If it runs over TCP, turn on `TCP_NODELAY`.
+    /// in order. If it runs over TCP, turn on `TCP_NODELAY`. For a host, keep its buffers small too,
+    /// as with `TCP_NOTSENT_LOWAT`: a quiet group cannot overtake what a busy one has put there.
     ///
     /// - **Addresses** are any printable text of up to 512 bytes, such as a URL. They are logged,
     ///   so put no secret in one. A node that is not a member can ask to be answered at any address,
@@ -247,9 +255,8 @@ impl Network for TcpNetwork {
 
     fn send(&mut self, address: &Address, packet: Packet) {
         let Some(Running { shared, links, runtime, span, .. }) = &mut self.running else { return };
-        if shared.table.with(address, &packet, |link| send::enqueue(link, &packet, shared)) {
-            return;
-        }
+        let enqueue = |link: &Link, packet| send::enqueue(link, packet, shared);
+        let Some(packet) = shared.table.with(address, packet, enqueue) else { return };
         while links.try_join_next().is_some() {}
         if let Some(evicted) = shared.table.make_room(packet.to)
             && !evicted.queue.is_empty()
@@ -257,7 +264,7 @@ impl Network for TcpNetwork {
             shared.inbox.report(evicted.peer, LinkEvent::Unreachable);
         }
         let link = shared.table.add(address, &packet);
-        send::enqueue(&link, &packet, shared);
+        enqueue(&link, packet);
         let task = send::run(link.clone(), shared.clone()).instrument(span.clone());
         link.set_task(links.spawn_on(task, runtime));
     }

@@ -1,4 +1,8 @@
-//! The encoded frames that wait for one connection, and the shortcut past its task.
+//! What waits for one connection.
+//!
+//! A lone node's packets are encoded at once, and written at once if nothing is ahead of them. A
+//! host's wait as they are, in a `Backlog`. Its groups take turns to send, so encoding and system
+//! calls are left to the link's task, which does them for many packets together.
 
 use std::io::Write;
 use std::mem;
@@ -6,9 +10,11 @@ use std::net::TcpStream;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use raft_proto::GroupId;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::backlog::Backlog;
 use super::frame::{self, FrameError};
 use crate::{Packet, lock};
 
@@ -24,6 +30,8 @@ pub(super) struct Queue {
 
 #[derive(Debug, Default)]
 struct State {
+    /// Only a host uses this, and only a lone node uses the next four.
+    backlog: Backlog,
     frames: Vec<u8>,
     /// `frames` starts with the rest of a frame, which means nothing on any other connection.
     torn: bool,
@@ -63,11 +71,7 @@ impl Queue {
         state.used = true;
         let ahead = state.frames.len() + state.writing;
         if ahead >= capacity {
-            let report = state.overflowed.is_none_or(|at| at.elapsed() >= OVERFLOW_REPORT_INTERVAL);
-            if report {
-                state.overflowed = Some(Instant::now());
-            }
-            return Err(Dropped::Full { report });
+            return Err(Dropped::Full { report: state.report_overflow() });
         }
         frame::write(&mut state.frames, limit, |out| packet.encode(out))
             .map_err(Dropped::Oversized)?;
@@ -103,6 +107,33 @@ impl Queue {
         work
     }
 
+    /// Queues a host's `packet`. If over `capacity` bytes then wait, some group loses packets, and
+    /// now and then that group is returned.
+    pub(super) fn push_packet(&self, packet: Packet, capacity: usize) -> Option<GroupId> {
+        let mut state = lock(&self.state);
+        state.used = true;
+        let was_empty = state.backlog.is_empty();
+        let loser = state.backlog.push(packet, capacity).filter(|_| state.report_overflow());
+        drop(state);
+        if was_empty {
+            self.changed.notify_one();
+        }
+        loser
+    }
+
+    /// Whether a host's packets wait, and more would fit in the same write.
+    pub(super) fn is_filling(&self) -> bool {
+        lock(&self.state).backlog.is_filling()
+    }
+
+    /// Moves a host's packets for the next write into `packets`, which is empty.
+    pub(super) fn take_packets(&self, packets: &mut Vec<Packet>) -> Work {
+        let mut state = lock(&self.state);
+        let work = state.work();
+        state.backlog.take(packets);
+        work
+    }
+
     pub(super) fn work(&self) -> Work {
         lock(&self.state).work()
     }
@@ -134,7 +165,11 @@ impl Queue {
 
     /// Drops what is queued. By the time that a connection exists, Raft has newer things to say.
     pub(super) fn discard(&self) {
-        lock(&self.state).frames = Vec::new();
+        let mut state = lock(&self.state);
+        let discarded = (mem::take(&mut state.frames), mem::take(&mut state.backlog));
+        // Freeing a long backlog must not hold up the senders.
+        drop(state);
+        drop(discarded);
     }
 
     /// Whether anything was sent since the last call. Also frees what a burst left allocated.
@@ -151,8 +186,16 @@ impl Queue {
 }
 
 impl State {
+    fn report_overflow(&mut self) -> bool {
+        let report = self.overflowed.is_none_or(|at| at.elapsed() >= OVERFLOW_REPORT_INTERVAL);
+        if report {
+            self.overflowed = Some(Instant::now());
+        }
+        report
+    }
+
     fn work(&self) -> Work {
-        match (self.frames.is_empty(), self.stopping) {
+        match (self.frames.is_empty() && self.backlog.is_empty(), self.stopping) {
             (false, _) => Work::Write,
             (true, false) => Work::Wait,
             (true, true) => Work::Stop,

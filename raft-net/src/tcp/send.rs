@@ -24,6 +24,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 
 use super::dial::{Connection, Target};
+use super::frame::{self, FrameError};
 use super::handshake::Failure;
 use super::keepalive;
 use super::listener::Remote;
@@ -45,18 +46,31 @@ const PROBES: u32 = 6;
 /// The longest that `Down` waits behind the dead peer's last packets.
 const LAST_PACKETS_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// Queues `packet` on `link`. If it is dropped, the node is told that the peer is unreachable.
-pub(super) fn enqueue(link: &Link, packet: &Packet, shared: &Shared) {
+/// Queues `packet` on `link`. If it is dropped, a lone node is told that the peer is unreachable.
+/// A host is not, since all its other groups still reach that peer.
+#[inline]
+pub(super) fn enqueue(link: &Link, packet: Packet, shared: &Shared) {
     let (inbox, peer) = (&shared.inbox, link.peer);
-    match link.queue.push(packet, inbox.max_packet_bytes(), inbox.capacity()) {
+    if inbox.is_for_host() {
+        if let Some(group) = link.queue.push_packet(packet, inbox.capacity()) {
+            let message = format_args!(
+                "the link to host {peer} cannot keep up; dropped packets of group {group}, which \
+                 has the most waiting"
+            );
+            shared.warn(Topic::Overflow(peer), message);
+        }
+        return;
+    }
+    match link.queue.push(&packet, inbox.max_packet_bytes(), inbox.capacity()) {
         Ok(()) | Err(Dropped::Full { report: false }) => return,
         Err(Dropped::Full { report: true }) => {}
-        Err(Dropped::Oversized(error)) => {
-            let message = format_args!("dropped a packet for node {peer}: {error}");
-            shared.warn(Topic::Oversized(peer), message);
-        }
+        Err(Dropped::Oversized(error)) => warn_oversized(link, shared, &error),
     }
     inbox.report(peer, LinkEvent::Unreachable);
+}
+
+fn warn_oversized(Link { peer, .. }: &Link, shared: &Shared, error: &FrameError) {
+    shared.warn(Topic::Oversized(*peer), format_args!("dropped a packet for node {peer}: {error}"));
 }
 
 /// The task of one link. It ends when the link has been idle, or the network stops.
@@ -205,8 +219,13 @@ impl Task<'_> {
 
     async fn write_batches(&mut self, writer: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
         let (queue, mut batch) = (&self.link.queue, Vec::new());
+        let mut packets = Vec::new();
         loop {
-            match queue.take(&mut batch) {
+            let work = match self.shared.inbox.is_for_host() {
+                true => self.gather(&mut packets, &mut batch).await,
+                false => queue.take(&mut batch),
+            };
+            match work {
                 Work::Write => write_steadily(writer, &batch).await?,
                 Work::Stop => return Ok(()),
                 Work::Wait => tokio::select! {
@@ -221,6 +240,24 @@ impl Task<'_> {
                 },
             }
         }
+    }
+
+    /// Replaces `batch` with the frames of a host's next write. `packets` only lends its room.
+    async fn gather(&self, packets: &mut Vec<Packet>, batch: &mut Vec<u8>) -> Work {
+        // The runtime runs this task straight after the group that woke it. Every other group that
+        // is ready to run gets its turn first, or each packet would cost a system call.
+        if self.link.queue.is_filling() {
+            tokio::task::yield_now().await;
+        }
+        let (work, limit) =
+            (self.link.queue.take_packets(packets), self.shared.inbox.max_packet_bytes());
+        batch.clear();
+        for packet in packets.drain(..) {
+            if let Err(error) = frame::write(batch, limit, |out| packet.encode(out)) {
+                warn_oversized(self.link, self.shared, &error);
+            }
+        }
+        work
     }
 
     fn give_up(&self, failure: Failure) {

@@ -6,16 +6,16 @@ use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use raft_proto::{Address, ClusterId, NodeId};
+use raft_proto::{Address, ClusterId, GroupId, NodeId};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::dialler::Dialler;
-use super::keepalive;
 use super::names::Names;
 use super::resolver::Resolver;
 use super::security::Security;
 use super::table::Table;
+use super::{handshake, keepalive};
 use crate::text::printable;
 use crate::{Inbox, LinkEvent, lock};
 
@@ -40,6 +40,7 @@ pub(super) enum Topic {
     Dialling(NodeId),
     Accepting(NodeId),
     Oversized(NodeId),
+    Overflow(NodeId),
     OtherCluster(NodeId),
     /// A caller that has not shown which node it is.
     Unidentified,
@@ -65,6 +66,11 @@ impl Shared {
     /// The framing versions that this network speaks. Its own sockets need no keepalives.
     pub(super) fn versions(&self) -> RangeInclusive<u16> {
         if self.dialler.is_some() { 1..=keepalive::VERSION } else { 1..=1 }
+    }
+
+    /// What this network says that it serves, in a handshake.
+    pub(super) fn group(&self) -> GroupId {
+        if self.inbox.is_for_host() { GroupId::HOST } else { handshake::LONE_GROUP }
     }
 
     pub(super) fn warn(&self, topic: Topic, message: impl Display) {

@@ -126,6 +126,15 @@ pub(super) fn tune(stream: &TcpStream) -> io::Result<()> {
     Ok(())
 }
 
+/// The kernel sends in order. By default it would take megabytes from one busy group, and every
+/// other group would wait behind them. This does not limit what is in flight.
+pub(super) fn keep_unsent_short(stream: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(128 << 10);
+    #[cfg(not(target_os = "linux"))]
+    let _ = stream;
+}
+
 /// A second handle on the socket, to write to it from outside its task. It does not block.
 pub(super) fn duplicate(stream: &TcpStream) -> io::Result<std::net::TcpStream> {
     Ok(SockRef::from(stream).try_clone()?.into())

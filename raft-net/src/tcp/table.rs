@@ -51,15 +51,21 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Calls `act` with the link that carries `packet`, if there is one. The link cannot retire
-    /// meanwhile, and `act` must not touch the table.
-    pub(super) fn with(&self, address: &Address, packet: &Packet, act: impl FnOnce(&Link)) -> bool {
-        let Some(links) = self.links.get(&packet.to) else { return false };
+    /// Hands `packet` to `act` with the link that carries it, or gives it back if there is none. The
+    /// link cannot retire meanwhile, and `act` must not touch the table.
+    #[inline]
+    pub(super) fn with(
+        &self,
+        address: &Address,
+        packet: Packet,
+        act: impl FnOnce(&Link, Packet),
+    ) -> Option<Packet> {
+        let Some(links) = self.links.get(&packet.to) else { return Some(packet) };
         let carries = |link: &&Arc<Link>| link.bulk == packet.is_bulk() && link.address == *address;
-        let Some(link) = links.iter().find(carries) else { return false };
+        let Some(link) = links.iter().find(carries) else { return Some(packet) };
         link.last_used.store(self.tick(), Ordering::Relaxed);
-        act(link);
-        true
+        act(link, packet);
+        None
     }
 
     fn tick(&self) -> u64 {
@@ -150,7 +156,10 @@ mod tests {
         let (busy, idle) = (table.add(&address, &to(1)), table.add(&address, &to(2)));
         busy.queue.push(&to(1), 1000, 1000).unwrap();
         assert_eq!([table.retire(&busy), table.retire(&idle)], [false, true]);
-        assert_eq!([1, 2].map(|peer| table.with(&address, &to(peer), |_| ())), [true, false]);
+        assert_eq!(
+            [1, 2].map(|peer| table.with(&address, to(peer), |_, _| ()).is_none()),
+            [true, false]
+        );
     }
 
     #[test]
@@ -162,7 +171,7 @@ mod tests {
                 let packet = to(peer_of(n));
                 evicted.extend(table.make_room(packet.to).map(|link| link.address.to_string()));
                 table.add(&n.to_string().into(), &packet);
-                assert!(table.with(&"0".into(), &to(0), |_| ()));
+                assert!(table.with(&"0".into(), to(0), |_, _| ()).is_none());
             }
             assert_eq!(evicted, ["1", "2", "3"]);
             assert_eq!(table.links.iter().map(|links| links.len()).sum::<usize>(), bound);

@@ -2,6 +2,7 @@
 
 mod address;
 mod descriptors;
+mod hosts;
 mod inbox;
 mod local;
 mod logs;

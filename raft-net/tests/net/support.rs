@@ -60,8 +60,20 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) async fn start(id: u64, mut network: impl Network) -> Node {
-        let (sender, inbox) = Inbox::channel(NodeId(id), MAX_PACKET);
+    pub(crate) async fn start(id: u64, network: impl Network) -> Node {
+        Node::with_inbox(network, Inbox::channel(NodeId(id), MAX_PACKET)).await
+    }
+
+    /// A host that queues the packets of all its groups in one inbox.
+    pub(crate) async fn host(id: u64, network: impl Network) -> Node {
+        Node::with_inbox(network, Inbox::for_host(NodeId(id), MAX_PACKET, Some)).await
+    }
+
+    pub(crate) async fn with_inbox(
+        mut network: impl Network,
+        (sender, inbox): (Inbox, InboxReceiver),
+    ) -> Node {
+        let id = sender.id().0;
         let address = network.start(sender).await.unwrap();
         Node { id, network: Box::new(network), address, inbox, passed: Vec::new() }
     }
