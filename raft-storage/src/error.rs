@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use raft_proto::NodeId;
 
-use crate::disk::descriptors;
+use crate::disk::{self, descriptors};
 
 /// A store or a snapshot file failed.
 #[derive(Debug, thiserror::Error)]
@@ -101,6 +101,11 @@ impl StorageError {
 
     pub(crate) fn lacks_descriptors(&self) -> bool {
         matches!(self, StorageError::Io { error, .. } if descriptors::are_lacking(error))
+    }
+
+    /// Whether the disk had no room for a write. A failed sync never counts: it cannot be repeated.
+    pub(crate) fn lacks_room(&self) -> bool {
+        matches!(self, StorageError::Io { action: "create" | "write", error, .. } if disk::is_full(error))
     }
 }
 

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use raft_proto::{ClusterId, Entry, Index, LogId, Payload, Replica, SnapshotMeta};
 
 use crate::disk::{MemoryDisk, Mode};
+pub use crate::host::fuzz::host_log;
 use crate::wal::{log::Log, settings::Settings};
-use crate::{FORMAT_VERSION, Identity, LogState, SnapshotHeader, Snapshots, header};
+use crate::{Identity, LogState, SnapshotHeader, Snapshots, header};
 
 const DIR: &str = "dir";
 
 /// Reads `script` as edits of five bytes each: a file, a kind, an offset and a value.
-fn damage(disk: &MemoryDisk, script: &[u8]) {
+pub(crate) fn damage(disk: &MemoryDisk, script: &[u8]) {
     for &[file, kind, low, high, value] in script.as_chunks::<5>().0.iter().take(16) {
         let files = disk.files();
         let Some(at) = usize::from(file).checked_rem(files.len()) else { return };
@@ -38,11 +39,12 @@ fn damage(disk: &MemoryDisk, script: &[u8]) {
 }
 
 /// Gives the file a valid header that holds `body`.
-fn rehead(disk: &MemoryDisk, path: &Path, body: &[u8]) {
+pub(crate) fn rehead(disk: &MemoryDisk, path: &Path, body: &[u8]) {
     disk.edit(path, |bytes| {
         let magic = bytes[..8].try_into().expect("eight bytes");
         let end = 20 + header::word(bytes, 12) as usize;
-        bytes.splice(..end, header::frame(&magic, FORMAT_VERSION, body));
+        let head = header::frame(&magic, header::word(bytes, 8), body);
+        bytes.splice(..end, head);
     });
 }
 

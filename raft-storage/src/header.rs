@@ -13,6 +13,10 @@ use crate::error::{Context, Result, undecodable};
 /// The version of the disk format.
 pub const FORMAT_VERSION: u32 = 1;
 
+/// The version of the files that only a host writes. It is far above [`FORMAT_VERSION`], so that
+/// either can be raised, and so that a release that knows no hosts refuses their directories.
+pub(crate) const HOST_VERSION: u32 = 1001;
+
 pub(crate) type Magic = [u8; 8];
 
 const PREFIX_BYTES: usize = 20;
@@ -30,9 +34,13 @@ pub(crate) fn checksum(parts: &[&[u8]]) -> u32 {
 }
 
 pub(crate) fn encode(magic: &Magic, body: &impl Serialize) -> Vec<u8> {
+    encode_as(magic, FORMAT_VERSION, body)
+}
+
+pub(crate) fn encode_as(magic: &Magic, version: u32, body: &impl Serialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(96);
     codec::encode(body, &mut bytes).expect("a header is plain data");
-    frame(magic, FORMAT_VERSION, &bytes)
+    frame(magic, version, &bytes)
 }
 
 pub(crate) fn frame(magic: &Magic, version: u32, body: &[u8]) -> Vec<u8> {
@@ -48,6 +56,32 @@ pub(crate) fn read_at<T: DeserializeOwned>(
     path: &Path,
     magic: &Magic,
 ) -> Result<(T, u64)> {
+    read_as(file, offset, path, magic, FORMAT_VERSION)
+}
+
+/// As [`read_at`], for a file whose latest known version is `newest`.
+pub(crate) fn read_as<T: DeserializeOwned>(
+    file: &dyn File,
+    offset: u64,
+    path: &Path,
+    magic: &Magic,
+    newest: u32,
+) -> Result<(T, u64)> {
+    let (version, body) = read_frame(file, offset, path, magic)?;
+    if version > newest {
+        return Err(StorageError::newer_format(path, version));
+    }
+    let end = offset + (PREFIX_BYTES + body.len()) as u64;
+    Ok((codec::decode(&body).map_err(|error| undecodable(path, error))?, end))
+}
+
+/// The version and the encoded body of the header at `offset`.
+pub(crate) fn read_frame(
+    file: &dyn File,
+    offset: u64,
+    path: &Path,
+    magic: &Magic,
+) -> Result<(u32, Vec<u8>)> {
     let corrupt = |detail: &str| StorageError::corrupt(path, detail);
     let mut prefix = [0; PREFIX_BYTES];
     file.read_at(offset, &mut prefix).expecting(path)?;
@@ -61,9 +95,5 @@ pub(crate) fn read_at<T: DeserializeOwned>(
     if checksum(&[&prefix[..16], &body]) != word(&prefix, 16) || version == 0 {
         return Err(corrupt("its header fails its checksum"));
     }
-    if version > FORMAT_VERSION {
-        return Err(StorageError::newer_format(path, version));
-    }
-    let body = codec::decode(&body).map_err(|error| undecodable(path, error))?;
-    Ok((body, offset + (PREFIX_BYTES + length) as u64))
+    Ok((version, body))
 }

@@ -8,6 +8,7 @@ mod error;
 pub mod fuzz;
 mod header;
 mod host;
+mod kind;
 mod memory;
 mod snapshot;
 mod store;

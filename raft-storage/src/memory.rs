@@ -35,6 +35,23 @@ impl MemoryStore {
         MemoryStore { log: Arc::default(), snapshots: Snapshots::in_memory() }
     }
 
+    /// Makes a write, and returns by how many bytes the entries have grown.
+    pub(crate) fn store(&self, state: LogState, entries: Vec<Entry>) -> i64 {
+        let mut log = lock(&self.log);
+        let before = log.bytes;
+        let end = entries.first().map_or(state.last + 1, |first| first.id.index);
+        while let Some(cut) = log.entries.pop_back_if(|entry| entry.id.index >= end) {
+            log.bytes -= cut.size() as u64;
+        }
+        while let Some(cut) = log.entries.pop_front_if(|entry| entry.id.index <= state.base.index) {
+            log.bytes -= cut.size() as u64;
+        }
+        log.bytes += entries.iter().map(|entry| entry.size() as u64).sum::<u64>();
+        log.entries.extend(entries);
+        log.state = Some(state);
+        log.bytes.cast_signed() - before.cast_signed()
+    }
+
     pub(crate) fn is_written(&self) -> bool {
         lock(&self.log).state.is_some()
     }
@@ -57,17 +74,7 @@ impl LogStore for MemoryStore {
     }
 
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
-        let mut log = lock(&self.log);
-        let end = entries.first().map_or(state.last + 1, |first| first.id.index);
-        while let Some(cut) = log.entries.pop_back_if(|entry| entry.id.index >= end) {
-            log.bytes -= cut.size() as u64;
-        }
-        while let Some(cut) = log.entries.pop_front_if(|entry| entry.id.index <= state.base.index) {
-            log.bytes -= cut.size() as u64;
-        }
-        log.bytes += entries.iter().map(|entry| entry.size() as u64).sum::<u64>();
-        log.entries.extend(entries);
-        log.state = Some(state);
+        self.store(state, entries);
         Ok(())
     }
 

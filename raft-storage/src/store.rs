@@ -196,6 +196,23 @@ pub(crate) fn is_consistent(state: &LogState, entries: &[Entry]) -> bool {
         && entries.iter().rev().zip(0..).all(in_order)
 }
 
+/// Refuses a write that cannot follow the state `before`.
+pub(crate) fn check_write(
+    before: Option<&LogState>,
+    state: &LogState,
+    entries: &[Entry],
+) -> Result<(), StorageError> {
+    let leaves_gap = || {
+        let first = entries.first().map_or(state.last + 1, |entry| entry.id.index);
+        first > before.map_or(Index(0), |before| before.last).max(state.base.index) + 1
+    };
+    let regrown = before.is_some_and(|before| state.base.index < before.base.index);
+    if !is_consistent(state, entries) || leaves_gap() || regrown {
+        return Err(StorageError::other("the write would leave a gap in the log"));
+    }
+    Ok(())
+}
+
 /// The longest prefix within `max_bytes`, and at least one entry.
 pub(crate) fn page<'a>(entries: impl Iterator<Item = &'a Entry>, max_bytes: usize) -> Vec<Entry> {
     let mut bytes = 0;

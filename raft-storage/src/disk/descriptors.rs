@@ -8,6 +8,8 @@ const ENFILE: i32 = 23;
 const EMFILE: i32 = 24;
 
 pub(crate) const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+/// How long a read of the log waits. It is longer than an idle client may keep a descriptor.
+pub(crate) const READ_TIMEOUT: Duration = Duration::from_secs(120);
 /// Short enough not to hold up a shutdown. The node tries a failed snapshot again later.
 const PATIENCE: Duration = Duration::from_secs(3);
 

@@ -78,8 +78,24 @@ pub trait File: Debug + Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Cuts the file.
     fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Extends the file from `start` to `end` with zeros, which take up room on the disk.
+    fn allocate(&self, start: u64, end: u64) -> io::Result<()> {
+        write_zeros(self, start, end)
+    }
     /// Makes the contents and the length durable.
     fn sync(&self) -> io::Result<()>;
+}
+
+fn write_zeros(file: &(impl File + ?Sized), start: u64, end: u64) -> io::Result<()> {
+    const PIECE: u64 = 1 << 20;
+    let zeros = vec![0; end.saturating_sub(start).min(PIECE) as usize];
+    let write = |at: u64| file.write_at(at, &zeros[..(end - at).min(PIECE) as usize]);
+    (start..end).step_by(PIECE as usize).try_for_each(write)
+}
+
+/// Whether an error says that the disk, or the user's share of it, is full.
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -124,6 +124,16 @@ impl File for fs::File {
         self.set_len(size)
     }
 
+    #[cfg(target_os = "linux")]
+    fn allocate(&self, start: u64, end: u64) -> io::Result<()> {
+        use rustix::fs::{FallocateFlags, fallocate};
+        match fallocate(self, FallocateFlags::empty(), start, end - start).map_err(io::Error::from)
+        {
+            Err(error) if !super::is_full(&error) => super::write_zeros(self, start, end),
+            allocated => allocated,
+        }
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }

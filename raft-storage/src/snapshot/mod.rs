@@ -73,6 +73,10 @@ fn parse(name: &str) -> Option<(Index, &str)> {
     (name == file_name(last, &exact)).then_some((last.index, kind))
 }
 
+pub(crate) fn finished_name(last: LogId) -> String {
+    file_name(last, WHOLE)
+}
+
 pub(crate) fn is_ours(name: &str) -> bool {
     parse(name).is_some()
 }

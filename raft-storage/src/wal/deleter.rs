@@ -3,7 +3,7 @@
 //! Each takes milliseconds, and one compaction can free hundreds. On the writing thread that would
 //! hold up commits for long enough to cost a leader its place.
 
-use std::ops::Range;
+use std::path::PathBuf;
 use std::thread::{self, JoinHandle};
 
 use super::segment;
@@ -13,21 +13,21 @@ use crate::error::Result;
 
 /// At most one deletion under way. Dropping it waits, so that none outlives the directory's lock.
 #[derive(Debug, Default)]
-pub(super) struct Deleter(Option<JoinHandle<Result<()>>>);
+pub(crate) struct Deleter(Option<JoinHandle<Result<()>>>);
 
 impl Deleter {
     /// Starts to delete these segments, once the ones before are gone.
-    pub(super) fn delete(&mut self, settings: &Settings, numbers: Range<u64>) -> Result<()> {
+    pub(crate) fn delete(&mut self, settings: &Settings, paths: Vec<PathBuf>) -> Result<()> {
         self.wait()?;
-        let (disk, dir) = (settings.disk.clone(), settings.dir.clone());
-        let work = move || segment::remove(&*disk, &dir, numbers);
+        let disk = settings.disk.clone();
+        let work = move || segment::remove(&*disk, paths);
         if !settings.inline {
             self.0 = thread::Builder::new().name("raft-sweep".into()).spawn(work.clone()).ok();
         }
         if self.0.is_some() { Ok(()) } else { work() }
     }
 
-    pub(super) fn wait(&mut self) -> Result<()> {
+    pub(crate) fn wait(&mut self) -> Result<()> {
         let panicked =
             |_| Err(StorageError::other("the thread that deletes segments has panicked"));
         self.0.take().map_or(Ok(()), |thread| thread.join().unwrap_or_else(panicked))

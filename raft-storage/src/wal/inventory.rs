@@ -19,7 +19,7 @@ use crate::error::{Context, Result, file_lost};
 const SAMPLE_BYTES: u64 = 4 << 10;
 
 #[derive(Debug)]
-pub(super) struct Inventory {
+pub(crate) struct Inventory {
     disk: Arc<dyn Disk>,
     dir: Item,
     manifest: Item,
@@ -69,7 +69,7 @@ impl Item {
 
 impl Inventory {
     /// Lists the directory and its manifest. There is none of a disk that cannot tell files apart.
-    pub(super) fn new(disk: &Arc<dyn Disk>, dir: &Path) -> Result<Option<Inventory>> {
+    pub(crate) fn new(disk: &Arc<dyn Disk>, dir: &Path) -> Result<Option<Inventory>> {
         let expected = match disk.stat(dir) {
             Err(error) if error.kind() == ErrorKind::Unsupported => return Ok(None),
             // Some directories shrink as files leave them.
@@ -85,28 +85,28 @@ impl Inventory {
         }))
     }
 
-    pub(super) fn add_segment(&mut self, number: u64, path: PathBuf) -> Result<()> {
+    pub(crate) fn add_segment(&mut self, number: u64, path: PathBuf) -> Result<()> {
         self.segments.insert(number, Item::new(&*self.disk, path)?);
         Ok(())
     }
 
-    pub(super) fn forget_segments_before(&mut self, number: u64) {
+    pub(crate) fn forget_segments_before(&mut self, number: u64) {
         self.segments = self.segments.split_off(&number);
     }
 
     /// The last segment's records now end at `end`.
-    pub(super) fn grown(&mut self, end: u64) {
+    pub(crate) fn grown(&mut self, end: u64) {
         if let Some(mut last) = self.segments.last_entry() {
             last.get_mut().expected.size = end;
         }
     }
 
     /// Checks only the last segment, which is cheap enough for every write.
-    pub(super) fn check_tail(&self) -> Result<()> {
+    pub(crate) fn check_tail(&self) -> Result<()> {
         self.check_items(self.segments.values().rev().take(1))
     }
 
-    pub(super) fn check_log(&self) -> Result<()> {
+    pub(crate) fn check_log(&self) -> Result<()> {
         self.check_items([&self.dir, &self.manifest].into_iter().chain(self.segments.values()))?;
         let Some(Sample { file, path, offset, bytes }) = &self.sample else { return Ok(()) };
         let mut found = vec![0; bytes.len()];
@@ -121,7 +121,7 @@ impl Inventory {
     }
 
     /// Remembers the bytes of `segment` before `end`, for the next check.
-    pub(super) fn sample(&mut self, segment: &Segment, end: u64) -> Result<()> {
+    pub(crate) fn sample(&mut self, segment: &Segment, end: u64) -> Result<()> {
         let (file, path) = (segment.file.clone(), segment.path.clone());
         let offset = end.saturating_sub(SAMPLE_BYTES);
         // A segment with no records may end before the place for its first.
@@ -133,7 +133,7 @@ impl Inventory {
 
     /// The node itself may put another file in a snapshot's place, when it both takes and receives
     /// the same one. So a new file is judged by its header and trailer.
-    pub(super) fn check_snapshot(&mut self, last: LogId) -> Result<()> {
+    pub(crate) fn check_snapshot(&mut self, last: LogId) -> Result<()> {
         let snapshots = Snapshots::on_disk(self.disk.clone(), self.dir.path.clone());
         let path = snapshots.finished_path(last);
         let found = Some((last, stat(&*self.disk, &path)?));

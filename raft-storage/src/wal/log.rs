@@ -14,15 +14,8 @@ use super::settings::Settings;
 use super::sparse_index::SparseIndex;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
-use crate::store::{is_consistent, page};
-use crate::{LogState, StorageError, snapshot};
-
-/// Syncing over zeros is faster than extending a file, so small records are preceded by this many.
-/// Large ones just extend it: zeroing would double the bytes written.
-const ZEROS_AHEAD: u64 = 256 << 10;
-const SMALL_RECORD: u64 = 16 << 10;
-/// A larger buffer is not kept between writes.
-const MAX_BUFFER: usize = 4 << 20;
+use crate::store::{check_write, page};
+use crate::{FORMAT_VERSION, LogState, StorageError, snapshot};
 
 #[derive(Debug)]
 pub(crate) struct Log {
@@ -31,7 +24,7 @@ pub(crate) struct Log {
     pub(crate) state: Option<LogState>,
     index: SparseIndex,
     /// The segments before the last.
-    open_segments: OpenSegments,
+    open_segments: OpenSegments<Segment>,
     /// The last segment, and where its records end.
     tail: Option<(Segment, u64)>,
     /// The length of the last segment's file.
@@ -57,7 +50,7 @@ impl Log {
         let (disk, dir) = (&*settings.disk, &*settings.dir);
         let names = disk.list(dir).doing("list", dir)?;
         if mode != Mode::Read && !was_used(&names) {
-            Manifest::create(disk, dir)?;
+            Manifest::create(disk, dir, FORMAT_VERSION, None)?;
         }
         let Scan { manifest, state, index, open_segments, tail } = scan(disk, dir, &names, mode)?;
         let mut log = Log {
@@ -85,25 +78,15 @@ impl Log {
         let (disk, dir, extent) =
             (&*self.settings.disk, &*self.settings.dir, &mut self.manifest.extent);
         if let Some((segment, end)) = &self.tail {
-            let rewrite = || {
-                // After a failed sync, the kernel serves these bytes but will never write them.
-                let mut piece = Vec::new();
-                for offset in (extent.synced.max(segment.start)..*end).step_by(1 << 20) {
-                    piece.resize((end - offset).min(1 << 20) as usize, 0);
-                    segment.file.read_at(offset, &mut piece)?;
-                    segment.file.write_at(offset, &piece)?;
-                }
-                segment.file.truncate(*end)?;
-                segment.file.sync()
-            };
-            rewrite().doing("repair", &segment.path)?;
+            segment.repair(extent.synced, *end)?;
             extent.synced = *end;
         }
         let live = extent.first..extent.end;
         disk.sync_dir(dir).doing("sync", dir)?;
         self.manifest.sync()?;
         let numbers = names.iter().filter_map(|name| segment::number(name));
-        segment::remove(disk, dir, numbers.filter(|number| !live.contains(number)))
+        let dead = numbers.filter(|number| !live.contains(number));
+        segment::remove(disk, dead.map(|number| segment::path(dir, number)))
     }
 
     fn take_inventory(&mut self) -> Result<()> {
@@ -132,12 +115,7 @@ impl Log {
     }
 
     pub(crate) fn write(&mut self, state: LogState, entries: &[Entry]) -> Result<()> {
-        let first = entries.first().map_or(state.last + 1, |entry| entry.id.index);
-        let held = self.state.map_or(Index(0), |before| before.last).max(state.base.index);
-        let regrown = self.state.is_some_and(|before| state.base.index < before.base.index);
-        if !is_consistent(&state, entries) || first > held + 1 || regrown {
-            return Err(StorageError::other("the write would leave a gap in the log"));
-        }
+        check_write(self.state.as_ref(), &state, entries)?;
         let encode = |out: &mut _| segment::encode(&state, entries, out);
         let (number, offset) = self.write_record(state, encode)?;
         if self.index.note(number, offset, &state, entries) {
@@ -164,14 +142,12 @@ impl Log {
         let (segment, end) = self.tail.as_mut().expect("a segment was just started");
         segment.frame(*end, &mut self.buffer, body)?;
         let (offset, length) = (*end, self.buffer.len() as u64);
-        if offset + length > self.allocated && length < SMALL_RECORD {
-            let zeros = limit.saturating_sub(offset + length).min(ZEROS_AHEAD);
-            self.buffer.resize((length + zeros) as usize, 0);
-        }
+        let zeros = segment::zeros_after(offset..offset + length, self.allocated, limit);
+        self.buffer.resize(self.buffer.len() + zeros, 0);
         segment.file.write_at(offset, &self.buffer).doing("write", &segment.path)?;
         segment.file.sync().doing("sync", &segment.path)?;
         self.allocated = self.allocated.max(offset + self.buffer.len() as u64);
-        if self.buffer.capacity() > MAX_BUFFER {
+        if self.buffer.capacity() > segment::MAX_BUFFER {
             self.buffer = Vec::new();
         }
         *end += length;
@@ -203,7 +179,7 @@ impl Log {
             inventory.sample(&segment, segment.start)?;
         }
         if let Some((full, _)) = self.tail.replace((segment, self.allocated)) {
-            self.open_segments.keep(full);
+            self.open_segments.keep(full.header.number, full);
         }
         Ok(())
     }
@@ -219,7 +195,8 @@ impl Log {
         if let Some(inventory) = &mut self.inventory {
             inventory.forget_segments_before(oldest.segment);
         }
-        self.deleter.delete(&self.settings, first..oldest.segment)
+        let paths = (first..oldest.segment).map(|number| segment::path(&self.settings.dir, number));
+        self.deleter.delete(&self.settings, paths.collect())
     }
 
     pub(crate) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
@@ -247,9 +224,11 @@ impl Log {
     fn read_span(&mut self, from: Index) -> Result<Vec<Entry>> {
         let missing = || StorageError::other(format!("entry {from} is not in the log"));
         let (mark, end) = self.index.find(from).ok_or_else(missing)?;
+        let Settings { disk, dir, .. } = &self.settings;
+        let open = || Segment::open(&**disk, dir, mark.segment, Mode::Read);
         let segment = match &self.tail {
             Some((tail, _)) if tail.header.number == mark.segment => tail,
-            _ => self.open_segments.get(&self.settings, mark.segment)?,
+            _ => self.open_segments.get(mark.segment, open)?,
         };
         let (mut reader, mut offset, mut entries) = (segment.reader()?, mark.offset, Vec::new());
         while from + (entries.len() as u64) < end {

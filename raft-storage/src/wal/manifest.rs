@@ -14,32 +14,33 @@ use crate::disk::{Disk, File, Mode, parent, publish};
 use crate::error::{Context, Result, file_lost};
 use crate::header::{self, Magic};
 
-pub(super) const NAME: &str = "raft.manifest";
-const MAGIC: &Magic = b"RAFTMANI";
-const SECTOR: usize = 512;
+pub(crate) const NAME: &str = "raft.manifest";
+pub(crate) const MAGIC: &Magic = b"RAFTMANI";
+pub(crate) const SECTOR: usize = 512;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Extent {
-    pub(super) first: u64,
+pub(crate) struct Extent {
+    pub(crate) first: u64,
     /// One more than the number of the last segment.
-    pub(super) end: u64,
+    pub(crate) end: u64,
     /// The last segment is synced through this offset, at least.
-    pub(super) synced: u64,
+    pub(crate) synced: u64,
     /// A second copy, so that a damaged store still shows whose it is.
-    pub(super) owner: Option<Identity>,
+    pub(crate) owner: Option<Identity>,
 }
 
 #[derive(Debug)]
-pub(super) struct Manifest {
+pub(crate) struct Manifest {
     file: Arc<dyn File>,
     path: PathBuf,
-    pub(super) extent: Extent,
+    version: u32,
+    pub(crate) extent: Extent,
     /// The copy to rewrite next.
     turn: usize,
 }
 
 /// Replaces a small file in one step.
-pub(super) fn replace(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> {
+pub(crate) fn replace(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> {
     let temporary = path.with_added_extension("tmp");
     let write = || {
         let file = disk.open(&temporary, Mode::Create)?;
@@ -50,9 +51,14 @@ pub(super) fn replace(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> Result<()> 
 }
 
 impl Manifest {
-    pub(super) fn create(disk: &dyn Disk, dir: &Path) -> Result<()> {
+    pub(crate) fn create(
+        disk: &dyn Disk,
+        dir: &Path,
+        version: u32,
+        owner: Option<Identity>,
+    ) -> Result<()> {
         // Padded, so that rewriting it never changes its length.
-        let mut copy = header::encode(MAGIC, &Extent::default());
+        let mut copy = header::encode_as(MAGIC, version, &Extent { owner, ..Extent::default() });
         copy.resize(SECTOR, 0);
         replace(disk, &dir.join(NAME), &copy.repeat(2))?;
         // Whoever made the directory may not have synced its name. The parent may be unreadable.
@@ -60,11 +66,12 @@ impl Manifest {
         Ok(())
     }
 
-    pub(super) fn open(disk: &dyn Disk, dir: &Path, mode: Mode) -> Result<Manifest> {
+    pub(crate) fn open(disk: &dyn Disk, dir: &Path, version: u32, mode: Mode) -> Result<Manifest> {
         let path = dir.join(NAME);
         let file = disk.open(&path, mode).expecting(&path)?;
-        let read =
-            |at: usize| header::read_at(&*file, at as u64, &path, MAGIC).map(|(copy, _)| copy);
+        let read = |at: usize| {
+            header::read_as(&*file, at as u64, &path, MAGIC, version).map(|(copy, _)| copy)
+        };
         let age = |copy: &Extent| (copy.end, copy.first, copy.synced);
         let (extent, turn) = match (read(0), read(SECTOR)) {
             (Ok(first), Ok(second)) if age(&first) > age(&second) => (first, 1),
@@ -73,26 +80,30 @@ impl Manifest {
             (Ok(first), Err(_)) => (first, 1),
             (Err(_), second) => (second?, 0),
         };
-        Ok(Manifest { file, path, extent, turn })
+        Ok(Manifest { file, path, version, extent, turn })
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        header::encode_as(MAGIC, self.version, &self.extent)
     }
 
     /// Survives the death of the process, and costs no sync.
-    pub(super) fn note(&mut self) -> Result<()> {
-        let (offset, bytes) = (self.turn * SECTOR, header::encode(MAGIC, &self.extent));
+    pub(crate) fn note(&mut self) -> Result<()> {
+        let (offset, bytes) = (self.turn * SECTOR, self.encode());
         self.turn ^= 1;
         self.file.write_at(offset as u64, &bytes).doing("write", &self.path)
     }
 
     /// Checks that the copy which was written last is still there.
-    pub(super) fn check(&self) -> Result<()> {
-        let written = header::encode(MAGIC, &self.extent);
+    pub(crate) fn check(&self) -> Result<()> {
+        let written = self.encode();
         let (offset, mut found) = ((self.turn ^ 1) * SECTOR, vec![0; written.len()]);
         self.file.read_at(offset as u64, &mut found).doing("read", &self.path)?;
         if found == written { Ok(()) } else { Err(file_lost(&self.path, "overwritten")) }
     }
 
     /// Both copies are written, so that either names every segment.
-    pub(super) fn sync(&mut self) -> Result<()> {
+    pub(crate) fn sync(&mut self) -> Result<()> {
         self.note()?;
         self.note()?;
         self.file.sync().doing("sync", &self.path)

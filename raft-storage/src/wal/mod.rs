@@ -15,21 +15,20 @@
 //! This file passes calls to a worker thread, on which `log` does the work. `recovery` reads the
 //! log at start, `aside` replaces a damaged one, and `inventory` notices files that vanish.
 
-mod aside;
-mod deleter;
-mod inventory;
+pub(crate) mod aside;
+pub(crate) mod deleter;
+pub(crate) mod inventory;
 pub(crate) mod log;
-mod manifest;
-mod open_segments;
+pub(crate) mod manifest;
+pub(crate) mod open_segments;
 mod recovery;
-mod segment;
+pub(crate) mod segment;
 pub(crate) mod settings;
 mod sparse_index;
 
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
 use async_trait::async_trait;
 use raft_proto::{Entry, Index};
@@ -40,10 +39,8 @@ use self::log::Log;
 use self::settings::Settings;
 use crate::disk::{Disk, Lock, Mode, OsDisk, descriptors};
 use crate::error::{Context, Result};
+use crate::kind::Kind;
 use crate::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
-
-/// How long a read waits for a file descriptor. It is longer than an idle client may keep one.
-const DESCRIPTOR_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A [`LogStore`] in a directory: segmented, checksummed and append-only.
 ///
@@ -159,13 +156,8 @@ impl Wal {
 
 impl Backend {
     fn lock(&mut self) -> Result<()> {
-        let Settings { dir, disk, read_only, .. } = &self.settings;
         if self.lock.is_none() {
-            if !read_only {
-                disk.create_dir(dir).doing("create", dir)?;
-            }
-            let lock = disk.lock(dir).doing("open", dir)?;
-            self.lock = Some(lock.ok_or_else(|| StorageError::in_use(dir))?);
+            self.lock = Some(self.settings.lock(Kind::Node)?);
         }
         Ok(())
     }
@@ -191,24 +183,11 @@ impl Backend {
 
     fn recover(&mut self) -> Result<Log> {
         self.lock()?;
-        let Settings { dir, disk, read_only, .. } = &self.settings;
-        if !read_only {
+        if !self.settings.read_only {
             aside::resume(&self.settings)?;
             return Log::open(&self.settings, Mode::Write);
         }
-        let names = disk.list(dir).doing("list", dir)?;
-        if names.iter().any(|name| name == aside::MARKER) {
-            return Err(StorageError::corrupt(
-                dir,
-                "its files were being set aside; start the node to finish",
-            ));
-        }
-        if !log::was_used(&names) {
-            return Err(StorageError::other(format!(
-                "{} holds no log; check the path",
-                dir.display()
-            )));
-        }
+        self.settings.check_readable(log::was_used)?;
         Log::open(&self.settings, Mode::Read)
     }
 }
@@ -229,7 +208,7 @@ impl LogStore for Wal {
     }
 
     async fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
-        let deadline = Instant::now() + DESCRIPTOR_TIMEOUT;
+        let deadline = Instant::now() + descriptors::READ_TIMEOUT;
         loop {
             let range = range.clone();
             match self.call(move |backend| backend.log(false)?.read(range, max_bytes)).await {

@@ -20,19 +20,19 @@ use super::sparse_index::SparseIndex;
 use crate::disk::{Disk, Mode};
 use crate::error::Result;
 use crate::store::is_consistent;
-use crate::{LogState, StorageError};
+use crate::{FORMAT_VERSION, LogState, StorageError};
 
 pub(super) struct Scan {
     pub(super) manifest: Manifest,
     pub(super) state: Option<LogState>,
     pub(super) index: SparseIndex,
-    pub(super) open_segments: OpenSegments,
+    pub(super) open_segments: OpenSegments<Segment>,
     /// The last segment, and where its whole records end.
     pub(super) tail: Option<(Segment, u64)>,
 }
 
 pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) -> Result<Scan> {
-    let manifest = Manifest::open(disk, dir, mode)?;
+    let manifest = Manifest::open(disk, dir, FORMAT_VERSION, mode)?;
     let extent = manifest.extent;
     let mut state = None;
     let mut index = SparseIndex::default();
@@ -59,7 +59,7 @@ pub(super) fn scan(disk: &dyn Disk, dir: &Path, names: &[String], mode: Mode) ->
             return Err(segment.corrupt(offset, "was synced, and is damaged or missing"));
         }
         if let Some((previous, _)) = tail.replace((segment, offset)) {
-            open_segments.keep(previous);
+            open_segments.keep(previous.header.number, previous);
         }
     }
 

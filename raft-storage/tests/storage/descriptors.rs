@@ -20,19 +20,22 @@ const EMFILE: i32 = 24;
 /// A disk on which, of the next 32 calls that need a descriptor, those fail that have their bit set
 /// in `refusals`. The highest bit stands for all later calls too.
 #[derive(Debug)]
-struct Scarce {
+pub(crate) struct Scarce {
     disk: Arc<dyn Disk>,
-    refusals: AtomicU32,
+    pub(crate) refusals: AtomicU32,
     /// The sync of the next file to be opened fails, with the code for a lack of descriptors.
     odd_sync: AtomicBool,
 }
 
-const ALWAYS: u32 = u32::MAX;
+pub(crate) const ALWAYS: u32 = u32::MAX;
 
 impl Scarce {
+    pub(crate) fn new(disk: &MemoryDisk) -> Arc<Scarce> {
+        Arc::new(Scarce { disk: disk.process(), refusals: 0.into(), odd_sync: false.into() })
+    }
+
     fn wal(disk: &MemoryDisk, segment_bytes: u64) -> (Wal, Arc<Scarce>) {
-        let scarce =
-            Arc::new(Scarce { disk: disk.process(), refusals: 0.into(), odd_sync: false.into() });
+        let scarce = Scarce::new(disk);
         (Wal::new("data").segment_bytes(segment_bytes).on_disk(scarce.clone()), scarce)
     }
 

@@ -5,6 +5,7 @@ mod damage;
 mod descriptors;
 mod directory;
 mod healing;
+mod host;
 mod model;
 mod parsers;
 mod snapshots;

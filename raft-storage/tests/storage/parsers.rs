@@ -17,3 +17,8 @@ fn recovery_gives_the_same_log_or_an_error() {
 fn a_snapshot_gives_the_same_bytes_or_an_error() {
     inputs().for_each(|input| raft_storage::fuzz::snapshot(&input));
 }
+
+#[test]
+fn a_hosts_recovery_gives_each_group_the_same_log_or_an_error() {
+    inputs().for_each(|input| raft_storage::fuzz::host_log(&input));
+}

@@ -1,0 +1,294 @@
+//! Where each group's *live* parts are: those that no later part has replaced.
+//!
+//! It changes only by [`Catalog::apply`], in the order of the log. The writer and recovery both
+//! call that, so a restart finds what was there before.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use raft_proto::{GroupId, Index};
+
+use super::record::{Effect, ROW_BYTES, Record, Row};
+use crate::LogState;
+
+/// Where a part is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Place {
+    pub(super) segment: u64,
+    pub(super) offset: u64,
+    pub(super) length: u32,
+    pub(super) sum: u32,
+    pub(super) is_damaged: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Catalog {
+    groups: BTreeMap<GroupId, Group>,
+    usage: Usage,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Group {
+    /// The latest state that could be read. It is out of date if the group is damaged.
+    state: Option<LogState>,
+    /// With the `base` and `last` of its row.
+    state_part: Option<(Index, Index, Place)>,
+    /// By the first live index, with the last. A part may also hold entries on either side.
+    entries: BTreeMap<Index, (Index, Place)>,
+    snapshot: Option<Place>,
+    totals: Totals,
+}
+
+#[derive(Debug, Default)]
+struct Totals {
+    entry_bytes: u64,
+    damaged_parts: usize,
+}
+
+/// All of these count a part by [`Place::size`], apart from `file_bytes`.
+#[derive(Debug, Default)]
+struct Usage {
+    segments: BTreeMap<u64, SegmentUsage>,
+    file_bytes: u64,
+    written_bytes: u64,
+    live_bytes: u64,
+}
+
+#[derive(Debug, Default)]
+struct SegmentUsage {
+    file_bytes: u64,
+    written_bytes: u64,
+    /// How many live parts each group has here.
+    live_parts: BTreeMap<GroupId, u32>,
+}
+
+/// Keeps the counts as one group's parts come and go.
+struct Counter<'a> {
+    group: GroupId,
+    usage: &'a mut Usage,
+    totals: &'a mut Totals,
+}
+
+impl Place {
+    /// The room that the part takes, with its rows.
+    pub(super) fn size(&self) -> u64 {
+        u64::from(self.length) + ROW_BYTES
+    }
+}
+
+impl Counter<'_> {
+    fn add(&mut self, place: Place) {
+        let segment = self.usage.segments.entry(place.segment).or_default();
+        *segment.live_parts.entry(self.group).or_default() += 1;
+        self.usage.live_bytes += place.size();
+        self.totals.damaged_parts += usize::from(place.is_damaged);
+    }
+
+    fn remove(&mut self, place: Place) {
+        let segment = self.usage.segments.get_mut(&place.segment).expect("it has a live part");
+        if let Entry::Occupied(mut count) = segment.live_parts.entry(self.group) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        self.usage.live_bytes -= place.size();
+        self.totals.damaged_parts -= usize::from(place.is_damaged);
+    }
+
+    fn replace(&mut self, old: Option<Place>, new: Option<Place>) {
+        new.into_iter().for_each(|place| self.add(place));
+        old.into_iter().for_each(|place| self.remove(place));
+    }
+
+    fn add_entries(&mut self, place: Place) {
+        self.add(place);
+        self.totals.entry_bytes += place.size();
+    }
+
+    /// Drops the entries from `first` through `last`.
+    fn cut(&mut self, entries: &mut BTreeMap<Index, (Index, Place)>, first: Index, last: Index) {
+        while let Some((&from, &(through, place))) = entries.range(..=last).next_back()
+            && through >= first
+        {
+            entries.remove(&from);
+            if through > last {
+                self.add_entries(place);
+                entries.insert(last + 1, (through, place));
+            }
+            if from < first {
+                self.add_entries(place);
+                entries.insert(from, (first - 1, place));
+            }
+            self.remove(place);
+            self.totals.entry_bytes -= place.size();
+        }
+    }
+}
+
+impl Group {
+    pub(super) fn state(&self) -> Option<LogState> {
+        self.state
+    }
+
+    pub(super) fn snapshot(&self) -> Option<Place> {
+        self.snapshot
+    }
+
+    /// The part that holds entry `index`, and the last index for which it counts.
+    pub(super) fn entry(&self, index: Index) -> Option<(Index, Place)> {
+        let (_, (last, place)) = self.entries.range(..=index).next_back()?;
+        (index <= *last).then_some((*last, *place))
+    }
+
+    pub(super) fn place_of(&self, effect: Effect) -> Option<Place> {
+        match effect {
+            Effect::State { .. } => self.state_part.map(|(.., place)| place),
+            Effect::Entries { first, .. } => self.entry(first).map(|(_, place)| place),
+            Effect::Snapshot => self.snapshot,
+            Effect::Removal => None,
+        }
+    }
+
+    /// The live parts, each with the effect that a copy of it must have.
+    pub(super) fn parts(&self) -> impl Iterator<Item = (Effect, Place)> {
+        let state =
+            self.state_part.map(|(base, last, place)| (Effect::State { base, last }, place));
+        let snapshot = self.snapshot.map(|place| (Effect::Snapshot, place));
+        let entries = self.entries.iter();
+        let entries =
+            entries.map(|(&first, &(last, place))| (Effect::Entries { first, last }, place));
+        state.into_iter().chain(snapshot).chain(entries)
+    }
+
+    /// A live part that is known to be damaged.
+    pub(super) fn damage(&self) -> Option<(Effect, Place)> {
+        let any = self.totals.damaged_parts > 0;
+        any.then(|| self.parts().find(|(_, place)| place.is_damaged)).flatten()
+    }
+
+    /// Whether it has a state, and a part for just the entries that the state names.
+    fn is_complete(&self) -> bool {
+        let Some((base, last, _)) = self.state_part else { return false };
+        let follow = |before: Index, (first, (last, _)): (&Index, &(Index, Place))| {
+            (*first == before + 1).then_some(*last)
+        };
+        self.entries.iter().try_fold(base, follow) == Some(last)
+    }
+
+    fn apply(&mut self, row: Row, place: Place, usage: &mut Usage) {
+        let mut counter = Counter { group: row.group, usage, totals: &mut self.totals };
+        match row.effect {
+            Effect::State { base, last } => {
+                let old = self.state_part.replace((base, last, place));
+                counter.replace(old.map(|(.., place)| place), Some(place));
+                counter.cut(&mut self.entries, Index(0), base);
+                counter.cut(&mut self.entries, last + 1, Index(u64::MAX));
+            }
+            Effect::Entries { first, last } => {
+                counter.cut(&mut self.entries, first, last);
+                counter.add_entries(place);
+                self.entries.insert(first, (last, place));
+            }
+            Effect::Snapshot => {
+                let new = Some(place).filter(|place| place.length > 0);
+                counter.replace(std::mem::replace(&mut self.snapshot, new), new);
+            }
+            Effect::Removal => {
+                counter.replace(self.state_part.take().map(|(.., place)| place), None);
+                counter.replace(self.snapshot.take(), None);
+                counter.cut(&mut self.entries, Index(0), Index(u64::MAX));
+            }
+        }
+    }
+}
+
+impl Catalog {
+    pub(super) fn apply(&mut self, record: &Record) {
+        let (segment, mut offset, mut written) = (record.segment, record.parts_at, 0);
+        for &(row, state) in &record.parts {
+            let Row { length, sum, is_damaged, .. } = row;
+            let place = Place { segment, offset, length, sum, is_damaged };
+            let group = self.groups.entry(row.group).or_default();
+            group.state = state.or(group.state);
+            group.apply(row, place, &mut self.usage);
+            if row.effect == Effect::Removal {
+                self.groups.remove(&row.group);
+            }
+            (offset, written) = (offset + u64::from(length), written + place.size());
+        }
+        let usage = self.usage.segments.entry(segment).or_default();
+        self.usage.file_bytes += record.end - std::mem::replace(&mut usage.file_bytes, record.end);
+        usage.written_bytes += written;
+        self.usage.written_bytes += written;
+    }
+
+    /// Takes note that the part with entry `index` fails its checksum, if it is still at `place`.
+    pub(super) fn mark_damaged(&mut self, group: GroupId, index: Index, place: Place) {
+        let Some(Group { entries, totals, .. }) = self.groups.get_mut(&group) else { return };
+        if let Some((_, (_, live))) = entries.range_mut(..=index).next_back()
+            && *live == place
+            && !live.is_damaged
+        {
+            live.is_damaged = true;
+            totals.damaged_parts += 1;
+        }
+    }
+
+    pub(super) fn group(&self, group: GroupId) -> Option<&Group> {
+        self.groups.get(&group)
+    }
+
+    pub(super) fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+        self.groups.iter().map(|(id, group)| (*id, group))
+    }
+
+    pub(super) fn entry_bytes(&self) -> Vec<(GroupId, u64)> {
+        self.groups().map(|(id, group)| (id, group.totals.entry_bytes)).collect()
+    }
+
+    /// A group that lacks a part.
+    pub(super) fn incomplete(&self) -> Option<GroupId> {
+        self.groups().find(|(_, group)| !group.is_complete()).map(|(id, _)| id)
+    }
+
+    pub(super) fn file_bytes(&self) -> u64 {
+        self.usage.file_bytes
+    }
+
+    pub(super) fn live_bytes(&self) -> u64 {
+        self.usage.live_bytes
+    }
+
+    /// The size of the parts that have been replaced. Cleaning every segment once leaves none.
+    pub(super) fn dead_bytes(&self) -> u64 {
+        self.usage.written_bytes - self.usage.live_bytes
+    }
+
+    pub(super) fn largest_segment_bytes(&self) -> u64 {
+        self.usage.segments.values().map(|usage| usage.file_bytes).max().unwrap_or(0)
+    }
+
+    /// The first segment that has a live part.
+    pub(super) fn oldest_needed(&self) -> Option<u64> {
+        let mut segments = self.usage.segments.iter();
+        segments.find(|(_, usage)| !usage.live_parts.is_empty()).map(|(number, _)| *number)
+    }
+
+    pub(super) fn parts_in(&self, segment: u64) -> impl Iterator<Item = (GroupId, Effect, Place)> {
+        let counts = self.usage.segments.get(&segment).into_iter().flat_map(|it| &it.live_parts);
+        counts.flat_map(move |(&group, &count)| {
+            let here = self.groups[&group].parts().filter(move |(_, it)| it.segment == segment);
+            here.take(count as usize).map(move |(effect, place)| (group, effect, place))
+        })
+    }
+
+    pub(super) fn forget_segments_before(&mut self, number: u64) {
+        let kept = self.usage.segments.split_off(&number);
+        for usage in std::mem::replace(&mut self.usage.segments, kept).into_values() {
+            assert!(usage.live_parts.is_empty(), "a segment with live parts is being dropped");
+            self.usage.file_bytes -= usage.file_bytes;
+            self.usage.written_bytes -= usage.written_bytes;
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Reads live parts, on any thread, while the writer appends and cleans.
+//!
+//! No lock is held during a read. That is safe because a part's bytes never change, and a segment's
+//! number is never used again. At worst cleaning has moved the part and deleted its segment. The
+//! read then fails, and is tried again at the part's new place.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use raft_proto::{Entry, GroupId, Index, codec};
+
+use super::catalog::{Catalog, Group, Place};
+use super::files::segment_path;
+use super::record::Effect;
+use crate::disk::{File, Mode, lock};
+use crate::error::{Context, Result, file_lost, undecodable};
+use crate::wal::open_segments::OpenSegments;
+use crate::wal::settings::Settings;
+use crate::{LogState, StorageError};
+
+/// All groups share one reading thread, so a call reads no more than this.
+const MAX_READ_BYTES: usize = 1 << 20;
+const MAX_READ_PARTS: usize = 256;
+
+#[derive(Debug)]
+pub(super) struct Parts {
+    pub(super) settings: Settings,
+    catalog: Mutex<Catalog>,
+    files: Mutex<Files>,
+    is_closed: AtomicBool,
+}
+
+#[derive(Debug, Default)]
+struct Files {
+    open: OpenSegments<Arc<dyn File>>,
+    /// Earlier segments are not opened: a descriptor would keep their room from being freed.
+    first: u64,
+}
+
+impl Parts {
+    pub(super) fn new(settings: Settings, catalog: Catalog) -> Parts {
+        let (files, is_closed) = Default::default();
+        Parts { settings, catalog: Mutex::new(catalog), files, is_closed }
+    }
+
+    pub(super) fn catalog(&self) -> MutexGuard<'_, Catalog> {
+        lock(&self.catalog)
+    }
+
+    pub(super) fn keep_open(&self, segment: u64, file: Arc<dyn File>) {
+        lock(&self.files).open.keep(segment, file);
+    }
+
+    pub(super) fn forget_segments_before(&self, number: u64) {
+        self.catalog().forget_segments_before(number);
+        self.close_before(number);
+    }
+
+    /// From now on the directory may be someone else's.
+    pub(super) fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::Acquire)
+    }
+
+    pub(super) fn close_before(&self, number: u64) {
+        let mut files = lock(&self.files);
+        files.first = number;
+        files.open.close_before(number);
+    }
+
+    /// A group's state, unless any of its live parts is known to be damaged.
+    pub(super) fn state(&self, group: GroupId) -> Result<Option<LogState>> {
+        let catalog = self.catalog();
+        let Some(found) = catalog.group(group) else { return Ok(None) };
+        match found.damage() {
+            Some((effect, place)) => Err(self.damaged(group, effect, place)),
+            None => Ok(found.state()),
+        }
+    }
+
+    fn damaged(&self, group: GroupId, effect: Effect, place: Place) -> StorageError {
+        let what = match effect {
+            Effect::Entries { first, .. } => format!("entry {first}"),
+            Effect::Snapshot => "the snapshot".into(),
+            Effect::State { .. } | Effect::Removal => "the state".into(),
+        };
+        let whose = match group {
+            GroupId::DIRECTORY => "the directory of groups".into(),
+            _ => format!("group {group}"),
+        };
+        let detail =
+            format!("the part at byte {} is damaged, and held {what} of {whose}", place.offset);
+        StorageError::corrupt(segment_path(&self.settings.dir, place.segment), detail)
+    }
+
+    fn read_at(&self, segment: u64, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let path = || segment_path(&self.settings.dir, segment);
+        let lost = |how| Err(file_lost(&path(), how));
+        let open = || match self.settings.disk.open(&path(), Mode::Read) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                Err(file_lost(&path(), "deleted or moved"))
+            }
+            file => file.doing("open", &path()),
+        };
+        let file = match &mut *lock(&self.files) {
+            _ if self.is_closed() => return Err(super::closed()),
+            files if segment < files.first => return lost("dropped"),
+            files => files.open.get(segment, open)?.clone(),
+        };
+        match file.read_at(offset, buffer) {
+            Ok(()) => Ok(()),
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => lost("cut short"),
+            failed => failed.doing("read", &path()),
+        }
+    }
+
+    /// A part's bytes, and whether they are damaged.
+    pub(super) fn read(&self, place: Place) -> Result<(Vec<u8>, bool)> {
+        let mut bytes = vec![0; place.length as usize];
+        self.read_at(place.segment, place.offset, &mut bytes)?;
+        let is_damaged = place.is_damaged || crc32fast::hash(&bytes) != place.sum;
+        Ok((bytes, is_damaged))
+    }
+
+    /// Runs `read` on what `find` gives, and again if that has changed by the time that it fails.
+    pub(super) fn follow<P: Copy + PartialEq, T>(
+        &self,
+        group: GroupId,
+        find: impl Fn(&Group) -> Option<P>,
+        mut read: impl FnMut(P) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let find = || self.catalog().group(group).and_then(&find);
+        while let Some(found) = find() {
+            match read(found) {
+                Err(_) if find() != Some(found) => {}
+                outcome => return outcome.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Fills `buffer` from the group's snapshot. A snapshot has checksums of its own.
+    pub(super) fn read_snapshot(
+        &self,
+        group: GroupId,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        let read = |place: Place| self.read_at(place.segment, place.offset + offset, buffer);
+        let found = self.follow(group, Group::snapshot, read)?;
+        found.ok_or_else(|| StorageError::other("the snapshot is no longer in the log"))
+    }
+
+    pub(super) fn read_entries(
+        &self,
+        group: GroupId,
+        range: Range<Index>,
+        max_bytes: usize,
+    ) -> Result<Vec<Entry>> {
+        let (mut found, mut bytes, mut next) = (Vec::new(), 0, range.start);
+        for _ in 0..MAX_READ_PARTS {
+            if next >= range.end {
+                break;
+            }
+            for entry in self.read_run(group, next)? {
+                bytes += entry.size();
+                if next == range.end || (bytes > max_bytes.min(MAX_READ_BYTES) && !found.is_empty())
+                {
+                    return Ok(found);
+                }
+                found.push(entry);
+                next = next + 1;
+            }
+        }
+        Ok(found)
+    }
+
+    /// The live entries of one part, from `first` on.
+    fn read_run(&self, group: GroupId, first: Index) -> Result<Vec<Entry>> {
+        let read = |(last, place)| Ok((last, place, self.read(place)?));
+        let found = self.follow(group, |group| group.entry(first), read)?;
+        let missing = || StorageError::other(format!("entry {first} is not in the log"));
+        let (last, place, (bytes, is_damaged)) = found.ok_or_else(missing)?;
+        if is_damaged {
+            self.catalog().mark_damaged(group, first, place);
+            return Err(self.damaged(group, Effect::Entries { first, last }, place));
+        }
+        let path = || segment_path(&self.settings.dir, place.segment);
+        let mut entries: Vec<Entry> = codec::decode(&bytes).map_err(|e| undecodable(&path(), e))?;
+        entries.retain(|entry| (first..=last).contains(&entry.id.index));
+        if !entries.iter().map(|entry| entry.id.index.0).eq(first.0..=last.0) {
+            return Err(undecodable(&path(), "a part holds other entries than its row says"));
+        }
+        Ok(entries)
+    }
+}
