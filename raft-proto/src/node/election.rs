@@ -59,8 +59,8 @@ impl RawNode {
         self.set_clock(now);
         self.report_unreachable(peer);
         let led = matches!(self.state, State::Follower { leader: Some(l) } if l.id == peer);
-        let ahead = self.membership.voters().range(..self.me.id).filter(|id| **id != peer).count();
-        if led && self.timer.on_leader_down(self.now, ahead as u32) {
+        let ahead = self.voters_ahead(Some(peer));
+        if led && self.timer.on_leader_down(self.now, ahead) {
             self.state = State::Follower { leader: None };
             if ahead == 0 {
                 self.on_election_timeout();
@@ -211,7 +211,8 @@ impl RawNode {
 
     /// Two pre-candidates that back each other would both stand, and split the vote.
     fn yield_to_rival(&mut self, rival: Replica, rivals_last: LogId) {
-        let rival_first = rivals_last > self.log.last() || rival.id < self.me.id;
+        let rival_first =
+            rivals_last > self.log.last() || self.turn_of(rival.id) < self.turn_of(self.me.id);
         if rival_first && matches!(self.state, State::Candidate { ballot: Ballot::PreVote, .. }) {
             self.step_down();
         }

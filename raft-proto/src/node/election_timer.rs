@@ -73,6 +73,11 @@ impl ElectionTimer {
         self.restart(now);
     }
 
+    /// So many other nodes are to have their chance before this one.
+    pub(super) fn on_others_first(&mut self, ahead: u32) {
+        self.deadline += self.config.election_timeout / 2 * ahead;
+    }
+
     pub(super) fn on_leader_heard(&mut self, now: Duration) {
         self.sticky_until = now + self.config.election_timeout;
         self.on_leader_elected();

@@ -44,6 +44,8 @@ pub(super) struct Leader {
     pub(super) transfer: Option<Transfer>,
     /// A `TimeoutNow` has been sent. It can arrive at any time, and its election ignores promises.
     pub(super) lease_revoked: bool,
+    /// Promises through this heartbeat round do not count, since the clock has stood still since.
+    pub(super) slept_after_round: u64,
     /// It hears no quorum, and sends nothing that would keep a follower from voting.
     pub(super) quorum_lost: bool,
 }
@@ -156,11 +158,12 @@ impl RawNode {
         if round > leader.round || sent > self.now {
             return Err(StepError::Malformed("no such heartbeat was sent"));
         }
+        let is_timed = round > leader.slept_after_round;
         let Some(peer) = leader.heard(from, self.now) else { return Ok(()) };
         peer.stalled = stalled;
         peer.round = peer.round.max(round);
         // The follower counts from when it received the heartbeat, which is later.
-        if !promise.is_zero() {
+        if is_timed && !promise.is_zero() {
             let promise = promise.min(self.config.election_timeout);
             let trusted = promise.mul_f64(1.0 - self.config.clock_drift);
             peer.lease_until = peer.lease_until.max(sent + trusted);

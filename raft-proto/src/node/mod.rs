@@ -19,6 +19,7 @@
 //! | `read` | Linearizable reads |
 //! | `reconfigure` | Founding and membership changes |
 //! | `snapshot` | Compacting the log, and installing a snapshot |
+//! | `sleep` | Stopping the clock of an idle node, and the order of candidates |
 //! | `output` | The work handed to the driver, and its answers |
 //! | `inspect` | Read-only views |
 //!
@@ -40,6 +41,7 @@ mod quorum;
 mod read;
 mod reconfigure;
 mod replicate;
+mod sleep;
 mod snapshot;
 mod transfer;
 
@@ -81,6 +83,8 @@ pub struct RawNode {
     membership: Arc<Membership>,
     state: State,
     timer: ElectionTimer,
+    /// The nodes that stand for election first, in order.
+    succession: Vec<NodeId>,
 
     forwards: Forwards,
     reads: Reads,
@@ -132,6 +136,7 @@ impl RawNode {
             now,
             origin: rng.u64(..),
             timer: ElectionTimer::new(config.clone(), rng, now),
+            succession: Vec::new(),
             term: hard_state.term,
             vote: hard_state.vote,
             state: State::Follower { leader: None },

@@ -1,0 +1,59 @@
+//! What a driver needs in order to run many groups: letting one sleep, and spreading their leaders.
+//!
+//! A driver puts a node to *sleep* by stopping its clock. It makes no call meanwhile, and afterwards
+//! passes times that leave the sleep out. No timeout has then run on, so a leader still leads and
+//! its followers still stand by it.
+//!
+//! None of this is a stable interface.
+//!
+//! # Why it is safe
+//!
+//! Only leases rest on a clock. A follower whose clock stops keeps its promise for longer than it
+//! has to. But a leader would trust a promise for too long. So when it wakes, it forgets those that
+//! it holds, and ignores any that answers a heartbeat from before its sleep.
+
+use std::time::Duration;
+
+use super::{RawNode, State};
+use crate::NodeId;
+
+#[doc(hidden)]
+impl RawNode {
+    /// The node's clock has stood still since the last call. Call this before any other.
+    pub fn wake(&mut self) {
+        if let State::Leader(leader) = &mut self.state {
+            leader.slept_after_round = leader.round;
+            leader.peers.values_mut().for_each(|peer| peer.lease_until = Duration::ZERO);
+        }
+    }
+
+    /// Frees the entries that are kept in memory for slow followers.
+    pub fn drop_cache(&mut self) {
+        self.log.evict(self.log.commit(), 0);
+    }
+
+    /// Says in which order nodes stand for election when several could. Those that are not listed
+    /// come last, by id. It orders candidates, and never decides a vote.
+    pub fn set_succession(&mut self, order: &[NodeId]) {
+        order.clone_into(&mut self.succession);
+    }
+
+    /// For a node that has just started: lets the voters that come before it stand first.
+    pub fn wait_for_turn(&mut self) {
+        self.timer.on_others_first(self.voters_ahead(None));
+    }
+}
+
+impl RawNode {
+    /// The lower, the sooner that `id` stands for election.
+    pub(super) fn turn_of(&self, id: NodeId) -> (usize, NodeId) {
+        (self.succession.iter().position(|it| *it == id).unwrap_or(usize::MAX), id)
+    }
+
+    /// How many voters stand for election before this node, other than one that is `down`.
+    pub(super) fn voters_ahead(&self, down: Option<NodeId>) -> u32 {
+        let is_ahead = |id: &&NodeId| self.turn_of(**id) < self.turn_of(self.me.id);
+        self.membership.voters().iter().filter(|id| Some(**id) != down).filter(is_ahead).count()
+            as u32
+    }
+}
