@@ -1,4 +1,4 @@
-//! What a membership records for the application: versions, and members' metadata.
+//! What a membership records beyond its members: versions, metadata, and a group's last move.
 //!
 //! The core keeps these as attributes, which are bytes under a key. A version of 0 and empty
 //! metadata are not recorded, so a cluster that uses neither has no attributes.
@@ -11,6 +11,7 @@ pub(crate) const MAX_METADATA_BYTES: usize = 256;
 
 const APP_VERSION: u16 = 1;
 const METADATA: u16 = 2;
+const LAST_MOVE: u16 = 3;
 
 /// Whether anything has ever been recorded. That takes every member to be past the first release.
 pub(crate) fn has_records(membership: &Membership) -> bool {
@@ -34,4 +35,14 @@ pub(crate) fn metadata(membership: &Membership, id: NodeId) -> Option<&Bytes> {
 
 pub(crate) fn set_metadata(id: NodeId, metadata: Bytes) -> Change {
     Change::SetAttribute(Some(id), METADATA, metadata)
+}
+
+/// The number of the latest move of a host's group for which a step has been taken.
+pub(crate) fn last_move(membership: &Membership) -> u64 {
+    let bytes = membership.attribute(None, LAST_MOVE).and_then(|bytes| bytes.first_chunk());
+    bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes))
+}
+
+pub(crate) fn set_last_move(number: u64) -> Change {
+    Change::SetAttribute(None, LAST_MOVE, Bytes::copy_from_slice(&number.to_le_bytes()))
 }

@@ -13,6 +13,7 @@ use tracing::Instrument;
 
 use crate::attributes::MAX_METADATA_BYTES;
 use crate::encoding::stack::Deep;
+use crate::hosted::Hosting;
 use crate::membership::ImportSource;
 use crate::peers::AddressList;
 use crate::start::{Plan, start};
@@ -166,23 +167,34 @@ impl<S: StateMachine> Builder<S> {
     /// Outside a tokio runtime.
     pub async fn spawn(mut self, machine: S) -> Result<Node<S>, StartError> {
         self.config.validate()?;
-        let fail = |reason: &str| Err(StartError::Settings(reason.into()));
         let (Some(store), true) = (self.stores.pop(), self.stores.is_empty()) else {
-            return fail("a node needs exactly one `data_dir` or `log_store`");
+            let reason = "a node needs exactly one `data_dir` or `log_store`";
+            return Err(StartError::Settings(reason.into()));
         };
+        let import = self.import.take();
+        let (plan, network) = self.into_plan(S::APP_VERSION)?;
+        let span = tracing::error_span!("raft", node = %plan.id);
+        start(plan, store, network, import, machine).instrument(span).await
+    }
+
+    /// Checks all but the store and the config, for a state machine of version `own`.
+    pub(crate) fn into_plan(
+        mut self,
+        own: u32,
+    ) -> Result<(Plan, Option<Box<dyn Network>>), StartError> {
+        let fail = |reason: &str| Err(StartError::Settings(reason.into()));
         let (network, true) = (self.networks.pop(), self.networks.is_empty()) else {
             return fail("a node takes at most one `listen` or `network`");
         };
-        let Builder { id, founders, moved, metadata, import, config, simulation, .. } = self;
+        let Builder { id, founders, moved, metadata, config, simulation, .. } = self;
         if metadata.len() > MAX_METADATA_BYTES {
             let size = metadata.len();
             return fail(&format!(
                 "the metadata has {size} bytes; the most is {MAX_METADATA_BYTES}"
             ));
         }
-        let app_version = config.app_version.unwrap_or(S::APP_VERSION);
-        if app_version > S::APP_VERSION {
-            let own = S::APP_VERSION;
+        let app_version = config.app_version.unwrap_or(own);
+        if app_version > own {
             return fail(&format!("app_version is {app_version}, and the state machine has {own}"));
         }
         let moved = check_list("moved members", id, moved, network.as_deref())?;
@@ -196,9 +208,11 @@ impl<S: StateMachine> Builder<S> {
         let founders =
             founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
         let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
-        let plan = Plan { id, founders, moved, metadata, app_version, config, simulation };
-        let span = tracing::error_span!("raft", node = %id);
-        start(plan, store, network, import, machine).instrument(span).await
+        let hosting = Hosting::Lone;
+        Ok((
+            Plan { id, founders, moved, metadata, app_version, config, hosting, simulation },
+            network,
+        ))
     }
 }
 

@@ -1,5 +1,6 @@
 //! The node's clock.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,14 @@ use tokio::time::Instant;
 
 use crate::Simulation;
 
-pub(crate) enum Clock {
+/// It stands still while its node sleeps.
+pub(crate) struct Clock {
+    source: Source,
+    /// For how long it has stood still, in all.
+    behind: Duration,
+}
+
+enum Source {
     Monotonic(Instant),
     /// A lease must go on ageing while the machine sleeps, which the monotonic clock does not.
     WithSleep(Instant, Duration),
@@ -16,26 +24,41 @@ pub(crate) enum Clock {
 
 impl Clock {
     pub(crate) fn new(leases: bool, simulation: Option<Arc<dyn Simulation>>) -> Clock {
-        match simulation {
-            Some(simulation) => Clock::Simulated(simulation),
-            None if leases => Clock::WithSleep(Instant::now(), time_asleep()),
-            None => Clock::Monotonic(Instant::now()),
-        }
+        let source = match simulation {
+            Some(simulation) => Source::Simulated(simulation),
+            None if leases => Source::WithSleep(Instant::now(), time_asleep()),
+            None => Source::Monotonic(Instant::now()),
+        };
+        Clock { source, behind: Duration::ZERO }
     }
 
     pub(crate) fn now(&self) -> Duration {
-        match self {
-            Clock::Monotonic(start) => start.elapsed(),
-            Clock::WithSleep(start, before) => {
+        let read = match &self.source {
+            Source::Monotonic(start) => start.elapsed(),
+            Source::WithSleep(start, before) => {
                 time_asleep().saturating_sub(*before) + start.elapsed()
             }
-            Clock::Simulated(simulation) => simulation.now(),
-        }
+            Source::Simulated(simulation) => simulation.now(),
+        };
+        read.saturating_sub(self.behind)
+    }
+
+    /// Puts the clock back to `then`, unless that is still to come. Returns by how much.
+    pub(crate) fn put_back(&mut self, then: Duration) -> Duration {
+        let skipped = self.now().saturating_sub(then);
+        self.behind += skipped;
+        skipped
+    }
+
+    /// A source of randomness, which a simulation makes repeatable.
+    pub(crate) fn rng(&self) -> fastrand::Rng {
+        let seed = self.simulation().map(Simulation::seed);
+        fastrand::Rng::with_seed(seed.unwrap_or_else(|| RandomState::new().hash_one(0)))
     }
 
     pub(crate) fn simulation(&self) -> Option<&dyn Simulation> {
-        match self {
-            Clock::Simulated(simulation) => Some(&**simulation),
+        match &self.source {
+            Source::Simulated(simulation) => Some(&**simulation),
             _ => None,
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use raft_net::NetError;
-use raft_proto::{Index, NodeId, Term};
+use raft_proto::{GroupId, Index, NodeId, Term};
 use raft_storage::StorageError;
 
 /// Any error of a state machine.
@@ -103,6 +103,16 @@ pub enum Cause {
     /// The command was for one term of this node's [leadership](crate::Leadership), which is over.
     #[error("this node no longer leads term {0}")]
     TermEnded(Term),
+    /// This [`Host`](crate::Host) has no replica of the group.
+    #[error("this host does not serve the group; ask one of the hosts {hosts:?}")]
+    #[non_exhaustive]
+    NotHere {
+        /// The hosts that do, the likeliest to answer first.
+        hosts: Vec<NodeId>,
+    },
+    /// The group has not been created, or has been deleted.
+    #[error("there is no group {0}")]
+    NoSuchGroup(GroupId),
 }
 
 /// Why a node stopped.

@@ -40,6 +40,7 @@
 //! | run a task on the leader | [`Node::while_leading`] |
 //! | let commands gain fields | [`Encoding`], [`StateMachine::APP_VERSION`] |
 //! | let nodes come and go by themselves | [`Config::join`], [`Node::leave`] |
+//! | run many groups in a process | [`Host`] |
 //! | keep the log elsewhere | [`storage::LogStore`] |
 //! | use TLS or another transport | [`net`] |
 //! | react to a change of leader | [`Node::watch`], [`Node::events`] |
@@ -69,6 +70,8 @@ mod encoding;
 mod error;
 mod events;
 mod health;
+mod host;
+mod hosted;
 mod machine;
 mod membership;
 mod metrics;
@@ -96,7 +99,9 @@ pub use raft_net as net;
 pub use raft_net::Tls;
 pub use raft_net::{LocalNetwork, TcpNetwork, parse_peers};
 pub use raft_proto as proto;
-pub use raft_proto::{Address, ClusterId, Index, NodeId, PeerState, PeerStatus, Role, Term};
+pub use raft_proto::{
+    Address, ClusterId, GroupId, Index, NodeId, PeerState, PeerStatus, Role, Term,
+};
 pub use raft_storage as storage;
 pub use raft_storage::MemoryStore;
 
@@ -106,6 +111,9 @@ pub use self::config::Config;
 pub use self::encoding::Encoding;
 pub use self::error::{BoxError, Cause, Error, StartError, StopReason};
 pub use self::events::{Digests, Event, Events};
+pub use self::host::{
+    Host, HostBuilder, HostConfig, HostStatus, HostSummary, Location, ReplicaCounts,
+};
 #[doc(hidden)]
 pub use self::machine::Rig;
 pub use self::machine::{

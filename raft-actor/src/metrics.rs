@@ -1,6 +1,7 @@
 //! The node's metrics. `docs/operations.md` lists them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::{Counter, Gauge, Histogram, describe_counter, describe_gauge, describe_histogram};
@@ -39,8 +40,9 @@ impl Labels {
 }
 
 /// The ones that are recorded as things happen.
+#[derive(Clone)]
 pub(crate) struct Metrics {
-    labels: Labels,
+    labels: Arc<Labels>,
     pub(crate) commit_seconds: Histogram,
     sync_seconds: Histogram,
     slow_syncs: Counter,
@@ -52,6 +54,7 @@ pub(crate) struct Metrics {
     pub(crate) snapshots_installed: Counter,
     pub(crate) snapshot_bytes_sent: Counter,
     pub(crate) peers_refused: Counter,
+    commands: Counter,
 }
 
 impl Metrics {
@@ -83,7 +86,8 @@ impl Metrics {
                 "raft_peers_refused_total",
                 "Refusals between this node and a peer: wrong cluster, version or certificate.",
             ),
-            labels,
+            commands: counter("raft_commands_total", "Commands applied."),
+            labels: Arc::new(labels),
         }
     }
 
@@ -92,6 +96,19 @@ impl Metrics {
     pub(crate) fn record_sync(&self, time: Duration) {
         self.sync_seconds.record(time);
         self.slow_syncs.increment(u64::from(time > SLOW_SYNC));
+    }
+
+    /// For all replicas of a host together. The series of elections and leaders stay the directory's,
+    /// so that one host's failure does not look like thousands.
+    pub(crate) fn for_groups(id: NodeId) -> Metrics {
+        let metrics = Metrics::new(id);
+        let help = "Elections that this host's replicas stood in.";
+        let elections = metrics.labels.counter("raft_host_elections_total", help);
+        Metrics { elections, leader_changes: Counter::noop(), ..metrics }
+    }
+
+    pub(crate) fn gauge(&self, name: &'static str, help: &'static str) -> Gauge {
+        self.labels.gauge(name, help)
     }
 
     pub(crate) fn divergences(&self, peer: NodeId) -> Counter {
@@ -139,12 +156,17 @@ const ROLES: [Role; 5] =
 
 /// The ones that mirror the status.
 pub(crate) struct Gauges {
+    /// The part of `raft_commands_total` that is this run's. The series outlives a restart in one
+    /// process, and all replicas of a host share it.
+    commands_counted: u64,
+    /// A replica on a host has none, or there would be series for each of thousands of groups.
+    own: Option<Box<NodeGauges>>,
+}
+
+struct NodeGauges {
     readings: [Gauge; READINGS.len()],
     roles: [Gauge; ROLES.len()],
-    commands: Counter,
-    /// The part of `commands` that is this run's. The series outlives a restart in one process.
-    commands_counted: u64,
-    pub(crate) inbox_bytes: Gauge,
+    inbox_bytes: Gauge,
     /// The lag and the liveness of each follower.
     peers: BTreeMap<NodeId, [Gauge; 2]>,
 }
@@ -153,25 +175,38 @@ impl Gauges {
     pub(crate) fn new(metrics: &Metrics) -> Gauges {
         let labels = &metrics.labels;
         let role = |role| labels.and("role", role).gauge("raft_role", "1 for the present role.");
-        Gauges {
+        let own = NodeGauges {
             readings: READINGS.map(|(name, help, _)| labels.gauge(name, help)),
             roles: ROLES.map(role),
-            commands: labels.counter("raft_commands_total", "Commands applied."),
-            commands_counted: 0,
             inbox_bytes: labels.gauge("raft_peer_queue_bytes", "Size of the unread packets."),
             peers: BTreeMap::new(),
-        }
+        };
+        Gauges { commands_counted: 0, own: Some(Box::new(own)) }
+    }
+
+    pub(crate) fn hosted() -> Gauges {
+        Gauges { commands_counted: 0, own: None }
     }
 
     pub(crate) fn show(&mut self, status: &Status, metrics: &Metrics) {
+        metrics.commands.increment(status.commands.saturating_sub(self.commands_counted));
+        self.commands_counted = status.commands;
+        self.own.iter_mut().for_each(|own| own.show(status, metrics));
+    }
+
+    pub(crate) fn show_inbox(&self, bytes: usize) {
+        self.own.iter().for_each(|own| own.inbox_bytes.set(bytes as f64));
+    }
+}
+
+impl NodeGauges {
+    fn show(&mut self, status: &Status, metrics: &Metrics) {
         for (gauge, (.., reading)) in self.readings.iter().zip(READINGS) {
             gauge.set(reading(status));
         }
         for (gauge, role) in self.roles.iter().zip(ROLES) {
             gauge.set(f64::from(status.role == role));
         }
-        self.commands.increment(status.commands.saturating_sub(self.commands_counted));
-        self.commands_counted = status.commands;
         // A gauge cannot be withdrawn, so those of former followers are zeroed.
         for (_, gauges) in self.peers.extract_if(.., |id, _| !status.peers.contains_key(id)) {
             gauges.iter().for_each(|gauge| gauge.set(0.0));

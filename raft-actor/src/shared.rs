@@ -8,6 +8,7 @@ use raft_proto::{Index, NodeId};
 use raft_storage::Snapshots;
 use tokio::sync::{SetOnce, broadcast, watch};
 
+use crate::hosted::Hosting;
 use crate::machine::CurrentCommand;
 use crate::metrics::Metrics;
 use crate::requests::ReadMailbox;
@@ -20,6 +21,7 @@ const MAX_EVENTS: usize = 256;
 
 pub(crate) struct Shared {
     pub(crate) config: Config,
+    pub(crate) hosting: Hosting,
     /// Drawn at random for this run of the node.
     pub(crate) run: u64,
     /// The application version that this node declares.
@@ -35,7 +37,8 @@ pub(crate) struct Shared {
     pub(crate) wakeup: Wakeup,
     pub(crate) reads: Arc<ReadMailbox>,
     pub(crate) status: watch::Sender<Status>,
-    pub(crate) events: broadcast::Sender<Event>,
+    /// Made for the first listener, since its buffer is most of an idle node's memory.
+    pub(crate) events: OnceLock<broadcast::Sender<Event>>,
     pub(crate) commit: AtomicU64,
     pub(crate) commands: AtomicU64,
     pub(crate) applied: AtomicU64,
@@ -59,9 +62,12 @@ impl Shared {
         config: Config,
         mut rng: fastrand::Rng,
         snapshots: Snapshots,
+        hosting: Hosting,
     ) -> Shared {
+        let metrics = hosting.seat().map(|seat| seat.commons().metrics.clone());
         Shared {
             config,
+            hosting,
             run: rng.u64(..),
             app_version: 0,
             cluster_version: Signal::default(),
@@ -69,11 +75,11 @@ impl Shared {
             time: TimeInUse::default(),
             rng: Mutex::new(rng),
             snapshots,
-            metrics: Metrics::new(id),
+            metrics: metrics.unwrap_or_else(|| Metrics::new(id)),
             wakeup: Wakeup::default(),
             reads: Arc::default(),
             status: watch::Sender::new(Status::blank(id)),
-            events: broadcast::Sender::new(MAX_EVENTS),
+            events: OnceLock::new(),
             commit: AtomicU64::new(0),
             commands: AtomicU64::new(0),
             applied: AtomicU64::new(0),
@@ -85,6 +91,14 @@ impl Shared {
             stop: OnceLock::new(),
             ended: SetOnce::new(),
         }
+    }
+
+    pub(crate) fn listen(&self) -> broadcast::Receiver<Event> {
+        self.events.get_or_init(|| broadcast::Sender::new(MAX_EVENTS)).subscribe()
+    }
+
+    pub(crate) fn emit(&self, event: Event) {
+        let _ = self.events.get().map(|events| events.send(event));
     }
 
     pub(crate) fn random(&self) -> u64 {

@@ -3,7 +3,8 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use raft_proto::{RawNode, Ready};
+use raft_proto::{GroupId, RawNode, Ready};
+use raft_storage::LogStore;
 
 /// How `raft-actor-testkit` makes a node deterministic and watches it. Not a stable interface.
 #[doc(hidden)]
@@ -16,4 +17,10 @@ pub trait Simulation: Send + Sync + 'static {
     fn poll_running(&self, cx: &mut Context<'_>) -> Poll<()>;
     /// Sees each batch before the actor acts on it.
     fn observe(&self, core: &RawNode, ready: &Ready);
+    /// On a host, may wrap the store of each replica.
+    fn watch_store(&self, _group: GroupId, store: Box<dyn LogStore>) -> Box<dyn LogStore> {
+        store
+    }
+    /// On a host, called just before a replica's data is deleted, and again once that `is_done`.
+    fn on_removal(&self, _group: GroupId, _is_done: bool) {}
 }

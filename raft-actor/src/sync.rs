@@ -51,6 +51,11 @@ impl Signal {
         }
     }
 
+    /// Adds one. Only one task may change a signal this way.
+    pub(crate) fn raise(&self) {
+        self.set(self.get() + 1);
+    }
+
     pub(crate) async fn wait_for(&self, condition: impl Fn(u64) -> bool) -> u64 {
         loop {
             let (changed, value) = (self.changed.notified(), self.get());

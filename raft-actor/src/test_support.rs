@@ -14,6 +14,7 @@ use raft_proto::{
 use raft_storage::{Identity, LogState, SnapshotFile, SnapshotHeader, Snapshots};
 use tokio::sync::oneshot;
 
+use crate::hosted::Hosting;
 use crate::peers::{Addresses, Peers, Sender};
 use crate::requests::Responder;
 use crate::shared::Shared;
@@ -155,7 +156,7 @@ pub(crate) fn snapshot(index: u64, bytes: usize) -> SnapshotFile {
 
 pub(crate) fn shared() -> Arc<Shared> {
     let rng = fastrand::Rng::with_seed(0);
-    Arc::new(Shared::new(NodeId(1), Config::default(), rng, Snapshots::in_memory()))
+    Arc::new(Shared::new(NodeId(1), Config::default(), rng, Snapshots::in_memory(), Hosting::Lone))
 }
 
 /// The caller's end of a request.

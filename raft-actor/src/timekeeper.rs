@@ -32,6 +32,8 @@ use crate::view::View;
 /// The time is written to the log after this many election timeouts at most. That bounds what is
 /// lost when a node comes to lead that has restarted since.
 const CHECKPOINT_TIMEOUTS: u32 = 10;
+/// The same for a leader that sleeps while a timer is set. With none set, it sleeps on.
+const SLEEPING_CHECKPOINT_TIMEOUTS: u32 = 300;
 
 /// What the applier tells the timekeeper.
 #[derive(Default)]
@@ -63,6 +65,8 @@ pub(crate) struct Timekeeper {
     stamping: bool,
     /// A moment after the last bundle entered the log, or none until the clock is next read.
     since: Option<Duration>,
+    /// For how long the node's clock has stood still since then.
+    slept: Duration,
     /// On a leader, when to append an empty bundle.
     due_at: Option<Duration>,
 }
@@ -74,18 +78,36 @@ impl Timekeeper {
 
     /// The bundle as a leader appends it at `now`, which must be read after the bundle was closed.
     pub(crate) fn stamp(&self, now: Duration, bundle: &Bytes) -> Bytes {
-        bundle::stamped(bundle, now.saturating_sub(self.since.unwrap_or(now)))
+        bundle::stamped(bundle, self.elapsed(now))
+    }
+
+    fn elapsed(&self, now: Duration) -> Duration {
+        self.since.map_or(Duration::ZERO, |since| now.saturating_sub(since) + self.slept)
+    }
+
+    /// The node's clock has stood still for so long. The cluster's time goes on through that.
+    pub(crate) fn on_slept(&mut self, slept: Duration) {
+        if self.since.is_some() {
+            self.slept += slept;
+        }
+    }
+
+    /// How soon a leader that falls asleep now must wake, if a timer is set.
+    pub(crate) fn alarm(&self, view: &View, time: &TimeInUse) -> Option<Duration> {
+        let is_set = time.wanted.load(Acquire) && time.until_next.load(Acquire) != u64::MAX;
+        let wait = time.until_next().min(view.timing.election * SLEEPING_CHECKPOINT_TIMEOUTS);
+        (is_set && view.is_leader()).then(|| wait.saturating_sub(self.elapsed(view.now)))
     }
 
     /// Bundles have entered the log. They were closed before `now`, and any stamp ends by then.
     pub(crate) fn on_appended(&mut self, now: Duration) {
-        (self.since, self.due_at) = (Some(now), None);
+        (self.since, self.slept, self.due_at) = (Some(now), Duration::ZERO, None);
     }
 
     /// The same, or a snapshot has replaced the log, where no such time is at hand. The count begins
     /// again at the next tick.
     pub(crate) fn on_appended_untimed(&mut self) {
-        (self.since, self.due_at) = (None, None);
+        (self.since, self.slept, self.due_at) = (None, Duration::ZERO, None);
     }
 
     /// Returns whether the leader should append an empty bundle.
@@ -98,7 +120,7 @@ impl Timekeeper {
         // Until the whole log is applied, it is not known which timer is next.
         let knows = self.stamping && view.is_leader() && view.applied >= view.core.last.index;
         let wait = time.until_next().min(view.timing.election * CHECKPOINT_TIMEOUTS);
-        self.due_at = knows.then(|| since + wait);
+        self.due_at = knows.then(|| (since + wait).saturating_sub(self.slept));
         self.due_at.is_some_and(|at| view.now >= at)
     }
 

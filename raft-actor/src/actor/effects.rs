@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering;
 use std::task::Context;
 
-use raft_net::Body;
+use raft_net::{Body, LinkEvent};
 use raft_proto::{
-    Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId, Ready,
-    Refusal, Replica, Role, SoftState, Term,
+    Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId,
+    PeerState, Ready, Refusal, Replica, Role, SoftState, Term,
 };
 use raft_storage::{LogState, SnapshotFile};
 
@@ -17,7 +17,11 @@ use crate::apply::Report;
 use crate::control::{Control, Digest, Note, Reach, Verdict};
 use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
-use crate::membership::{GoalAction, ImportAction, Joining, ReconcileAction, Reconciler};
+use crate::hosted::{Hosting, Members, Tenancy, routine};
+use crate::membership::{
+    GoalAction, ImportAction, Joining, ReconcileAction, Reconciler, RelocateAction, Relocation,
+    host_address,
+};
 use crate::requests::Responder;
 use crate::snapshots::{ReceiveAction, SendAction, SnapshotPlan};
 use crate::status::{Subject, why_no_leader};
@@ -209,6 +213,11 @@ impl Actor {
         if self.joining.greeting_due(&view) {
             greeted.extend(self.peers.addresses.others(view.membership(), self.me.id));
             greeted.extend(self.founding.greeters());
+            let placed = self.tenancy.iter().map(|tenancy| tenancy.placement());
+            let hosts = placed.flat_map(|it| it.hosts.iter().chain(&it.leaving).copied());
+            let strangers =
+                hosts.filter(|id| *id != self.me.id && view.membership().member(*id).is_none());
+            greeted.extend(strangers.map(|id| (id, host_address(id))));
             greeted.extend(self.applicant.contact(&view).filter(|it| !greeted.contains(it)));
         }
         greeted.into_iter().for_each(|(id, address)| self.out().greet(id, &address));
@@ -240,7 +249,7 @@ impl Actor {
     }
 
     pub(super) fn join(&mut self, cluster: ClusterId) {
-        tracing::info!(%cluster, "joined the cluster");
+        routine!(self.shared.hosting, info, %cluster, "joined the cluster");
         self.writer.set_cluster(cluster);
         self.packets.set_cluster(cluster);
     }
@@ -310,12 +319,22 @@ impl Actor {
         }
         let (view, peers) = (&self.view(), &self.peers);
         self.reconciler.tick(view);
-        let healing = self.healing.tick(view, peers, &self.reconciler.planner(view, peers));
+        let planner = self.reconciler.planner(view, peers);
+        let healing = self.healing.tick(view, peers, &planner);
         let declared = || self.declarations.plan(view, peers);
-        if let Some(changes) = self.moves.plan(view, peers).or(healing).or_else(declared)
-            && self.propose_change(&changes).is_ok()
-        {
-            tracing::info!(?changes, "mending the membership");
+        let mending = self.moves.plan(view, peers).or(healing).or_else(declared);
+        let planner = planner.with_network(self.network.as_deref()).readmitting();
+        let relocate = |it: &Tenancy| self.relocation.tick(view, &planner, it.placement());
+        match (mending, self.tenancy.as_deref().and_then(relocate)) {
+            (Some(changes), _) | (_, Some(RelocateAction::Propose(changes))) => {
+                if self.propose_change(&changes).is_ok() {
+                    routine!(self.shared.hosting, info, ?changes, "mending the membership");
+                }
+            }
+            (_, Some(RelocateAction::Greet(hosts))) => {
+                hosts.into_iter().for_each(|(id, address)| self.out().greet(id, &address))
+            }
+            (None, None) => {}
         }
     }
 
@@ -368,8 +387,13 @@ impl Actor {
         founders.extend(self.founding.founders().clone());
         self.peers.addresses.set_lists(founders, self.moves.overrides());
         let others = self.peers.addresses.others(self.core.membership(), self.me.id);
-        let addresses = Vec::from_iter(others.into_values());
+        let addresses = Vec::from_iter(others.values().cloned());
         self.network.iter_mut().for_each(|network| network.set_peers(&addresses));
+        if let Hosting::Directory(commons) = &self.shared.hosting {
+            let (me, cluster, membership) =
+                (self.me, self.writer.cluster(), self.core.membership().clone());
+            commons.roster.set_members(Members { me, cluster, membership, addresses: others });
+        }
     }
 
     pub(super) fn tell_members(&mut self, note: Note, concerns: impl Fn(NodeId) -> bool) {
@@ -391,7 +415,9 @@ impl Actor {
         let handed = self.applier.handed();
         let meta = self.compaction.is_due(self.now, handed).then(|| self.core.snapshot_meta());
         // The core may have handed out more than the applier has been given; the rest is next.
-        if let Some(meta) = meta.filter(|meta| meta.last.index == handed) {
+        if let Some(meta) = meta.filter(|meta| meta.last.index == handed)
+            && self.tenancy.as_mut().is_none_or(|tenancy| tenancy.may_snapshot())
+        {
             self.compaction.on_begun();
             self.applier.capture(self.cluster(), meta);
         }
@@ -410,7 +436,8 @@ impl Actor {
         };
         self.publisher.clear_warning(Subject::Snapshots);
         let index = file.id().last.index;
-        let base = self.compaction.choose_cut(&self.view(), self.snapshot_sender.indexes());
+        let base =
+            self.compaction.choose_cut(&self.view(), self.snapshot_sender.indexes()).min(index);
         if self.core.compact(file.header().meta.clone(), base).is_err() {
             // A newer snapshot came from the leader meanwhile.
             return self.compaction.put_off(self.now);
@@ -431,6 +458,9 @@ impl Actor {
     }
 
     fn send_snapshot(&mut self, to: Replica, term: Term) {
+        if self.tenancy.as_mut().is_some_and(|tenancy| !tenancy.may_transfer()) {
+            return;
+        }
         let file = self.compaction.current().expect("the core offers only a snapshot that it has");
         let actions = self.snapshot_sender.start(&self.view(), to, term, file);
         self.send_snapshot_parts(actions);
@@ -502,6 +532,94 @@ impl Actor {
     }
 }
 
+/// A replica on a host.
+impl Actor {
+    /// The host that should lead stands first, and in a new group, at once.
+    pub(super) fn take_seat(&mut self) {
+        let Some(placement) = self.tenancy.as_ref().map(|it| it.placement()) else { return };
+        self.core.set_succession(&placement.hosts);
+        self.core.wait_for_turn();
+        let is_new = self.core.soft_state().term == Membership::FOUNDING.term;
+        if is_new && placement.hosts.first() == Some(&self.me.id) {
+            // With leases it is refused, and waits for its timer.
+            let _ = self.core.campaign();
+        }
+        self.shared.wakeup.notify();
+    }
+
+    pub(super) fn take_orders(&mut self) -> Flow {
+        let Some(tenancy) = &mut self.tenancy else { return Ok(()) };
+        tenancy.on_caller(self.now);
+        let shrink_log = tenancy.take_orders(self.now)?;
+        self.core.set_succession(&tenancy.placement().hosts);
+        if shrink_log
+            && self.compaction.shrink(self.applier.handed())
+            && self.proposals.oldest_uncommitted().is_none()
+        {
+            self.proposals.push_empty(self.now, None);
+        }
+        Ok(())
+    }
+
+    /// Gives back the permits that are no longer needed, and starts the transfers that lacked one.
+    pub(super) fn use_budgets(&mut self, view: &View) {
+        let Some(tenancy) = &mut self.tenancy else { return };
+        tenancy.release(self.compaction.is_building(), self.snapshot_sender.is_sending());
+        let waiting = view.core.peers.iter().filter(|(_, peer)| peer.state == PeerState::Snapshot);
+        for to in waiting.filter_map(|(id, _)| view.membership().replica(*id)) {
+            if !self.snapshot_sender.is_sending_to(to.id) {
+                self.send_snapshot(to, view.term());
+            }
+        }
+    }
+
+    /// Returns whether the replica has fallen asleep. Nothing may then touch the core until it wakes.
+    pub(super) fn try_sleep(&mut self) -> bool {
+        let view = self.view();
+        let work = self.work(&view);
+        let Some(tenancy) = &mut self.tenancy else { return false };
+        let Some(farewell) = tenancy.try_sleep(&view, &self.peers, work) else { return false };
+        tenancy.release(false, false);
+        farewell.notes.into_iter().for_each(|(to, note)| self.out().send(to, note));
+        let timer = self.timekeeper.alarm(&view, &self.shared.time);
+        self.ticks.stop(farewell.alarm.into_iter().chain(timer).min());
+        self.core.drop_cache();
+        self.incoming = Vec::new();
+        self.publish_status();
+        true
+    }
+
+    /// Returns whether anything has woken the replica.
+    pub(super) fn try_wake(
+        &mut self,
+        cx: &mut Context<'_>,
+        notified: bool,
+    ) -> Result<bool, StopReason> {
+        self.incoming.retain(Tenancy::disturbs);
+        let alarm = self.ticks.poll(cx, self.now);
+        let is_disturbed = notified || alarm || !self.incoming.is_empty();
+        let Some(tenancy) = self.tenancy.as_mut().filter(|_| is_disturbed) else {
+            return Ok(false);
+        };
+        let lost_leader = tenancy.wake();
+        if alarm {
+            tenancy.on_alarm(self.now);
+        }
+        // The followers of a leader that is gone need not wait out its silence a second time.
+        let silence = lost_leader.map(|_| self.shared.config.raft.election_timeout);
+        let slept = self.clock.put_back(self.now + silence.unwrap_or_default());
+        self.core.wake();
+        self.timekeeper.on_slept(slept);
+        self.ticks.resume();
+        self.now = self.clock.now();
+        self.take_orders()?;
+        if let Some(leader) = lost_leader {
+            self.on_link_event(leader, LinkEvent::Down);
+        }
+        Ok(true)
+    }
+}
+
 /// Digests, health checks and the status.
 impl Actor {
     pub(super) fn compare_digests(&mut self, caller: Option<Responder<Digests>>) {
@@ -566,6 +684,14 @@ impl Actor {
         let waiting = self.waiting_for(&view);
         let (versions, inbox) =
             (self.declarations.versions(&view, &self.peers), self.packets.queued_bytes());
+        if let Some(tenancy) = &mut self.tenancy {
+            let serves = waiting.is_none() && self.proposals.has_caught_up(view.applied);
+            let arrived = Relocation::arrived(&view, tenancy.placement());
+            let held = pending + inbox + view.core.cached_bytes + view.core.unapplied_bytes;
+            if !tenancy.report(&view, serves, arrived, held) {
+                self.core.drop_cache();
+            }
+        }
         self.publisher.publish(view, &self.peers, waiting, versions, pending, inbox);
     }
 

@@ -46,11 +46,12 @@ use crate::control::Profile;
 use crate::digests::Comparisons;
 use crate::error::Flow;
 use crate::health::{Checks, Reports};
+use crate::hosted::{Tenancy, Work};
 use crate::membership::{
     Applicant, Declarations, Founding, Goals, Healing, Import, ImportSource, Joining, Moves,
-    Reconciler,
+    Reconciler, Relocation,
 };
-use crate::peers::{AddressList, Addresses, Peers};
+use crate::peers::{AddressList, Addresses, Peers, Versions};
 use crate::requests::{Leading, MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
@@ -129,6 +130,7 @@ pub(crate) struct Actor {
     reconciler: Reconciler,
     healing: Healing,
     moves: Moves,
+    relocation: Relocation,
     compaction: Compaction,
     snapshot_sender: SnapshotSender,
     snapshot_receiver: SnapshotReceiver,
@@ -138,6 +140,8 @@ pub(crate) struct Actor {
     reports: Reports,
     delays: Delays,
     shutdown: Option<Shutdown>,
+    /// Present on a host, unless this is its replica of the directory.
+    tenancy: Option<Box<Tenancy>>,
 }
 
 impl Actor {
@@ -151,6 +155,9 @@ impl Actor {
         let founders = Some(parts.founders).filter(|list| list.contains_key(&me.id));
         let founding = Founding::new(me, founders.unwrap_or_default(), had_data, config, now);
         let profile = Profile { app_version, metadata: parts.metadata, imports };
+        let tenancy = shared.hosting.seat().map(|seat| Box::new(Tenancy::new(seat.clone(), now)));
+        let (addresses, versions) =
+            (Addresses::new(address, dialable), Versions::new(tenancy.is_some()));
         let mut actor = Actor {
             me,
             now,
@@ -168,20 +175,21 @@ impl Actor {
             network,
             applier: parts.applier,
             publisher: Publisher::new(shared.clone()),
-            peers: Peers { addresses: Addresses::new(address, dialable), ..Peers::default() },
+            peers: Peers { addresses, versions, ..Peers::default() },
             proposals: Proposals::new(parts.proposals, shared.run, config.raft.forward_proposals),
             reads: Reads::new(shared.reads.clone(), config.request_timeout),
             leading: Leading::new(shared.leading.clone()),
             timekeeper: Timekeeper::default(),
             founding: founding.importing(imports),
             import: Import::new(parts.import),
-            joining: Joining::new(config),
+            joining: if tenancy.is_some() { Joining::hosted(config) } else { Joining::new(config) },
             applicant,
             declarations: Declarations::new(profile),
             goals: Goals::default(),
             reconciler: Reconciler::default(),
             healing: Healing::default(),
             moves: Moves::new(parts.moved, Timing::of(config), now),
+            relocation: Relocation::default(),
             compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
             snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
             snapshot_receiver: SnapshotReceiver::default(),
@@ -191,6 +199,7 @@ impl Actor {
             reports: Reports::default(),
             delays: Delays::default(),
             shutdown: None,
+            tenancy,
             core,
             clock,
             shared,
@@ -199,11 +208,12 @@ impl Actor {
         actor.founding.on_membership(actor.core.membership());
         actor.update_addresses();
         actor.measure_lag();
+        actor.take_seat();
         actor.publish_status();
         actor
     }
 
-    pub(crate) async fn run(mut self) {
+    pub(crate) async fn run(mut self: Box<Actor>) {
         let ended = AssertUnwindSafe(poll_fn(|cx| self.poll(cx))).catch_unwind().await;
         self.finish(ended.unwrap_or_else(|panic| StopReason::panic(&*panic))).await;
     }
@@ -232,6 +242,9 @@ impl Actor {
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
         let notified = self.shared.wakeup.take();
         let had_packets = self.packets.poll_drain(cx, &mut self.incoming).is_ready();
+        if self.tenancy.as_ref().is_some_and(|it| it.is_asleep()) && !self.try_wake(cx, notified)? {
+            return Ok(had_packets);
+        }
         self.now = self.clock.now();
 
         // Messages and completions come before the tick, so that after a pause the core does not
@@ -240,6 +253,7 @@ impl Actor {
         self.poll_writer(cx)?;
         self.poll_workers(cx)?;
         if notified {
+            self.take_orders()?;
             self.take_applier_reports()?;
             self.take_requests();
         }
@@ -270,6 +284,9 @@ impl Actor {
         self.stop_if_shut_down()?;
 
         let overtaken = self.feed_applier(ticked, applied);
+        if self.tenancy.as_ref().is_some_and(|it| ticked || it.is_invited()) && self.try_sleep() {
+            return Ok(true);
+        }
         let retimed = self.ticks.is_idle() && self.ticks.pace(self.now, self.idle_until());
         Ok(had_packets
             || ticked
@@ -286,7 +303,10 @@ impl Actor {
             self.ticks.on_idle(self.now);
         }
         self.core.tick(self.now);
-        self.writer.tick(self.now);
+        // A host checks its log once, through its replica of the directory.
+        if self.tenancy.is_none() {
+            self.writer.tick(self.now);
+        }
 
         let view = self.view();
         self.delays.note_timeouts(&view, self.oldest_call());
@@ -308,6 +328,7 @@ impl Actor {
 
         self.serve_snapshot_callers();
         let view = self.view();
+        self.use_budgets(&view);
         let actions = self.snapshot_sender.tick(&view);
         self.send_snapshot_parts(actions);
         for comparison in self.comparisons.take_overdue(self.now) {
@@ -426,7 +447,7 @@ impl Actor {
             && self.reads.is_empty()
             && self.goals.len() + self.comparisons.len() + self.compaction.callers() == 0
             && !self.has_health_work()
-            && self.snapshot_sender.indexes().next().is_none()
+            && !self.snapshot_sender.is_sending()
             && self.shutdown.is_none()
     }
 
@@ -437,6 +458,23 @@ impl Actor {
             false => self.joining.next_greeting(),
         };
         self.core.idle_until().filter(|_| self.is_idle()).map(|until| until.min(due_at))
+    }
+
+    /// What keeps a replica from sleeping.
+    fn work(&self, view: &View) -> Work {
+        let is_moving = |it: &Tenancy| Relocation::is_under_way(view, it.placement());
+        let is_busy = !self.is_idle()
+            || !self.shared.reads.is_empty()
+            || !self.workers.is_idle()
+            || self.proposals.oldest_uncommitted().is_some()
+            || self.compaction.is_building()
+            || self.compaction.is_due(self.now, self.applier.handed())
+            || self.tenancy.as_deref().is_some_and(is_moving);
+        match (is_busy, self.writer.is_idle()) {
+            (true, _) => Work::Other,
+            (false, false) => Work::Disk,
+            (false, true) => Work::None,
+        }
     }
 
     fn has_health_work(&self) -> bool {

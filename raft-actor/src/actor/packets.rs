@@ -39,6 +39,7 @@ impl Actor {
             self.refuse(from.id, reason);
             return Ok(());
         }
+        self.tenancy.iter_mut().for_each(|tenancy| tenancy.on_packet(self.now, &packet));
         self.peers.versions.on_announced(from, packet.speaks());
         if cluster.is_some() {
             self.founding.on_member_heard(epoch);
@@ -187,8 +188,8 @@ impl Actor {
                 Some(note) if same_cluster => self.on_note(view, sender, note),
                 _ => {}
             },
-            // An empty node has no cluster to compare.
-            Control::Removed if sender.cluster.is_some() => {
+            // An empty node has no cluster to compare. A host goes by its directory alone.
+            Control::Removed if sender.cluster.is_some() && self.tenancy.is_none() => {
                 return self.on_dismissed(view, sender, StopReason::Removed);
             }
             Control::Removed => {}
@@ -238,6 +239,9 @@ impl Actor {
                 }
             }
             Note::Report { check, report } => self.checks.on_report(sender, check, report),
+            Note::Sleep(bedtime) => {
+                self.tenancy.iter_mut().for_each(|it| it.on_sleep_note(from.id, bedtime))
+            }
             _ => {}
         }
     }
@@ -293,6 +297,7 @@ impl Actor {
     fn on_here(&mut self, view: &View, sender: &Sender, via: &Address, list: &BTreeSet<NodeId>) {
         let from = sender.replica;
         self.reconciler.on_here(self.now, from, via);
+        self.relocation.on_here(self.now, from, via);
         if sender.cluster.is_some() && !self.peers.versions.reads_notes(from) {
             self.applicant.on_first_release(view, from.id);
         }
@@ -318,7 +323,7 @@ impl Actor {
         self.publisher.emit(self.peers.liveness.on_answer(self.now, self.core.membership(), from));
     }
 
-    fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
+    pub(super) fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
         match event {
             LinkEvent::Down if self.shared.config.fast_failover => {
                 self.core.report_down(self.now, peer)

@@ -8,6 +8,7 @@ use futures::FutureExt;
 use tokio::time::timeout;
 
 use super::{Actor, Flow};
+use crate::hosted::routine;
 use crate::shutdown::Shutdown;
 use crate::status::Subject;
 use crate::{Cause, Error, StopReason};
@@ -58,7 +59,9 @@ impl Actor {
             self.publisher.warn(self.now, Subject::Command, text);
         }
         match &reason {
-            StopReason::Shutdown | StopReason::Removed => tracing::info!("stopping: {reason}"),
+            StopReason::Shutdown | StopReason::Removed => {
+                routine!(self.shared.hosting, info, "stopping: {reason}")
+            }
             _ => tracing::error!("stopping: {reason}"),
         }
         self.publisher.publish_end(self.now, None);

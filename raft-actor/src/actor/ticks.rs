@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use tokio::time::{Interval, MissedTickBehavior};
 
+const NEVER: Duration = Duration::from_secs(365 * 86_400);
+
 pub(super) struct Ticks {
     timer: Interval,
     idle: Option<Idle>,
@@ -48,6 +50,16 @@ impl Ticks {
 
     pub(super) fn is_idle(&self) -> bool {
         self.idle.is_some()
+    }
+
+    /// The node falls asleep. It has no tick until `alarm` has passed, or with none, ever.
+    pub(super) fn stop(&mut self, alarm: Option<Duration>) {
+        self.idle = None;
+        self.timer.reset_after(alarm.unwrap_or(NEVER));
+    }
+
+    pub(super) fn resume(&mut self) {
+        self.timer.reset();
     }
 
     /// Puts the next tick off until `needed_at`, or with none, brings it back. Returns whether the

@@ -36,6 +36,10 @@ impl Workers {
             .spawn(async move { runner.unblock(move || job(&snapshots)).await }.in_current_span());
     }
 
+    pub(super) fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
     /// The next job that has ended, if one has.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Result<Option<Done>, StopReason> {
         if self.jobs.is_empty() {

@@ -103,6 +103,10 @@ impl Writer {
         self.writing
     }
 
+    pub(super) fn is_idle(&self) -> bool {
+        self.call.is_none() && self.write.is_none() && self.fetches.is_empty()
+    }
+
     pub(super) fn tick(&mut self, now: Duration) {
         if now >= self.checks.due_at {
             self.check_soon();

@@ -121,6 +121,10 @@ impl<S: StateMachine> Applier<S> {
                         }
                     }
                     self.apply(cluster, entries).await?;
+                    if S::BLOCKING && self.shared.hosting.seat().is_some() && !jobs.is_empty() {
+                        // The thread is one of the host's, and other groups may be waiting for it.
+                        tokio::task::yield_now().await;
+                    }
                 }
                 Job::Restore(cluster, file) => self.restore(cluster, file).await?,
                 Job::Capture(cluster, meta) => self.report(self.capture(cluster, meta).await).await,

@@ -1,9 +1,10 @@
 //! Turns the state into a snapshot file, and back.
 
 use std::io::{self, Write};
+use std::sync::OnceLock;
 
 use raft_proto::ClusterId;
-use raft_storage::{SnapshotFile, SnapshotHeader};
+use raft_storage::{SnapshotFile, SnapshotHeader, Snapshots};
 
 use super::{Bookmark, Position, bookmark};
 use crate::encoding::stack;
@@ -24,9 +25,18 @@ impl Capture {
 
     /// Blocks until the file is durable.
     pub(crate) fn write(self, shared: &Shared) -> Result<SnapshotFile, BoxError> {
+        self.write_in(&shared.snapshots, &shared.stop)
+    }
+
+    /// It gives up once `stop` is set.
+    pub(crate) fn write_in(
+        self,
+        snapshots: &Snapshots,
+        stop: &OnceLock<StopReason>,
+    ) -> Result<SnapshotFile, BoxError> {
         let position =
             Position { cluster: self.header.cluster, index: self.header.meta.last.index };
-        let mut out = UntilStopped { inner: shared.snapshots.create(&self.header)?, shared };
+        let mut out = UntilStopped { inner: snapshots.create(&self.header)?, stop };
         bookmark::write(&self.bookmark.records(position), &mut out)?;
         self.state.write_to(&mut out)?;
         out.check()?;
@@ -37,12 +47,12 @@ impl Capture {
 /// Cuts a long write or restore short when the node stops, so that shutdown is prompt.
 struct UntilStopped<'a, T> {
     inner: T,
-    shared: &'a Shared,
+    stop: &'a OnceLock<StopReason>,
 }
 
 impl<T> UntilStopped<'_, T> {
     fn check(&self) -> io::Result<()> {
-        if self.shared.has_stopped() {
+        if self.stop.get().is_some() {
             return Err(io::Error::other("the node has stopped"));
         }
         Ok(())
@@ -74,7 +84,7 @@ pub(super) fn load<S: StateMachine>(
     file: &SnapshotFile,
     shared: &Shared,
 ) -> Result<Bookmark, BoxError> {
-    let reader = &mut io::BufReader::new(UntilStopped { inner: file.reader(), shared });
+    let reader = &mut io::BufReader::new(UntilStopped { inner: file.reader(), stop: &shared.stop });
     let (_, bookmark) = Bookmark::parse(&bookmark::read(reader)?)?;
     StopReason::check_version(shared.app_version, bookmark.app_version)?;
     // The file may come from the cluster that this one was restored from.

@@ -9,7 +9,9 @@ use raft_proto::{Address, Incarnation, Index, Membership, NodeId, Term, codec};
 use raft_storage::SnapshotId;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::note::{MemberRole, Note, Objection, Profile, Report};
+pub(crate) use self::note::{
+    Bedtime, MemberRole, Note, Objection, Profile, Pulse, Report, decode_named,
+};
 use crate::bundle::BundleId;
 
 /// The highest protocol version that this release speaks.

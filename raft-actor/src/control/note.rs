@@ -5,7 +5,8 @@
 //! another version. A note is sent only to a peer that has announced version 2.
 
 use bytes::Bytes;
-use raft_proto::{Address, Index, NodeId};
+use raft_proto::{Address, Index, NodeId, Term};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// No note nests further, and skipping an unknown field must not overflow the stack.
@@ -38,6 +39,31 @@ pub(crate) enum Note {
     Referred { leader: NodeId, address: Address },
     /// Answers `Join`: the leader does not add the recipient.
     JoinRefused { reason: String },
+    /// The sender, the leader of a host's group, has fallen asleep.
+    Sleep(Bedtime),
+}
+
+/// The moment at which a leader fell asleep.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Bedtime {
+    pub(crate) term: Term,
+    /// The end of its log, all of which is committed.
+    pub(crate) last: Index,
+    /// Its host's latest beat.
+    pub(crate) pulse: Pulse,
+}
+
+/// Names one of the beats that a host sends to the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pulse {
+    /// Drawn at random at each start of the host.
+    pub(crate) session: u64,
+    pub(crate) number: u64,
+}
+
+impl Pulse {
+    /// A larger step between the numbers of two beats that arrive is a break in contact.
+    pub(crate) const MAX_GAP: u64 = 6;
 }
 
 /// What a node declares about itself.
@@ -98,8 +124,13 @@ impl Note {
 
     /// `None` for a note that only a later release can read.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Note> {
-        let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
-        decoder.set_max_depth(MAX_DEPTH);
-        Note::deserialize(&mut decoder).ok()
+        decode_named(bytes)
     }
+}
+
+/// Decodes a message that carries the names of its fields.
+pub(crate) fn decode_named<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
+    decoder.set_max_depth(MAX_DEPTH);
+    T::deserialize(&mut decoder).ok()
 }

@@ -95,6 +95,11 @@ fn notes() -> Vec<Note> {
         Note::Join { epoch: Index(300) },
         Note::Referred { leader: NodeId(2), address: "h:1".into() },
         Note::JoinRefused { reason: "r".into() },
+        Note::Sleep(Bedtime {
+            term: Term(2),
+            last: Index(300),
+            pulse: Pulse { session: 11, number: 4 },
+        }),
     ]);
     notes
 }

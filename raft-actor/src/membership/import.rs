@@ -20,7 +20,7 @@ use crate::shared::Shared;
 use crate::{BoxError, Snapshot};
 
 /// It lies after [`Membership::FOUNDING`], since the other founders are to get no `Welcome`.
-const IMPORTED: LogId = LogId { term: Term(1), index: Index(2) };
+pub(crate) const IMPORTED: LogId = LogId { term: Term(1), index: Index(2) };
 
 /// Opens the state and captures it. It may block.
 pub(crate) type ImportSource = Box<dyn FnMut() -> Result<Snapshot, BoxError> + Send>;

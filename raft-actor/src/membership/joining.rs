@@ -30,12 +30,19 @@ pub(crate) struct Joining {
     campaign_at: Option<Duration>,
     /// With leases, or without PreVote, the core waits a whole timeout before its first election.
     core_waits: bool,
+    /// A founding may be waiting for this node.
+    may_found: bool,
 }
 
 impl Joining {
     pub(crate) fn new(config: &Config) -> Joining {
         let core_waits = config.raft.lease_reads || !config.raft.pre_vote;
-        Joining { greet_at: Duration::ZERO, campaign_at: None, core_waits }
+        Joining { greet_at: Duration::ZERO, campaign_at: None, core_waits, may_found: true }
+    }
+
+    /// For a replica on a host, which takes no part in a founding.
+    pub(crate) fn hosted(config: &Config) -> Joining {
+        Joining { may_found: false, ..Joining::new(config) }
     }
 
     pub(crate) fn on_leader_heard(&mut self, now: Duration, greeting_interval: Duration) {
@@ -50,9 +57,8 @@ impl Joining {
     pub(crate) fn greeting_due(&mut self, view: &View) -> bool {
         let due = !view.is_leader() && view.now >= self.greet_at;
         if due {
-            let timing = view.timing;
-            self.greet_at =
-                view.now + if view.is_blank() { timing.heartbeat / 2 } else { timing.greeting };
+            let (timing, hurries) = (view.timing, self.may_found && view.is_blank());
+            self.greet_at = view.now + if hurries { timing.heartbeat / 2 } else { timing.greeting };
         }
         due
     }

@@ -17,6 +17,7 @@
 //! | `planner` | On the leader: what is the next step towards a goal, and is it safe now? |
 //! | `healing` | How does a node that lost its data get its vote back? |
 //! | `moves` | How are members reached, and recorded, at new addresses? |
+//! | `relocation` | On the leader of a host's group: what is the next step towards its new hosts? |
 
 mod applicant;
 mod declarations;
@@ -29,6 +30,7 @@ mod joining;
 mod moves;
 mod planner;
 mod reconciler;
+mod relocation;
 #[cfg(test)]
 mod tests;
 
@@ -37,8 +39,9 @@ pub(crate) use self::declarations::Declarations;
 pub(crate) use self::founding::Founding;
 pub(crate) use self::goals::{GoalAction, Goals};
 pub(crate) use self::healing::Healing;
-pub(crate) use self::import::{Import, ImportAction, ImportSource};
+pub(crate) use self::import::{IMPORTED, Import, ImportAction, ImportSource};
 pub(crate) use self::intake::{IntakeAction, on_join};
 pub(crate) use self::joining::Joining;
 pub(crate) use self::moves::Moves;
 pub(crate) use self::reconciler::{ReconcileAction, Reconciler};
+pub(crate) use self::relocation::{RelocateAction, Relocation, host_address};

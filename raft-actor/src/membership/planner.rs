@@ -76,16 +76,25 @@ pub(crate) struct Planner<'a> {
     network: Option<&'a dyn Network>,
     /// A learner that holds the log through here has caught up.
     caught_up: Index,
+    /// An id that was removed may be added again.
+    readmits: bool,
 }
 
 impl<'a> Planner<'a> {
     pub(super) fn new(view: &'a View, peers: &'a Peers, recent_commit: Index) -> Planner<'a> {
-        Planner { view, peers, network: None, caught_up: recent_commit.max(view.epoch()) }
+        let caught_up = recent_commit.max(view.epoch());
+        Planner { view, peers, network: None, caught_up, readmits: false }
     }
 
     /// Only a goal that names an address needs this.
-    pub(super) fn with_network(self, network: Option<&'a dyn Network>) -> Planner<'a> {
+    pub(crate) fn with_network(self, network: Option<&'a dyn Network>) -> Planner<'a> {
         Planner { network, ..self }
+    }
+
+    /// A group may return to a host that it has left. The replica there either is a new incarnation,
+    /// or has all that it ever stored, like a learner that was cut off.
+    pub(crate) fn readmitting(self) -> Planner<'a> {
+        Planner { readmits: true, ..self }
     }
 
     fn answers(&self, id: NodeId, since: Duration) -> bool {
@@ -156,8 +165,12 @@ impl<'a> Planner<'a> {
     fn address(&self, id: NodeId, address: &Address, since: Duration, probes: &mut Probes) -> Next {
         let (view, membership) = (self.view, self.view.membership());
         let recorded = membership.member(id).map(|member| &member.address);
+        let is_retired = membership.retired().contains(&id);
         let change = |replica| match recorded {
             Some(_) => vec![Change::SetAddress(id, address.clone())],
+            None if is_retired => {
+                vec![Change::Readmit(id), Change::AddLearner(replica, address.clone())]
+            }
             None => vec![Change::AddLearner(replica, address.clone())],
         };
         let Some(network) = self.network else {
@@ -166,7 +179,7 @@ impl<'a> Planner<'a> {
         if let Err(error) = network.check_address(address) {
             return Next::Refuse(error.to_string());
         }
-        if membership.retired().contains(&id) {
+        if is_retired && !self.readmits {
             return Next::Refuse(format!(
                 "node {id} was removed, and its id cannot be used again unless it joins by itself; \
                  choose a new id, or start every node with `join` (`--join`)"

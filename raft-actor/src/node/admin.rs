@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use raft_proto::{Address, Confirm, Index, NodeId};
+use raft_proto::{Address, Index, NodeId};
 use raft_storage::StorageError;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::refuse;
 use crate::control::Goal;
 use crate::requests::{Request, Responder};
-use crate::{Cause, Digests, Error, Node, StateMachine, StopReason};
+use crate::{Cause, Consistency, Digests, Error, Node, StateMachine, StopReason};
 
 /// # Membership and leadership
 ///
@@ -22,6 +22,8 @@ use crate::{Cause, Digests, Error, Node, StateMachine, StopReason};
 /// A membership change has until [`operation_timeout`](crate::Config::operation_timeout), and a change
 /// of leader until [`request_timeout`](crate::Config::request_timeout). After that no further step
 /// is begun, and those taken remain.
+///
+/// A group on a [`Host`](crate::Host) refuses membership changes, since its hosts make those.
 impl<S: StateMachine> Node<S> {
     /// Adds a running, empty node as a learner, waits for it to catch up, and makes it a voter.
     /// For a node that is already a member, it takes whichever of these steps remain.
@@ -136,8 +138,12 @@ impl<S: StateMachine> Node<S> {
     }
 
     async fn change(&self, goal: Goal) -> Result<(), Error> {
+        if self.0.shared.hosting.seat().is_some() {
+            let reason = "the hosts choose the members of a group; use `Host::move_group`";
+            return refuse(Cause::Refused(reason.into())).await;
+        }
         // Otherwise a deposed leader could find the goal met in a membership that is long past.
-        self.catch_up(Confirm::Quorum).await?;
+        self.catch_up(Consistency::Linearizable).await?;
         self.ask(|caller| Request::Reach(goal, caller)).await
     }
 }
@@ -157,7 +163,7 @@ impl<S: StateMachine> Node<S> {
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Index, Error> {
         let (path, shared) = (path.as_ref().to_owned(), &self.0.shared);
         let deadline = Instant::now() + shared.config.operation_timeout;
-        self.catch_up(Confirm::Quorum).await?;
+        self.catch_up(Consistency::Linearizable).await?;
         let file = self.ask(Request::Snapshot).await?;
         let index = file.id().last.index;
         let too_late =

@@ -58,6 +58,15 @@ impl<S: StateMachine> Node<S> {
         Node(Arc::new(inner))
     }
 
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.0.shared
+    }
+
+    /// Like [`shutdown`](Self::shutdown), but does not wait.
+    pub(crate) fn begin_shutdown(&self) {
+        self.0.begin_shutdown();
+    }
+
     /// This node's id.
     pub fn id(&self) -> NodeId {
         self.0.id
@@ -77,6 +86,8 @@ impl<S: StateMachine> Node<S> {
         status.applied = shared.applied();
         status.commit = Index(shared.commit.load(Ordering::Acquire)).max(status.applied);
         status.last_index = status.last_index.max(status.commit);
+        // A replica that sleeps publishes nothing.
+        status.show_hosts(&shared.hosting);
         status
     }
 
@@ -88,7 +99,7 @@ impl<S: StateMachine> Node<S> {
 
     /// The events from now on.
     pub fn events(&self) -> Events {
-        Events::new(self.0.shared.events.subscribe(), self.0.shared.status.borrow().stopped.clone())
+        Events::new(self.0.shared.listen(), self.0.shared.status.borrow().stopped.clone())
     }
 
     /// Waits until this node knows of a leader, for [`request_timeout`](crate::Config) at most.

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::pin::Pin;
 
-use raft_proto::{Confirm, NodeId, Term};
+use raft_proto::{NodeId, Term};
 use tokio::time::{Instant, timeout_at};
 
 use super::refuse;
@@ -11,7 +11,7 @@ use crate::bundle::Item;
 use crate::encoding::stack::{self, Deep};
 use crate::requests::Ticket;
 use crate::sync::lock;
-use crate::{Cause, Encoding, Error, Node, SessionId, StateMachine};
+use crate::{Cause, Consistency, Encoding, Error, Node, SessionId, StateMachine};
 
 /// A larger buffer is not kept between calls.
 const MAX_SCRATCH_BYTES: usize = 128 << 10;
@@ -109,7 +109,7 @@ impl<S: StateMachine> Node<S> {
         let shared = &self.0.shared;
         let deadline = Instant::now() + shared.config.request_timeout;
         // This node's membership may be what lags.
-        self.catch_up(Confirm::Quorum).await?;
+        self.catch_up(Consistency::Linearizable).await?;
         let risen = || shared.cluster_version.wait_for(|version| version >= needed.into());
         let soon = deadline.min(Instant::now() + shared.config.greeting_interval());
         let _ = timeout_at(soon, risen()).await;

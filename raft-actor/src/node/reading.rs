@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use raft_proto::Confirm;
-use tokio::sync::{RwLockReadGuard, oneshot};
+use tokio::sync::{RwLockReadGuard, Semaphore, oneshot};
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -52,8 +53,12 @@ impl<S: StateMachine> Node<S> {
         consistency: Consistency,
         query: impl FnOnce(&S) -> R,
     ) -> Result<R, Error> {
-        let time_left = self.freshen(consistency).await?;
-        Ok(query(&self.hold_state(time_left).await?.machine))
+        let time_left = self.catch_up(consistency).await?;
+        let state = match self.0.state.try_read() {
+            Some(state) => state,
+            None => self.wait_for_state(time_left).await?,
+        };
+        Ok(query(&self.held(&state)?.machine))
     }
 
     /// Like [`read_with`](Self::read_with), for a `query` that blocks, as one to SQLite does. It runs
@@ -67,10 +72,12 @@ impl<S: StateMachine> Node<S> {
         consistency: Consistency,
         query: impl FnOnce(&S) -> R + Send + 'static,
     ) -> Result<R, Error> {
-        let deadline = Instant::now() + self.freshen(consistency).await?;
+        let deadline = Instant::now() + self.catch_up(consistency).await?;
         let (cell, permits) = (self.0.state.clone(), self.0.blocking_reads.clone());
+        let hosts = self.0.shared.hosting.seat().map(|it| it.commons().budgets.readers.clone());
         self.run_query(deadline, async move {
-            let permit = permits.acquire_owned().await;
+            let own = permits.acquire_owned().await;
+            let permit = (own, OptionFuture::from(hosts.map(Semaphore::acquire_owned)).await);
             // If the wait for a thread outlasts the deadline, the lock goes with this task.
             let lent = Arc::new(Mutex::new(Some(cell.read_owned().await)));
             let loan = Arc::downgrade(&lent);
@@ -94,7 +101,7 @@ impl<S: StateMachine> Node<S> {
         R: Send + 'static,
         Q: for<'a> FnOnce(&'a S) -> Pin<Box<dyn Future<Output = R> + Send + 'a>> + Send + 'static,
     {
-        let deadline = Instant::now() + self.freshen(consistency).await?;
+        let deadline = Instant::now() + self.catch_up(consistency).await?;
         let cell = self.0.state.clone();
         self.run_query(
             deadline,
@@ -125,7 +132,7 @@ impl<S: StateMachine> Node<S> {
     /// connection. Applying does not wait for such a read, so the store must isolate it from an
     /// `apply` or a `restore` that is under way. Dropping the future has no effect.
     pub async fn read_barrier(&self, consistency: Consistency) -> Result<(), Error> {
-        self.freshen(consistency).await?;
+        self.catch_up(consistency).await?;
         match self.0.shared.has_stopped() {
             true => refuse(self.0.shared.stopped_cause()).await,
             false => Ok(()),
@@ -146,8 +153,17 @@ impl<S: StateMachine> Node<S> {
         &self,
         projection: impl FnMut(&S) -> T + Send + 'static,
     ) -> Result<StateWatch<T>, Error> {
-        let time_left = self.freshen(Consistency::Linearizable).await?;
-        let state = self.hold_state(time_left).await?;
+        self.watch_from(Consistency::Linearizable, projection).await
+    }
+
+    /// `consistency` is that of the first value.
+    pub(crate) async fn watch_from<T: Clone + PartialEq + Send + 'static>(
+        &self,
+        consistency: Consistency,
+        projection: impl FnMut(&S) -> T + Send + 'static,
+    ) -> Result<StateWatch<T>, Error> {
+        let state = self.wait_for_state(self.catch_up(consistency).await?).await?;
+        let state = self.held(&state)?;
         state.watchers.add(&state.machine, projection).map_err(Error::NotApplied)
     }
 
@@ -194,46 +210,45 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Waits until the state is fresh enough, and returns what is left of the deadline.
-    #[inline]
-    async fn freshen(&self, consistency: Consistency) -> Result<Duration, Error> {
-        let confirm = match consistency {
-            Consistency::Linearizable => Confirm::Quorum,
-            Consistency::Lease => Confirm::Lease,
-            Consistency::Stale if self.0.shared.outlived.load(Ordering::Acquire) => {
-                let reason = "this node's state has outlived its log, and is yet to be replaced";
-                return refuse(Cause::Unavailable(reason.into())).await;
-            }
-            Consistency::Stale => return Ok(self.0.shared.config.request_timeout),
-        };
-        self.catch_up(confirm).await
-    }
-
-    /// Keeps the applier from changing the state, until the guard is dropped.
-    #[inline]
-    async fn hold_state(
-        &self,
-        time_left: Duration,
-    ) -> Result<RwLockReadGuard<'_, Guarded<S>>, Error> {
-        let state = match self.0.state.try_read() {
-            Some(state) => state,
-            None => {
-                Box::pin(timeout(time_left, self.0.state.read())).await.map_err(|_| overloaded())?
-            }
-        };
-        RwLockReadGuard::try_map(state, Option::as_deref)
-            .map_err(|_| Error::NotApplied(self.0.shared.stopped_cause()))
-    }
-
-    /// Waits until this node has applied everything that was committed before the call, and
-    /// returns what is left of the deadline.
-    pub(super) async fn catch_up(&self, confirm: Confirm) -> Result<Duration, Error> {
+    ///
+    /// Every read polls this future, so it awaits no other of ours: each layer costs a few percent.
+    pub(super) async fn catch_up(&self, consistency: Consistency) -> Result<Duration, Error> {
         let shared = &self.0.shared;
-        match shared.reads.join(confirm, &shared.wakeup) {
+        let joined = match consistency {
+            Consistency::Linearizable => shared.reads.join(Confirm::Quorum, &shared.wakeup),
+            Consistency::Lease => shared.reads.join(Confirm::Lease, &shared.wakeup),
+            Consistency::Stale if shared.outlived.load(Ordering::Acquire) => {
+                let reason = "this node's state has outlived its log, and is yet to be replaced";
+                Err(Cause::Unavailable(reason.into()))
+            }
+            Consistency::Stale => return Ok(shared.config.request_timeout),
+        };
+        match joined {
             Ok(group) => group.wait().await.clone().map_err(Error::NotApplied),
             Err(cause) => refuse(cause).await,
         }
     }
+
+    /// The guard keeps the applier from changing the state. The future is boxed, so that it adds
+    /// nothing to the size of every read's.
+    #[cold]
+    fn wait_for_state(
+        &self,
+        time_left: Duration,
+    ) -> Pin<Box<impl Future<Output = Result<StateGuard<'_, S>, Error>>>> {
+        Box::pin(
+            async move { timeout(time_left, self.0.state.read()).await.map_err(|_| overloaded()) },
+        )
+    }
+
+    /// The state is gone once the node has stopped.
+    #[inline]
+    fn held<'a>(&self, state: &'a StateGuard<'_, S>) -> Result<&'a Guarded<S>, Error> {
+        state.as_deref().ok_or_else(|| Error::NotApplied(self.0.shared.stopped_cause()))
+    }
 }
+
+type StateGuard<'a, S> = RwLockReadGuard<'a, Option<Box<Guarded<S>>>>;
 
 /// What a task has returned, unless its runtime has ended. Its panic is passed on.
 fn finished<T>(joined: Result<T, JoinError>) -> Option<T> {

@@ -35,6 +35,8 @@ pub(crate) fn why_refused(
     let Packet { group, to, reply_to, .. } = packet;
     if let Some((theirs, ours)) = packet.cluster.zip(cluster).filter(|(a, b)| a != b) {
         Some(format!("it belongs to cluster {theirs}, and this node to cluster {ours}"))
+    } else if *group >= GroupId::RESERVED {
+        Some("it is a host of many groups, and this is a lone node".into())
     } else if *to != me || *group != GroupId(0) {
         Some(format!("it wants node {to} of group {group}, and this is node {me}"))
     } else {

@@ -44,18 +44,13 @@ impl Liveness {
     ) -> Option<Event> {
         let peer = membership.contains(from).then_some(from.id)?;
         self.answered_at.insert(peer, now);
-        self.unreachable.take(&peer)?;
-        tracing::info!(%peer, "peer is reachable");
-        Some(Event::PeerReachable { peer })
+        self.unreachable.take(&peer).map(|peer| Event::PeerReachable { peer })
     }
 
     /// The network has failed to reach `peer`, or `peer` has been silent for too long.
     pub(crate) fn on_unreachable(&mut self, view: &View, peer: NodeId) -> Option<Event> {
         let is_peer = peer != view.me.id && view.membership().member(peer).is_some();
-        (is_peer && self.unreachable.insert(peer)).then(|| {
-            tracing::warn!(%peer, "peer is unreachable");
-            Event::PeerUnreachable { peer }
-        })
+        (is_peer && self.unreachable.insert(peer)).then_some(Event::PeerUnreachable { peer })
     }
 
     /// Silence counts only on a node that sends to every member: a leader, or a node with none.

@@ -23,7 +23,7 @@ use self::copies::Copies;
 use self::leader_contact::LeaderContact;
 use self::liveness::Liveness;
 use self::profiles::Profiles;
-use self::versions::Versions;
+pub(crate) use self::versions::Versions;
 use crate::control::Profile;
 use crate::view::View;
 

@@ -12,23 +12,31 @@ use super::table::insert_bounded;
 use crate::control::{Note, VERSION};
 
 #[derive(Default)]
-pub(crate) struct Versions(BTreeMap<Replica, u8>);
+pub(crate) struct Versions {
+    announced: BTreeMap<Replica, u8>,
+    /// The peers are replicas on hosts, which the first release did not have.
+    hosted: bool,
+}
 
 impl Versions {
+    pub(crate) fn new(hosted: bool) -> Versions {
+        Versions { hosted, ..Versions::default() }
+    }
+
     pub(crate) fn on_announced(&mut self, from: Replica, version: u8) {
-        if self.0.get(&from) != Some(&version) {
-            insert_bounded(&mut self.0, from, version);
+        if self.announced.get(&from) != Some(&version) {
+            insert_bounded(&mut self.announced, from, version);
         }
     }
 
     /// Every release speaks version 1.
     pub(crate) fn of(&self, replica: Replica) -> u8 {
-        self.0.get(&replica).copied().unwrap_or(1)
+        self.announced.get(&replica).copied().unwrap_or(if self.hosted { Note::VERSION } else { 1 })
     }
 
     /// Whether `replica` has been heard from, and runs the first release.
     pub(crate) fn is_first(&self, replica: Replica) -> bool {
-        self.0.get(&replica) == Some(&1)
+        self.announced.get(&replica) == Some(&1)
     }
 
     pub(crate) fn reads_notes(&self, replica: Replica) -> bool {

@@ -41,6 +41,8 @@ pub(crate) struct Compaction {
     not_before: Duration,
     /// A follower needs a snapshot that ends after this index.
     demanded: Option<Index>,
+    /// The next snapshot is due, and the log is to be cut right at it.
+    shrinking: bool,
     /// Past snapshots, oldest first, each with the total bytes at its index.
     cuts: VecDeque<(Index, u64)>,
     /// Each wants a durable snapshot through an index, by a deadline.
@@ -90,6 +92,17 @@ impl Compaction {
         self.demanded = Some(after);
     }
 
+    /// The node's host is short of room in its log. Returns whether an entry must be added first,
+    /// since the log is cut only with a new snapshot.
+    pub(crate) fn shrink(&mut self, handed: Index) -> bool {
+        self.shrinking = true;
+        self.current.as_ref().is_some_and(|file| file.id().last.index >= handed)
+    }
+
+    pub(crate) fn is_building(&self) -> bool {
+        self.building.is_some()
+    }
+
     /// An operator wants a snapshot that covers `through`.
     pub(crate) fn request(&mut self, view: &View, through: Index, caller: Responder<SnapshotFile>) {
         self.callers.push((through.max(Index(1)), view.now + view.timing.operation, caller));
@@ -132,6 +145,7 @@ impl Compaction {
         self.total.bytes - self.covered.bytes >= self.after_bytes.max(size)
             || self.after_commands.is_some_and(|most| commands >= most)
             || self.demanded.is_some_and(|after| (index..handed).contains(&after))
+            || self.shrinking
             || self.callers.iter().any(|(wanted, ..)| *wanted > index)
     }
 
@@ -159,6 +173,9 @@ impl Compaction {
         let needs = following.map(|peer| peer.matched).chain(sending);
         let needed = needs.filter(|index| *index >= base).min().unwrap_or(Index(u64::MAX));
 
+        if self.shrinking {
+            return needed;
+        }
         let total = self.building.expect("a snapshot was being built").bytes;
         let Some(&(previous, previous_bytes)) = self.cuts.back() else { return Index(0) };
         let limit = self.max_retained_bytes.saturating_add(total.saturating_sub(previous_bytes));
@@ -174,6 +191,7 @@ impl Compaction {
     /// The core has adopted the new snapshot, and cut the log at `base`.
     pub(crate) fn on_compacted(&mut self, file: SnapshotFile, base: Index) {
         self.covered = self.building.take().expect("a snapshot was being built");
+        self.shrinking = false;
         self.cuts.retain(|(cut, _)| *cut >= base);
         self.cuts.drain(..self.cuts.len().saturating_sub(MAX_CUTS));
         self.cuts.push_back((file.id().last.index, self.covered.bytes));

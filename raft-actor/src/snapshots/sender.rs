@@ -99,6 +99,15 @@ impl SnapshotSender {
         self.transfers.values().map(Transfer::index)
     }
 
+    /// Whether a transfer to this follower is under way, and has not been reported as failed.
+    pub(crate) fn is_sending_to(&self, peer: NodeId) -> bool {
+        self.transfers.get(&peer).is_some_and(|transfer| !transfer.paused)
+    }
+
+    pub(crate) fn is_sending(&self) -> bool {
+        self.transfers.values().any(|transfer| !transfer.paused)
+    }
+
     /// The core wants `to` to have a snapshot. An earlier transfer is resumed if the log still
     /// continues it. Otherwise one of `file` begins.
     pub(crate) fn start(

@@ -3,7 +3,6 @@
 mod load;
 mod plan;
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -21,15 +20,16 @@ use crate::actor::{Actor, Parts};
 use crate::apply::{self, Applier, ApplyQueue, Guarded, StateLock};
 use crate::clock::Clock;
 use crate::encoding::stack;
+use crate::hosted::on_pool;
 use crate::membership::ImportSource;
 use crate::node::{Inner, MAX_BLOCKING_READS};
 use crate::requests::{MAX_REQUESTS, ProposalMailbox};
 use crate::shared::Shared;
 use crate::sync::lock;
-use crate::{Node, Simulation, StartError, StateMachine, StopReason, attributes};
+use crate::{Node, StartError, StateMachine, StopReason, attributes};
 
 /// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn start<S: StateMachine>(
     plan: Plan,
@@ -39,8 +39,7 @@ pub(crate) async fn start<S: StateMachine>(
     machine: S,
 ) -> Result<Node<S>, StartError> {
     let clock = Clock::new(plan.config.raft.lease_reads, plan.simulation.clone());
-    let seed = clock.simulation().map(Simulation::seed);
-    let mut rng = fastrand::Rng::with_seed(seed.unwrap_or_else(|| RandomState::new().hash_one(0)));
+    let mut rng = clock.rng();
     // The store's lock comes first: until it is held, an earlier run may move the bookmark.
     let found = load_when_free(&mut *store).await;
     let stored = match apply::stored_state(&machine) {
@@ -71,7 +70,7 @@ pub(crate) async fn start<S: StateMachine>(
         commit: AtomicU64::new(commit.0),
         applied: AtomicU64::new(skipped.0),
         outlived: (on_disk == StateOnDisk::Outlived).into(),
-        ..Shared::new(plan.id, plan.config, rng, store.snapshots())
+        ..Shared::new(plan.id, plan.config, rng, store.snapshots(), plan.hosting)
     });
     let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
     let (machine, guard) = Guarded::new(machine);
@@ -115,7 +114,13 @@ pub(crate) async fn start<S: StateMachine>(
     let (jobs, job_queue) = mpsc::unbounded_channel();
     let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
     let work = stack::on_large(applier.run(job_queue)).in_current_span();
-    let applier = if S::BLOCKING && clock.simulation().is_none() {
+    let budgets = shared.hosting.seat().map(|seat| &seat.commons().budgets);
+    let applier = if !S::BLOCKING || clock.simulation().is_some() {
+        Some(tokio::spawn(work).abort_handle())
+    } else if let Some(budgets) = budgets {
+        tokio::spawn(on_pool(budgets.appliers.clone(), work));
+        None
+    } else {
         let runtime = tokio::runtime::Handle::current();
         let thread = std::thread::Builder::new().name(format!("raft-apply-{}", plan.id));
         if let Err(error) = thread.spawn(move || runtime.block_on(work)) {
@@ -123,9 +128,8 @@ pub(crate) async fn start<S: StateMachine>(
             return Err(release(store, StartError::StateMachine(reason.into())).await);
         }
         None
-    } else {
-        Some(tokio::spawn(work).abort_handle())
     };
+    let readers = budgets.map_or(MAX_BLOCKING_READS, |budgets| budgets.readers_each);
     if import.take_if(|_| state.identity.cluster.is_some() || is_outsider).is_some() {
         tracing::info!("this node will not found the cluster, so it imports nothing");
     }
@@ -150,12 +154,14 @@ pub(crate) async fn start<S: StateMachine>(
         applier: ApplyQueue::new(jobs, reports, applier, skipped),
         guard,
     });
-    let actor = tokio::spawn(actor.run().in_current_span()).abort_handle();
-    let (id, blocking_reads) = (plan.id, Arc::new(Semaphore::new(MAX_BLOCKING_READS)));
+    let actor = tokio::spawn(Box::new(actor).run().in_current_span()).abort_handle();
+    let (id, blocking_reads) = (plan.id, Arc::new(Semaphore::new(readers)));
     Ok(Node::new(Inner { id, state: cell, blocking_reads, proposals, requests, shared, actor }))
 }
 
-async fn load_when_free(store: &mut dyn LogStore) -> Result<Option<LogState>, StorageError> {
+pub(crate) async fn load_when_free(
+    store: &mut dyn LogStore,
+) -> Result<Option<LogState>, StorageError> {
     let deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         match store.load().await {

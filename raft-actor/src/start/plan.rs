@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use raft_proto::NodeId;
 
+use crate::hosted::Hosting;
 use crate::peers::AddressList;
 use crate::{Config, Simulation};
 
@@ -16,5 +17,6 @@ pub(crate) struct Plan {
     /// The application version that the node declares.
     pub(crate) app_version: u32,
     pub(crate) config: Config,
+    pub(crate) hosting: Hosting,
     pub(crate) simulation: Option<Arc<dyn Simulation>>,
 }

@@ -9,6 +9,7 @@ use raft_proto::{Membership, NodeId, Replica, Role, SoftState};
 
 use super::types::Status;
 use super::warnings::{Subject, Warnings};
+use crate::hosted::routine;
 use crate::metrics::Gauges;
 use crate::peers::Peers;
 use crate::shared::Shared;
@@ -27,12 +28,27 @@ pub(crate) struct Publisher {
 
 impl Publisher {
     pub(crate) fn new(shared: Arc<Shared>) -> Publisher {
-        let (gauges, warnings) = (Gauges::new(&shared.metrics), Warnings::default());
-        Publisher { shared, gauges, warnings, complain_at: None }
+        let gauges = match shared.hosting.seat() {
+            Some(_) => Gauges::hosted(),
+            None => Gauges::new(&shared.metrics),
+        };
+        Publisher { shared, gauges, warnings: Warnings::default(), complain_at: None }
     }
 
     pub(crate) fn emit(&self, events: impl IntoIterator<Item = Event>) {
-        events.into_iter().for_each(|event| drop(self.shared.events.send(event)));
+        let hosting = &self.shared.hosting;
+        for event in events {
+            match event {
+                Event::PeerReachable { peer } => {
+                    routine!(hosting, info, %peer, "peer is reachable")
+                }
+                Event::PeerUnreachable { peer } => {
+                    routine!(hosting, warn, %peer, "peer is unreachable")
+                }
+                _ => {}
+            }
+            self.shared.emit(event);
+        }
     }
 
     pub(crate) fn warn(&mut self, now: Duration, subject: Subject, text: String) {
@@ -46,8 +62,10 @@ impl Publisher {
 
     pub(crate) fn announce_leader(&self, SoftState { leader, term, .. }: SoftState) {
         match leader {
-            Some(leader) => tracing::info!(%term, %leader, "a leader is known"),
-            None => tracing::info!(%term, "no leader is known"),
+            Some(leader) => {
+                routine!(self.shared.hosting, info, %term, %leader, "a leader is known")
+            }
+            None => routine!(self.shared.hosting, info, %term, "no leader is known"),
         }
         self.shared.metrics.leader_changes.increment(leader.is_some().into());
         self.emit([Event::LeaderChanged { leader, term }]);
@@ -55,7 +73,14 @@ impl Publisher {
 
     pub(crate) fn announce_membership(&self, membership: &Membership, me: Replica) {
         let [voters, outgoing, learners] = roles(membership, me);
-        tracing::info!(?voters, ?outgoing, ?learners, "the membership changed");
+        routine!(
+            self.shared.hosting,
+            info,
+            ?voters,
+            ?outgoing,
+            ?learners,
+            "the membership changed"
+        );
         self.emit([Event::MembershipChanged { voters, outgoing, learners }]);
     }
 
@@ -74,7 +99,7 @@ impl Publisher {
         let members = view.membership().members().map(|(id, it)| (id, it.address.clone()));
         let metadata = |(id, _)| Some((id, attributes::metadata(view.membership(), id)?.clone()));
         let app_version = attributes::app_version(view.membership(), None);
-        let status = Status {
+        let mut status = Status {
             id: view.me.id,
             cluster: view.cluster,
             address: peers.addresses.own().clone(),
@@ -103,7 +128,8 @@ impl Publisher {
             warnings: self.warnings.texts(view.now),
             stopped: None,
         };
-        self.gauges.inbox_bytes.set(inbox_bytes as f64);
+        status.show_hosts(&self.shared.hosting);
+        self.gauges.show_inbox(inbox_bytes);
         self.gauges.show(&status, &self.shared.metrics);
         self.shared.status.send_if_modified(|shown| {
             let modified = !shown.same_as(&status);
@@ -119,7 +145,7 @@ impl Publisher {
             (None, at) => *at = None,
             (Some(_), at @ None) => *at = Some(view.now + view.timing.election * 3),
             (Some(reason), Some(at)) if view.now >= *at => {
-                tracing::warn!("{reason}");
+                routine!(self.shared.hosting, warn, "{reason}");
                 *at = view.now + COMPLAINT_INTERVAL;
             }
             (Some(_), Some(_)) => {}

@@ -9,6 +9,7 @@ use serde::{Serialize, Serializer};
 use tokio::sync::watch;
 
 use crate::StopReason;
+use crate::hosted::Hosting;
 
 /// One node's view of itself and its cluster. It needs no quorum, so it may be out of date.
 #[derive(Clone, Debug, Serialize)]
@@ -88,6 +89,13 @@ impl Status {
     /// The [metadata](crate::Builder::metadata) of the leader, if one is known and has any.
     pub fn leader_metadata(&self) -> Option<&[u8]> {
         self.metadata.get(&self.leader?).map(|bytes| &bytes[..])
+    }
+
+    /// A group on a host records no metadata, and shows that of its hosts.
+    pub(crate) fn show_hosts(&mut self, hosting: &Hosting) {
+        if let Some(seat) = hosting.seat() {
+            self.metadata = seat.commons().roster.metadata(self.members.keys().copied());
+        }
     }
 
     /// Whether a watcher would see nothing new. An error has no `==`, so `Status` has none.

@@ -124,6 +124,9 @@ impl<O> ProposalMailbox<O> {
     /// with items that are bound to the same `term`.
     #[inline]
     pub(crate) fn submit(&self, item: Item<'_>, term: Option<Term>) -> Result<Ticket<O>, Cause> {
+        if let Some(seat) = self.shared.hosting.seat() {
+            seat.admit(item.size())?;
+        }
         let (reply, answer) = oneshot::channel();
         let mut open = lock(&self.open.0);
         if let Some(cause) = &open.closed {

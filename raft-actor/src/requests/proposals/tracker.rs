@@ -130,8 +130,12 @@ impl Proposals {
     }
 
     fn holds_back(&self, is_leader: bool, handed: Index) -> bool {
-        let is_behind = self.catch_up_to.is_none_or(|index| handed < index);
-        (is_behind && self.forwards && !is_leader) || self.clogged
+        (!self.has_caught_up(handed) && self.forwards && !is_leader) || self.clogged
+    }
+
+    /// Whether `index` covers what was committed when this node started, or came back.
+    pub(crate) fn has_caught_up(&self, index: Index) -> bool {
+        self.catch_up_to.is_some_and(|wanted| index >= wanted)
     }
 
     pub(crate) fn on_sent(&mut self, term: Term) {

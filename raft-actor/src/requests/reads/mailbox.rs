@@ -63,6 +63,10 @@ impl ReadMailbox {
         let _ = group.set(outcome);
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        lock(&self.0).group.is_none()
+    }
+
     pub(crate) fn close(&self, cause: Cause) {
         lock(&self.0).closed = Some(cause);
     }

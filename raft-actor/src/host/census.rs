@@ -1,0 +1,58 @@
+//! One look over all of a host's replicas, which wakes none of them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use raft_proto::GroupId;
+
+use super::ReplicaCounts;
+use super::replicas::{Slot, State};
+use super::site::Site;
+use crate::StateMachine;
+use crate::hosted::Fitness;
+
+/// How many failed replicas are given with their causes.
+const MAX_FAILURES: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Census {
+    pub(super) counts: ReplicaCounts,
+    /// The replicas that cannot be counted on for a quorum.
+    pub(super) unfit: Vec<GroupId>,
+    /// Those that the host has had from its start, and that are still finding their feet.
+    pub(super) unsettled: Vec<GroupId>,
+    /// The first few that have failed.
+    pub(super) failures: BTreeMap<GroupId, String>,
+    pub(super) commands: u64,
+}
+
+impl Census {
+    pub(super) fn take<S: StateMachine>(site: &Site<S>) -> Census {
+        let mut census = Census::default();
+        for (&group, Slot { state, is_original }) in site.replicas.table().iter() {
+            let (counts, mut has_settled, mut is_fit) = (&mut census.counts, false, false);
+            counts.hosted += 1;
+            match state {
+                State::Pending => {}
+                State::Running(running) => {
+                    let standing = running.seat.standing();
+                    (has_settled, is_fit) =
+                        (standing.has_settled, standing.fitness == Fitness::Fit);
+                    counts.led += usize::from(standing.leader == Some(site.id));
+                    counts.asleep += usize::from(standing.asleep);
+                    census.commands += running.node.shared().commands.load(Relaxed);
+                }
+                State::Failed(reason) => {
+                    (counts.failed, has_settled) = (counts.failed + 1, true);
+                    if counts.failed <= MAX_FAILURES {
+                        census.failures.insert(group, reason.clone());
+                    }
+                }
+            }
+            census.unfit.extend((!is_fit).then_some(group));
+            census.unsettled.extend((*is_original && !has_settled).then_some(group));
+        }
+        census.counts.unready = census.unfit.len() - census.counts.failed;
+        census
+    }
+}

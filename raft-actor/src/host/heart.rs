@@ -1,0 +1,177 @@
+//! The one task that runs on an idle host: it sends and receives beats, and passes on what they show.
+
+use std::sync::Arc;
+
+use raft_net::{Body, InboxReceiver, Incoming, LinkEvent, Packet};
+use raft_proto::{GroupId, NodeId};
+use tokio::time::MissedTickBehavior;
+
+use super::beats::{BEATS_PER_TIMEOUT, Beat, Condition, MAX_LISTED};
+use super::census::Census;
+use super::gauges::Gauges;
+use super::placement::Hosts;
+use super::site::Site;
+use crate::StateMachine;
+use crate::control::{VERSION, decode_named};
+use crate::sync::lock;
+
+/// How many replicas are asked at each beat to shrink their logs, while the host is short of room.
+const MAX_SHRINKING: usize = 8;
+/// A shorter log is not worth a snapshot.
+const MIN_SHRINK_BYTES: u64 = 16 << 10;
+
+pub(super) struct Heart<S: StateMachine> {
+    site: Arc<Site<S>>,
+    inbox: InboxReceiver,
+    gauges: Gauges,
+    condition: Condition,
+    /// The hosts, and the directory's revision and leader, as of the last beat.
+    seen: (Hosts, u64, Option<NodeId>),
+}
+
+impl<S: StateMachine> Heart<S> {
+    pub(super) fn new(site: Arc<Site<S>>, inbox: InboxReceiver) -> Heart<S> {
+        let gauges = Gauges::new(&site.commons.metrics);
+        Heart { site, inbox, gauges, condition: Condition::default(), seen: Default::default() }
+    }
+
+    pub(super) async fn run(mut self) {
+        let interval = self.site.timing().raft.election_timeout / BEATS_PER_TIMEOUT;
+        let mut timer = tokio::time::interval(interval);
+        timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                biased;
+                _ = timer.tick() => self.beat(),
+                incoming = self.inbox.recv() => match incoming {
+                    Incoming::Packet(packet) => self.on_packet(packet),
+                    Incoming::Link(peer, event) => self.on_link_event(peer, event),
+                    _ => {}
+                },
+            }
+        }
+    }
+
+    fn beat(&mut self) {
+        let (site, members) = (self.site.clone(), self.site.commons.roster.members());
+        members.cluster.into_iter().for_each(|cluster| self.inbox.set_cluster(cluster));
+        lock(&site.beats).tick(site.clock.now(), &members.addresses);
+        self.condition.stopping = site.is_stopping();
+        self.watch_log();
+        self.publish_signs();
+
+        let has_changed = site.commons.take_change();
+        if has_changed {
+            self.count_replicas();
+        }
+        let leader = site.atlas.node().shared().status.borrow().leader;
+        let seen = (site.hosts(), site.atlas.known().directory.revision(), leader);
+        if has_changed || seen != self.seen {
+            self.gauges.show_cluster(&site.atlas.known().directory, &seen.0);
+            self.seen = seen;
+            site.news.raise();
+        }
+        let hosts = lock(&site.beats).addresses();
+        site.switchboard.set_hosts(hosts.clone());
+        hosts.into_keys().for_each(|id| self.send_beat(id));
+    }
+
+    fn watch_log(&mut self) {
+        let (site, usage) = (&self.site, self.site.log.usage());
+        self.condition.stalled = usage.busy_for >= site.timing().raft.disk_stall_timeout;
+        site.commons.budgets.set_disk_full(usage.is_full);
+        self.gauges.show_budgets(&site.commons.budgets, &usage);
+        if usage.is_full || usage.live_bytes > site.config().max_log_bytes {
+            let longest = site.log.largest(MAX_SHRINKING).into_iter();
+            let worth_it = longest.filter(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);
+            for running in worth_it.filter_map(|(group, _)| site.replicas.get(group)) {
+                running.order(|orders| orders.shrink_log = true);
+            }
+        }
+    }
+
+    fn count_replicas(&mut self) {
+        // It is read first, so that the census has every group that this revision has.
+        let followed = *lock(&self.site.followed);
+        let Census { counts, mut unfit, .. } = Census::take(&self.site);
+        let revision = followed.filter(|_| unfit.len() <= MAX_LISTED);
+        unfit.retain(|_| revision.is_some());
+        let (hosted, led) = (counts.hosted, counts.led);
+        self.condition = Condition { revision, unfit, hosted, led, ..self.condition };
+        self.gauges.show_replicas(&counts);
+    }
+
+    fn send_beat(&self, to: NodeId) {
+        let (site, members) = (&self.site, self.site.commons.roster.members());
+        let beat = lock(&site.beats).beat_for(to, self.condition.clone());
+        let body = Body::Control(rmp_serde::to_vec_named(&beat).expect("it is plain data").into());
+        let mut packet = Packet::new(members.me, site.switchboard.address().clone(), to, body);
+        (packet.group, packet.cluster) = (GroupId::HOST, members.cluster);
+        packet.announce(VERSION);
+        site.switchboard.send(packet);
+    }
+
+    fn on_packet(&mut self, packet: Packet) {
+        let (site, Packet { from, to, cluster, reply_to, body, .. }) = (&self.site, packet);
+        let ours = site.commons.roster.members().cluster;
+        let is_ours =
+            to == site.id && cluster.zip(ours).is_none_or(|(theirs, ours)| theirs == ours);
+        let Body::Control(bytes) = body else { return };
+        let Some(mut beat) = decode_named::<Beat>(&bytes).filter(|_| is_ours) else { return };
+
+        for running in
+            std::mem::take(&mut beat.stopped).into_iter().filter_map(|it| site.replicas.get(it))
+        {
+            let standing = running.seat.standing();
+            if standing.asleep && standing.leader == Some(from.id) {
+                running.wake();
+            }
+        }
+        let mut beats = lock(&site.beats);
+        let is_new = beats.on_beat(site.clock.now(), from, reply_to, beat);
+        let hosts = is_new.then(|| beats.addresses());
+        drop(beats);
+        self.publish_signs();
+        if let Some(hosts) = hosts {
+            site.switchboard.set_hosts(hosts);
+            self.send_beat(from.id);
+        }
+    }
+
+    /// The replicas that sleep learn of a dead host as they wake.
+    fn on_link_event(&mut self, peer: NodeId, event: LinkEvent) {
+        let site = &self.site;
+        if event == LinkEvent::Down {
+            lock(&site.beats).on_down(site.clock.now(), peer);
+            self.publish_signs();
+            for group in
+                site.replicas.collect(|group, it| (!it.seat.standing().asleep).then_some(group))
+            {
+                site.switchboard.report(group, peer, LinkEvent::Down);
+            }
+        }
+        site.switchboard.report(GroupId::DIRECTORY, peer, event);
+    }
+
+    fn publish_signs(&self) {
+        let (site, roster) = (&self.site, &self.site.commons.roster);
+        let (before, after) = (roster.signs(), lock(&site.beats).signs(self.condition.stalled));
+        let mut has_changed = before.stalled != after.stalled;
+        for &host in before
+            .others
+            .keys()
+            .chain(after.others.keys().filter(|it| !before.others.contains_key(it)))
+        {
+            has_changed |= before.of(host).contact != after.of(host).contact;
+            match (before.is_up(host), after.is_up(host)) {
+                (false, true) => tracing::info!(%host, "a host is up"),
+                (true, false) => tracing::warn!(%host, "a host is down"),
+                _ => {}
+            }
+        }
+        roster.set_signs(after);
+        if has_changed {
+            site.contacts.raise();
+        }
+    }
+}

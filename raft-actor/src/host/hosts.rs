@@ -1,0 +1,114 @@
+//! The calls that add, drain and move hosts.
+
+use raft_proto::{Address, NodeId};
+
+use super::Host;
+use super::directory::{Command, Directory};
+use super::groups::refused;
+use super::steward::VOTERS;
+use crate::{Cause, Consistency, Error, StateMachine};
+
+/// # Hosts
+///
+/// These calls work on any host, and need a majority of the directory's voters. Each is safe to
+/// repeat. Dropping the future keeps the steps already taken; call again to finish.
+impl<S: StateMachine> Host<S> {
+    /// Adds a running, empty host. Replicas then move to it by themselves. For a host that is being
+    /// drained, it calls the drain off.
+    pub async fn add_host(
+        &self,
+        id: impl Into<NodeId>,
+        address: impl Into<Address>,
+    ) -> Result<(), Error> {
+        let (id, atlas) = (id.into(), &self.site().atlas);
+        atlas.node().add_learner(id, address).await?;
+        if atlas.node().status().voters.len() < VOTERS {
+            atlas.node().promote(id).await?;
+        }
+        atlas.refresh(Consistency::Linearizable).await?;
+        let draining = atlas.known().directory.draining().find(|host| host.id == id);
+        match draining {
+            Some(host) => self.command(Command::Undrain(host)).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Moves every replica off a host, and then removes it. It need not be running. If it is, it
+    /// stops. Its id cannot be added again, though a host with that id can
+    /// [`join`](crate::Config::join).
+    ///
+    /// It is refused if the other hosts are too few for some group's replicas, or have no room: add one
+    /// first. After [`operation_timeout`](crate::Config::operation_timeout) it fails, and the replicas
+    /// go on moving. Call it again to remove the host.
+    pub async fn drain(&self, id: impl Into<NodeId>) -> Result<(), Error> {
+        let id = id.into();
+        self.empty(id).await?;
+        self.site().atlas.node().remove(id).await
+    }
+
+    /// Drains this host, and waits until it has stopped.
+    pub async fn leave(&self) -> Result<(), Error> {
+        let node = self.site().atlas.node();
+        match self.empty(self.id()).await {
+            // If it has left already, the node says so.
+            Err(error) if !matches!(error.cause(), Cause::Stopped(_)) => return Err(error),
+            _ => node.leave().await?,
+        }
+        self.stopped().await;
+        Ok(())
+    }
+
+    /// Waits until no group has a replica on host `id`, or ever will.
+    async fn empty(&self, id: NodeId) -> Result<(), Error> {
+        let site = self.site();
+        site.atlas.refresh(Consistency::Linearizable).await?;
+        let Some(host) = site.commons.roster.members().membership.replica(id) else {
+            return Ok(());
+        };
+        self.check_room_without(id)?;
+        self.command(Command::Drain(host)).await.map(drop)?;
+        let held = |it: &Directory| it.groups().filter(|(_, record)| record.is_held_by(id)).count();
+        let late = || {
+            let held = held(&site.atlas.known().directory);
+            format!(
+                "host {id} still has {held} replicas; each needs a majority of its group, and another \
+                 host, to be running"
+            )
+        };
+        self.wait_for_directory(|it| (it.load(id) == 0 && held(it) == 0).then_some(()), late).await
+    }
+
+    fn check_room_without(&self, id: NodeId) -> Result<(), Error> {
+        let (site, hosts) = (self.site(), self.site().hosts());
+        let known = site.atlas.known();
+        let directory = &known.directory;
+        let others =
+            Vec::from_iter(hosts.into_keys().filter(|it| *it != id && !directory.is_draining(*it)));
+        let room = |it: &NodeId| site.config().max_replicas.saturating_sub(directory.load(*it));
+        let mut held = directory.groups().filter(|(_, record)| record.target().contains(&id));
+        if others.is_empty() {
+            Err(refused(format!("host {id} is the last one; add another first")))
+        } else if let Some((group, record)) = held.find(|(_, it)| it.target().len() > others.len())
+        {
+            let replicas = record.target().len();
+            Err(refused(format!(
+                "group {group} has {replicas} replicas, and only the hosts {others:?} would be left; add a host first"
+            )))
+        } else if others.iter().map(room).sum::<usize>() < directory.load(id) {
+            Err(refused(format!(
+                "the hosts {others:?} have no room for the replicas of host {id}; add a host first"
+            )))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Records a host's new address, for all its groups. The host must already answer there.
+    pub async fn set_address(
+        &self,
+        id: impl Into<NodeId>,
+        address: impl Into<Address>,
+    ) -> Result<(), Error> {
+        self.site().atlas.node().set_address(id, address).await
+    }
+}

@@ -1,0 +1,135 @@
+//! Starts one replica, or deletes one. The supervisor decides which, and runs one job for a group at
+//! a time.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use raft_proto::{GroupId, Replica};
+use raft_storage::StorageError;
+use tracing::Instrument;
+
+use super::directory::Record;
+use super::replicas::Running;
+use super::site::Site;
+use crate::hosted::{Hosting, Permit, Seat};
+use crate::peers::AddressList;
+use crate::start::{Plan, load_when_free, start};
+use crate::{BoxError, Config, Snapshot, StateMachine, StopReason};
+
+/// A function of the application's, which is given a group.
+pub(super) type Hook<T> =
+    Box<dyn Fn(GroupId) -> BoxFuture<'static, Result<T, BoxError>> + Send + Sync>;
+
+pub(super) struct Launcher<S: StateMachine> {
+    pub(super) site: Arc<Site<S>>,
+    pub(super) config: Config,
+    pub(super) app_version: u32,
+    /// Makes a group's state machine.
+    pub(super) open: Hook<S>,
+    /// Deletes a state machine's own files.
+    pub(super) on_removed: Option<Hook<()>>,
+}
+
+/// How a replica is to start.
+pub(super) struct Start {
+    /// None if the directory has yet to tell of the group.
+    pub(super) record: Option<Arc<Record>>,
+    /// Present if it is to be founded, in this incarnation.
+    pub(super) founder: Option<Replica>,
+    pub(super) import: Option<Snapshot>,
+    /// An earlier run of it may not have ended.
+    pub(super) is_restart: bool,
+}
+
+impl<S: StateMachine> Launcher<S> {
+    pub(super) async fn start(
+        &self,
+        group: GroupId,
+        how: Start,
+        pace: Permit,
+    ) -> Result<Running<S>, BoxError> {
+        let site = &self.site;
+        let placement = how.record.as_ref().map(|record| record.placement()).unwrap_or_default();
+        let seat = Arc::new(Seat::new(group, site.commons.clone(), placement));
+        seat.order(|orders| orders.pace = Some(pace));
+        let span = tracing::error_span!(parent: None, "raft", node = %site.id, %group);
+        let mut started = Box::pin(self.start_on(group, how, seat.clone()).instrument(span));
+        // One that is slow to start must not hold up the others.
+        match tokio::time::timeout(self.config.raft.election_timeout, &mut started).await {
+            Ok(started) => started,
+            Err(_) => {
+                seat.order(|orders| orders.pace = None);
+                started.await
+            }
+        }
+    }
+
+    async fn start_on(
+        &self,
+        group: GroupId,
+        how: Start,
+        seat: Arc<Seat>,
+    ) -> Result<Running<S>, BoxError> {
+        let (site, cluster) = (&self.site, how.record.as_ref().map(|record| record.cluster));
+        let founding = how.record.as_ref().and_then(|record| record.founding.as_ref());
+        if let (Some(me), Some(founding), Some(cluster)) = (how.founder, founding, cluster) {
+            founding.write(&mut *site.store(group), me, cluster, how.import).await?;
+        }
+        if how.is_restart {
+            self.wait_until_free(group).await?;
+        }
+        let machine = call(&self.open, group).await?;
+        let plan = Plan {
+            id: site.id,
+            founders: AddressList::new(),
+            moved: AddressList::new(),
+            metadata: Bytes::new(),
+            app_version: self.app_version,
+            config: self.config.clone(),
+            hosting: Hosting::Replica(seat.clone()),
+            simulation: site.simulation_of(group),
+        };
+        let network = Box::new(site.switchboard.line(group, cluster));
+        let node = start(plan, site.store(group), Some(network), None, machine).await?;
+        Ok(Running { node, seat })
+    }
+
+    /// The log goes last, so a crash leaves a reason to do all this again.
+    pub(super) async fn delete(
+        &self,
+        group: GroupId,
+        running: Option<Running<S>>,
+    ) -> Result<(), BoxError> {
+        if let Some(running) = running {
+            running.order(|orders| orders.stop = Some(StopReason::Removed));
+            running.node.shared().ended.wait().await;
+        }
+        self.wait_until_free(group).await?;
+        if let Some(on_removed) = &self.on_removed {
+            call(on_removed, group).await?;
+        }
+        let simulation = self.site.clock.simulation();
+        simulation.inspect(|it| it.on_removal(group, false));
+        self.site.log.remove(group).await?;
+        simulation.inspect(|it| it.on_removal(group, true));
+        Ok(())
+    }
+
+    /// A store stays locked for as long as its last state machine lives.
+    async fn wait_until_free(&self, group: GroupId) -> Result<(), StorageError> {
+        let mut store = self.site.log.store(group);
+        match load_when_free(&mut *store).await {
+            Err(error) if !error.is_corruption() => Err(error),
+            _ => store.close().await,
+        }
+    }
+}
+
+/// A panic in one group's hook fails that group alone.
+async fn call<T>(hook: &Hook<T>, group: GroupId) -> Result<T, BoxError> {
+    let called = AssertUnwindSafe(async { hook(group).await }).catch_unwind().await;
+    called.unwrap_or_else(|panic| Err(StopReason::panic(&*panic).into()))
+}

@@ -1,0 +1,236 @@
+//! When a replica may sleep, and when its host must wake it.
+//!
+//! A sleeping replica has no timer and sends nothing. Its clock stands still, so it wakes as it fell
+//! asleep: a leader with a quorum, or a follower that has just heard from one. Any caller wakes it,
+//! and so does any packet but a late reply to a heartbeat.
+//!
+//! An idle leader sends `Sleep` to its followers and sleeps at once. Nothing is acknowledged. A
+//! follower that misses the note, or is busy, soon hears no leader and greets the other members.
+//! That wakes them, and the leader tries again. A leader that steps down greets them too.
+//!
+//! That leaves the leader that can no longer send anything. If its host fails, the beats between
+//! hosts show that. If only its replica stops, the host says so in its beats. Each replica records in
+//! a [`Nap`] what it counts on, and its own host wakes it once that is no longer so.
+//!
+//! # Why it is safe
+//!
+//! To the other members, a replica that sleeps is one that is slow, and Raft is safe at any speed.
+//! Only a lease rests on a clock, and the core drops its lease when it wakes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use raft_proto::{Membership, NodeId, Replica};
+
+use super::Signs;
+use crate::control::{Bedtime, Pulse};
+use crate::peers::Peers;
+use crate::view::View;
+
+/// A replica that gets no answer from a host that is up tries again after so many election timeouts.
+const RETRY_TIMEOUTS: u32 = 30;
+
+pub(super) struct Sleep {
+    /// `HostConfig::sleep_after`.
+    after: Option<Duration>,
+    /// When the replica last had a caller, or a packet that was no reply to a heartbeat.
+    active_at: Duration,
+    /// When it started, or was woken by its host or its alarm.
+    roused_at: Duration,
+    /// When each member last sent anything at all.
+    heard_at: BTreeMap<NodeId, Duration>,
+    /// The last packet, if it was a `Sleep` note.
+    invitation: Option<(NodeId, Bedtime)>,
+}
+
+/// What a replica has in hand.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Work {
+    None,
+    /// Only a call to its store.
+    Disk,
+    Other,
+}
+
+/// What a sleeping replica counts on.
+#[derive(Debug)]
+pub(super) struct Nap {
+    /// What its host knew when it fell asleep.
+    signs: Arc<Signs>,
+    role: Role,
+}
+
+#[derive(Debug)]
+enum Role {
+    Following(NodeId),
+    /// With the members that were left behind.
+    Leading(Arc<Membership>, Vec<NodeId>),
+    /// It has found no quorum.
+    Stranded,
+    /// Its disk is stalled, so it is of no use to its group.
+    Stalled,
+}
+
+/// A decision to sleep.
+#[derive(Debug)]
+pub(super) struct Parting {
+    pub(super) nap: Nap,
+    /// The followers to send `Sleep` to.
+    pub(super) followers: Vec<Replica>,
+    /// How soon to wake unasked.
+    pub(super) alarm: Option<Duration>,
+}
+
+impl Sleep {
+    pub(super) fn new(after: Option<Duration>, now: Duration) -> Sleep {
+        Sleep { after, active_at: now, roused_at: now, heard_at: BTreeMap::new(), invitation: None }
+    }
+
+    pub(super) fn on_caller(&mut self, now: Duration) {
+        self.active_at = now;
+    }
+
+    pub(super) fn on_roused(&mut self, now: Duration) {
+        (self.active_at, self.roused_at) = (now, now);
+    }
+
+    pub(super) fn roused_at(&self) -> Duration {
+        self.roused_at
+    }
+
+    pub(super) fn on_packet(&mut self, now: Duration, from: NodeId, is_heartbeat_reply: bool) {
+        if self.heard_at.len() >= Membership::MAX_MEMBERS {
+            self.heard_at.clear();
+        }
+        self.heard_at.insert(from, now);
+        if !is_heartbeat_reply {
+            (self.active_at, self.invitation) = (now, None);
+        }
+    }
+
+    /// Call `on_packet` first.
+    pub(super) fn on_note(&mut self, from: NodeId, bedtime: Bedtime) {
+        self.invitation = Some((from, bedtime));
+    }
+
+    pub(super) fn is_invited(&self) -> bool {
+        self.invitation.is_some()
+    }
+
+    /// Whether to sleep now.
+    pub(super) fn decide(
+        &mut self,
+        view: &View,
+        peers: &Peers,
+        signs: Arc<Signs>,
+        work: Work,
+    ) -> Option<Parting> {
+        let (invitation, after) = (self.invitation.take(), self.after?);
+        let (mut followers, mut needs_retry) = (Vec::new(), false);
+        let has_quorum = view.membership().is_quorum(|id| signs.is_up(id));
+        let role = match work {
+            Work::None | Work::Disk if signs.stalled && !view.is_leader() => Role::Stalled,
+            Work::Disk | Work::Other => return None,
+            Work::None if view.is_following() => {
+                let (leader, bedtime) = invitation?;
+                accepts(view, &signs, leader, bedtime).then_some(Role::Following(leader))?
+            }
+            Work::None if view.is_leader() && has_quorum => {
+                let absent = absentees(view, peers, &signs)
+                    .filter(|_| view.now >= self.active_at + after)?;
+                let is_present = |it: &Replica| *it != view.me && !absent.contains(&it.id);
+                followers.extend(view.membership().replicas().filter(is_present));
+                needs_retry = absent.iter().any(|id| signs.is_up(*id) && !signs.of(*id).stalled);
+                Role::Leading(view.core.membership.clone(), absent)
+            }
+            Work::None => {
+                // A replica that is no member yet cannot tell whose hosts matter.
+                needs_retry = has_quorum || !view.membership().contains(view.me);
+                self.gives_up(view, needs_retry).then_some(Role::Stranded)?
+            }
+        };
+        let alarm = needs_retry.then(|| view.timing.election * RETRY_TIMEOUTS);
+        Some(Parting { nap: Nap { signs, role }, followers, alarm })
+    }
+
+    /// Whether a replica with no quorum has looked for one for long enough. Even if too few hosts are
+    /// up for there to be `hope`, it greets them once, since one may have the leader.
+    fn gives_up(&self, view: &View, hope: bool) -> bool {
+        let patience = match hope || view.is_leader() {
+            true => view.timing.election * 2,
+            false => view.timing.greeting * 2,
+        };
+        let is_heard = |id| {
+            id == view.me.id || self.heard_at.get(&id).is_some_and(|at| !view.timeout_since(*at))
+        };
+        let hears_quorum = !view.is_blank() && view.membership().is_quorum(is_heard);
+        view.now >= self.roused_at.max(view.leader_since) + patience && !hears_quorum
+    }
+}
+
+/// Whether the whole log is known on disk to be committed.
+fn is_at_rest(view: &View) -> bool {
+    view.stored.hard_state.commit == view.core.last.index
+}
+
+/// Whether a follower does as a `Sleep` note says. A late one may have been overtaken by the news
+/// that its sender has stopped, which only so many beats repeat.
+fn accepts(view: &View, signs: &Signs, leader: NodeId, bedtime: Bedtime) -> bool {
+    let (latest, sent) = (signs.of(leader).pulse, bedtime.pulse);
+    view.leader() == Some(leader)
+        && (view.term(), view.core.last.index) == (bedtime.term, bedtime.last)
+        && is_at_rest(view)
+        && signs.is_up(leader)
+        && sent.session == latest.session
+        && sent.number.saturating_add(Pulse::MAX_GAP) > latest.number
+}
+
+/// If a leader has nothing left to do, the members that it cannot help for now.
+fn absentees(view: &View, peers: &Peers, signs: &Signs) -> Option<Vec<NodeId>> {
+    if !view.is_settled() || view.core.transfer.is_some() || !is_at_rest(view) {
+        return None;
+    }
+    let mut absent = Vec::new();
+    for (&id, peer) in &view.core.peers {
+        let is_silent = view.timeout_since(view.leader_since)
+            && !peers.liveness.has_answered(view, id, Duration::ZERO);
+        let aspires = view.membership().member(id).is_some_and(|member| member.aspiring);
+        if !signs.is_up(id) || signs.of(id).stalled || is_silent {
+            absent.push(id);
+        } else if !peer.live || peer.matched < view.core.last.index || aspires {
+            return None;
+        }
+    }
+    let keeps_quorum = view.membership().is_quorum(|id| !absent.contains(&id));
+    (keeps_quorum && view.membership().is_voter(view.me.id)).then_some(absent)
+}
+
+impl Nap {
+    /// Whether the replica may sleep on.
+    pub(super) fn holds(&self, now: &Signs) -> bool {
+        let then = &*self.signs;
+        match &self.role {
+            Role::Following(leader) => now.has_stayed_up(then, *leader),
+            // The replicas of a host that has restarted greet their leaders by themselves.
+            Role::Leading(membership, absent) => {
+                let is_back =
+                    |id: &NodeId| now.has_returned(then, *id) && now.is_same_run(then, *id);
+                membership.is_quorum(|id| now.has_stayed_up(then, id))
+                    && !absent.iter().any(is_back)
+            }
+            Role::Stranded => !now.others.keys().any(|id| now.has_returned(then, *id)),
+            Role::Stalled => now.stalled,
+        }
+    }
+
+    /// The leader that the replica followed, if its host is down or has restarted.
+    pub(super) fn lost_leader(&self, now: &Signs) -> Option<NodeId> {
+        let Role::Following(leader) = self.role else { return None };
+        (!now.is_up(leader) || !now.is_same_run(&self.signs, leader)).then_some(leader)
+    }
+
+    pub(super) fn is_stranded(&self) -> bool {
+        matches!(self.role, Role::Stranded)
+    }
+}

@@ -1,0 +1,10 @@
+//! Hosts of many groups, in one process and on virtual time.
+
+mod budgets;
+mod features;
+mod groups;
+mod healing;
+mod health;
+mod hosts;
+mod sleep;
+mod support;
