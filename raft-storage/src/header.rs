@@ -15,7 +15,7 @@ pub const FORMAT_VERSION: u32 = 1;
 
 /// The version of the files that only a host writes. It is far above [`FORMAT_VERSION`], so that
 /// either can be raised, and so that a release that knows no hosts refuses their directories.
-pub(crate) const HOST_VERSION: u32 = 1001;
+pub const HOST_VERSION: u32 = 1001;
 
 pub(crate) type Magic = [u8; 8];
 

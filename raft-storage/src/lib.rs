@@ -19,13 +19,16 @@ compile_error!("raft-actor needs a Unix file system");
 
 pub use error::StorageError;
 #[doc(hidden)]
-pub use header::FORMAT_VERSION;
+pub use header::{FORMAT_VERSION, HOST_VERSION};
 #[doc(hidden)]
-pub use host::{HostLog, LogUsage};
+pub use host::{HostLog, LogUsage, Rebuild};
 pub use memory::MemoryStore;
 pub use raft_proto::Entry;
 pub use snapshot::Snapshots;
 #[doc(hidden)]
-pub use snapshot::{IncomingSnapshot, SnapshotFile, SnapshotHeader, SnapshotId, SnapshotWriter};
+pub use snapshot::{
+    GroupList, HostBackup, HostBackupWriter, IncomingSnapshot, ListedGroup, SnapshotFile,
+    SnapshotHeader, SnapshotId, SnapshotWriter,
+};
 pub use store::{Identity, LogState, LogStore, SetAside};
 pub use wal::Wal;

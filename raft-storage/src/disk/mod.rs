@@ -3,6 +3,7 @@
 
 pub(crate) mod descriptors;
 mod memory;
+mod new_file;
 mod os;
 mod plain;
 
@@ -13,6 +14,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use self::memory::{Loss, MemoryDisk};
+pub(crate) use self::new_file::NewFile;
 pub use self::os::OsDisk;
 pub(crate) use self::plain::PlainDisk;
 

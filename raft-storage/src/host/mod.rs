@@ -13,6 +13,7 @@
 //! | `catalog`, `parts` | Where each group's data is, and reading it. |
 //! | `snapshots` | Small snapshots in the log, and large ones beside it. |
 //! | `recovery`, `aside` | Reading the log at start, and replacing what is damaged. |
+//! | `rebuilding` | The marker of `raftctl`'s unfinished work. |
 
 mod aside;
 mod catalog;
@@ -24,6 +25,7 @@ mod memory;
 mod open;
 mod parts;
 mod queue;
+mod rebuilding;
 mod record;
 mod recovery;
 mod reserve;
@@ -41,8 +43,9 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::files::is_ours;
 use self::memory::{MemoryGroupStore, MemoryLog};
-use self::open::OpenLog;
+use self::open::{OpenLog, Request};
 use self::queue::End;
+pub use self::rebuilding::Rebuild;
 use self::store::GroupStore;
 use crate::disk::{Disk, OsDisk, lock};
 use crate::error::Result;
@@ -70,6 +73,7 @@ struct DiskLog {
     /// The directory as it was given, which may be a relative path.
     given: PathBuf,
     settings: Settings,
+    rebuild: Option<Rebuild>,
     open: Arc<Mutex<Option<Arc<OpenLog>>>>,
 }
 
@@ -105,7 +109,12 @@ impl HostLog {
     /// The log in `dir`. Nothing is touched until it is opened.
     pub fn new(dir: impl Into<PathBuf>) -> HostLog {
         let given = dir.into();
-        let log = DiskLog { settings: default_settings(&given), given, open: Arc::default() };
+        let log = DiskLog {
+            settings: default_settings(&given),
+            given,
+            rebuild: None,
+            open: Arc::default(),
+        };
         HostLog { backend: Backend::Disk(Arc::new(log)), threads: None }
     }
 
@@ -144,6 +153,26 @@ impl HostLog {
         self.configure(|log| log.settings.read_only = true)
     }
 
+    /// Opens a directory even if this work is unfinished there. See [`mark`](Self::mark).
+    #[must_use]
+    pub fn resuming(self, rebuild: Rebuild) -> HostLog {
+        self.configure(|log| log.rebuild = Some(rebuild))
+    }
+
+    /// Durably records that this work is under way, or that none is. Until then, the directory opens
+    /// only for [`resuming`](Self::resuming) it. It blocks.
+    pub fn mark(&self, rebuild: Option<Rebuild>) -> Result<()> {
+        let Backend::Disk(log) = &self.backend else { return Ok(()) };
+        log.opened().ok_or_else(closed)?.check_writable()?;
+        rebuilding::write(&log.settings, rebuild)
+    }
+
+    /// What was last passed to [`mark`](Self::mark). It blocks.
+    pub fn marked(&self) -> Result<Option<Rebuild>> {
+        let Backend::Disk(log) = &self.backend else { return Ok(None) };
+        rebuilding::read(&log.settings)
+    }
+
     /// Uses another disk. On a simulated one there are no threads, and the writer is a task.
     #[must_use]
     pub fn on_disk(self, disk: Arc<dyn Disk>) -> HostLog {
@@ -169,7 +198,11 @@ impl HostLog {
                 Ok(None)
             }
             Backend::Disk(log) => {
-                let (open, aside) = OpenLog::open(log.settings.clone(), host, may_heal).await?;
+                let (open, aside) = OpenLog::open(
+                    log.settings.clone(),
+                    Request { host, may_heal, rebuild: log.rebuild },
+                )
+                .await?;
                 *lock(&log.open) = Some(Arc::new(open));
                 Ok(aside)
             }

@@ -14,6 +14,7 @@ use super::claims::{Claims, Turn};
 use super::log::{Log, new_owner};
 use super::parts::Parts;
 use super::queue::{End, Queue, Write};
+use super::rebuilding::{self, Rebuild};
 use super::snapshots::SnapshotDirs;
 use super::writer::{DiskHealth, Writer};
 use super::{LogUsage, aside, files};
@@ -42,6 +43,14 @@ pub(super) struct OpenLog {
     lock: SharedLock,
 }
 
+/// Who opens the log, and what they accept.
+#[derive(Clone, Copy)]
+pub(super) struct Request {
+    pub(super) host: NodeId,
+    pub(super) may_heal: bool,
+    pub(super) rebuild: Option<Rebuild>,
+}
+
 fn panicked() -> StorageError {
     StorageError::other("a thread of the host's log has panicked; restart the host")
 }
@@ -51,7 +60,9 @@ fn spawn(name: &str, settings: &Settings, work: impl FnOnce() + Send + 'static) 
     thread.spawn(work).map(drop).doing("start a thread for", &settings.dir)
 }
 
-fn recover(settings: &Settings, host: NodeId, may_heal: bool) -> Result<(Log, Option<PathBuf>)> {
+fn recover(settings: &Settings, request: Request) -> Result<(Log, Option<PathBuf>)> {
+    let Request { host, may_heal, rebuild } = request;
+    rebuilding::check(settings, rebuild)?;
     if settings.read_only {
         settings.check_readable(files::was_used)?;
         return Ok((Log::open(settings, new_owner(host))?, None));
@@ -68,13 +79,12 @@ fn recover(settings: &Settings, host: NodeId, may_heal: bool) -> Result<(Log, Op
 impl OpenLog {
     pub(super) async fn open(
         mut settings: Settings,
-        host: NodeId,
-        may_heal: bool,
+        request: Request,
     ) -> Result<(OpenLog, Option<SetAside>)> {
         if let Some(pause) = settings.disk.pause() {
             pause.await;
             settings.inline = true;
-            let (opened, writer) = OpenLog::start(&settings, host, may_heal)?;
+            let (opened, writer) = OpenLog::start(&settings, request)?;
             tokio::spawn(writer);
             return Ok(opened);
         }
@@ -82,7 +92,7 @@ impl OpenLog {
         spawn("raft-log-write", &settings.clone(), move || {
             // The writer needs a runtime only for its timer.
             let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-            let start = |runtime| Ok((runtime, OpenLog::start(&settings, host, may_heal)?));
+            let start = |runtime| Ok((runtime, OpenLog::start(&settings, request)?));
             match runtime.doing("start a thread for", &settings.dir).and_then(start) {
                 Ok((runtime, (opened, writer))) => {
                     drop(reply.send(Ok(opened)));
@@ -97,11 +107,10 @@ impl OpenLog {
     /// Blocks while it recovers the log. The caller runs the writer.
     fn start(
         settings: &Settings,
-        host: NodeId,
-        may_heal: bool,
+        request: Request,
     ) -> Result<((OpenLog, Option<SetAside>), impl Future<Output = ()> + Send + use<>)> {
         let lock = Arc::new(Mutex::new(Some(settings.lock(Kind::Host)?)));
-        let (log, moved_to) = recover(settings, host, may_heal)?;
+        let (log, moved_to) = recover(settings, request)?;
         let (parts, owner) = (log.parts.clone(), log.owner());
         let snapshots = Arc::new(SnapshotDirs::open(parts.clone())?);
         let writer = Writer::new(log, snapshots.clone())?;

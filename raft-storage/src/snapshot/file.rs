@@ -9,7 +9,7 @@ use raft_proto::{ClusterId, LogId, SnapshotMeta};
 use serde::{Deserialize, Serialize};
 
 use crate::StorageError;
-use crate::disk::{Disk, File, Mode, OsDisk, descriptors, parent};
+use crate::disk::{Disk, File, Mode, NewFile, OsDisk};
 use crate::error::{Context, Result};
 use crate::header::{self, Magic, checksum, word};
 
@@ -125,28 +125,17 @@ impl SnapshotFile {
 
     /// Makes a durable, verified copy at `path`, which must not exist. That copy is a backup.
     pub fn export(&self, path: &Path) -> Result<()> {
-        let taken = || Err(io::ErrorKind::AlreadyExists.into()).doing("create", path);
-        if path.symlink_metadata().is_ok() {
-            return taken();
+        let copy = NewFile::create(path)?;
+        for offset in (0..self.0.id.size).step_by(SYNC_BYTES as usize) {
+            let (file, bytes) = (&copy.file, self.read_raw(offset, SYNC_BYTES as usize)?);
+            file.write_at(offset, &bytes).and_then(|()| file.sync()).doing("write", path)?;
         }
-        let temporary = path.with_added_extension(format!("{:08x}.tmp", fastrand::u32(..)));
-        let copy = || {
-            let file = descriptors::wait_for(|| OsDisk.open(&temporary, Mode::Create));
-            let file = file.doing("create", path)?;
-            for offset in (0..self.0.id.size).step_by(SYNC_BYTES as usize) {
-                let bytes = self.read_raw(offset, SYNC_BYTES as usize)?;
-                file.write_at(offset, &bytes).and_then(|()| file.sync()).doing("write", path)?;
-            }
-            SnapshotFile::parse(file, &self.0.path)?.verify()?;
-            if path.symlink_metadata().is_ok() {
-                return taken();
-            }
-            OsDisk
-                .rename(&temporary, path)
-                .and_then(|()| descriptors::wait_for(|| OsDisk.sync_dir(parent(path))))
-                .doing("create", path)
-        };
-        copy().inspect_err(|_| drop(OsDisk.remove(&temporary)))
+        SnapshotFile::parse(copy.file.clone(), &self.0.path)?.verify()?;
+        copy.finish()
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.0.path
     }
 }
 

@@ -12,6 +12,7 @@
 //! name holds the size and checksum of the whole, and every block is verified before the rename.
 
 mod file;
+mod host_backup;
 mod incoming;
 mod partial;
 mod writer;
@@ -24,6 +25,7 @@ use raft_proto::{Index, LogId};
 use tokio::sync::Semaphore;
 
 pub use self::file::{SnapshotFile, SnapshotHeader, SnapshotId};
+pub use self::host_backup::{GroupList, HostBackup, HostBackupWriter, ListedGroup};
 pub use self::incoming::IncomingSnapshot;
 use self::partial::PartialFile;
 pub use self::writer::SnapshotWriter;
