@@ -1,10 +1,12 @@
-//! What `raftctl` needs to know of the commands in a log entry. Not a stable interface.
+//! What `raftctl` needs to know of the commands in a log entry, and of a host's directory of groups.
+//! Not a stable interface.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::bundle::{HEADER_BYTES, Header, Item};
+pub use crate::host::backup::stored::{read_directory, replica_address, write_directory};
 use crate::{BoxError, Encoding, SessionId};
 
 /// The content of a log entry that a node proposed.

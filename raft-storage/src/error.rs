@@ -99,6 +99,16 @@ impl StorageError {
         matches!(self, StorageError::Corrupt { .. })
     }
 
+    /// Whether the path that a caller gave is at fault, and not the disk.
+    #[doc(hidden)]
+    pub fn is_bad_path(&self) -> bool {
+        use io::ErrorKind::{
+            AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied,
+        };
+        let kinds = [AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied];
+        matches!(self, StorageError::Io { error, .. } if kinds.contains(&error.kind()))
+    }
+
     pub(crate) fn lacks_descriptors(&self) -> bool {
         matches!(self, StorageError::Io { error, .. } if descriptors::are_lacking(error))
     }

@@ -11,6 +11,7 @@ use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
 
 use crate::console::Progress;
 use crate::error::Result;
+use crate::host::HostDir;
 
 pub(crate) struct Directory {
     pub(crate) state: LogState,
@@ -21,23 +22,36 @@ pub(crate) struct Directory {
 }
 
 /// Holds the directory's lock, and frees it before it is gone.
-pub(crate) struct Store(pub(crate) Wal);
+pub(crate) struct Store {
+    pub(crate) log: Box<dyn LogStore>,
+    /// The host, if this is one of its groups and nothing else keeps it open.
+    host: Option<HostDir>,
+}
 
 impl Drop for Store {
     fn drop(&mut self) {
-        let _ = block_on(self.0.close());
+        let _ = block_on(self.log.close());
     }
 }
 
 impl Store {
+    pub(crate) fn new(log: impl LogStore) -> Store {
+        Store { log: Box::new(log), host: None }
+    }
+
     pub(crate) fn read_only(dir: &Path) -> Store {
-        Store(Wal::new(dir).read_only())
+        Store::new(Wal::new(dir).read_only())
+    }
+
+    pub(crate) fn keeping(mut self, host: HostDir) -> Store {
+        self.host = Some(host);
+        self
     }
 
     /// Checks every record of the log, and the header of the snapshot.
     pub(crate) fn read(&mut self) -> Result<Directory> {
         let state = self.state()?;
-        let snapshot = state.snapshot.map(|last| self.0.snapshots().open(last)).transpose()?;
+        let snapshot = state.snapshot.map(|last| self.log.snapshots().open(last)).transpose()?;
         let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
         let mut last_term = state.base.term;
         self.visit(state.indexes(), |entry| {
@@ -57,7 +71,7 @@ impl Store {
         let state = self.state()?;
         let held = state.indexes();
         if held.contains(&index) {
-            return Ok(block_on(self.0.read(index..index + 1, 0))?.remove(0));
+            return Ok(block_on(self.log.read(index..index + 1, 0))?.remove(0));
         }
         let there = match held.is_empty() {
             true => "no entries".into(),
@@ -74,7 +88,7 @@ impl Store {
     ) -> Result<()> {
         let mut progress = Progress::new("reading the log", unread.end.since(unread.start));
         while !unread.is_empty() {
-            for entry in block_on(self.0.read(unread.clone(), 4 << 20))? {
+            for entry in block_on(self.log.read(unread.clone(), 4 << 20))? {
                 unread.start = entry.id.index + 1;
                 visitor(entry)?;
                 progress.add(1);
@@ -86,7 +100,7 @@ impl Store {
     fn state(&mut self) -> Result<LogState> {
         let unwritten =
             "the directory's log has never been written; check the path, or start the node once";
-        Ok(block_on(self.0.load())?.ok_or(unwritten)?)
+        Ok(block_on(self.log.load())?.ok_or(unwritten)?)
     }
 }
 

@@ -1,9 +1,10 @@
 //! `raftctl` inspects, verifies, restores and repairs the data directory of any `raft-actor`
-//! application, while its node is stopped. The command line is the interface.
+//! application, while its node or host is stopped. The command line is the interface.
 
 mod console;
 mod directory;
 mod error;
+mod host;
 mod rebuild;
 mod report;
 mod show;
@@ -15,12 +16,16 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, value_parser};
 use raft_net::{Network, TcpNetwork};
-use raft_proto::{Address, Index};
+use raft_proto::{Address, GroupId, Index};
+use raft_storage::HostBackup;
 
 use self::error::{Result, is_damage};
+use self::host::recover::HostSurvivor;
+use self::host::{HostDir, open_store};
+use self::rebuild::{Rewrite, Survivor};
 use self::skip::Target;
 
-/// Works on a raft-actor data directory while its node is stopped.
+/// Works on a raft-actor data directory while its node or host is stopped.
 ///
 /// Exits with 3 if the data is damaged, 2 for a wrong command line, and 1 for any other failure.
 #[derive(Debug, Parser)]
@@ -30,6 +35,8 @@ enum Command {
     Inspect {
         /// A data directory or a backup.
         path: PathBuf,
+        #[command(flatten)]
+        group: Group,
         /// Prints one JSON object.
         #[arg(long)]
         json: bool,
@@ -38,11 +45,15 @@ enum Command {
     Verify {
         /// A data directory or a backup.
         path: PathBuf,
+        #[command(flatten)]
+        group: Group,
     },
     /// Shows the commands in one entry of the log. Changes nothing.
     Show {
         /// A data directory.
         dir: PathBuf,
+        #[command(flatten)]
+        group: Group,
         /// The entry's index.
         #[arg(long, value_name = "N")]
         entry: u64,
@@ -50,10 +61,11 @@ enum Command {
         #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(1..))]
         command: Option<u32>,
     },
-    /// Makes a new cluster of one node from a backup.
+    /// Makes a new cluster of one node from a backup, or of one host from the hosts' backups.
     Restore {
-        /// The backup.
-        backup: PathBuf,
+        /// A node's backup, or backups of hosts that hold every group between them.
+        #[arg(required = true, value_name = "BACKUP")]
+        backups: Vec<PathBuf>,
         /// The new node's data directory, which must hold no log.
         #[arg(long, value_name = "DIR")]
         data: PathBuf,
@@ -70,12 +82,14 @@ enum Command {
         #[arg(long)]
         yes: bool,
     },
-    /// Makes a new cluster of one node from a survivor, after a quorum is lost for good.
+    /// Makes a new cluster of one node or host from a survivor, after a quorum is lost for good.
     Recover(Recovery),
     /// Recovers a node as `recover` does, without a command that stops every node.
     Skip {
         #[command(flatten)]
         recovery: Recovery,
+        #[command(flatten)]
+        group: Group,
         /// The index of the entry that holds the command.
         #[arg(long, value_name = "N")]
         entry: u64,
@@ -93,6 +107,13 @@ enum Command {
 }
 
 #[derive(Debug, Args)]
+struct Group {
+    /// On a host: the group's number, or `directory` for the hosts' own group.
+    #[arg(long = "group", value_name = "G", value_parser = host::parse_group)]
+    id: Option<GroupId>,
+}
+
+#[derive(Debug, Args)]
 struct Recovery {
     /// The node's data directory.
     dir: PathBuf,
@@ -105,6 +126,30 @@ struct Recovery {
     /// Goes ahead without asking.
     #[arg(long)]
     yes: bool,
+    /// On a host: goes on without the groups of which it has no usable replica. Their data is lost.
+    #[arg(long)]
+    drop_missing: bool,
+}
+
+impl Recovery {
+    /// With a `skip`, it also takes something out of an entry, of a lone node or of a group.
+    fn run(self, skip: Option<(Option<GroupId>, Index, Target)>) -> Result<()> {
+        let Recovery { dir, address, yes, drop_missing, .. } = self;
+        let address = address.map(Address::from);
+        let group = skip.as_ref().and_then(|(group, ..)| *group);
+        let rewrite =
+            |(group, index, target)| skip::rewrite(open_store(&dir, group)?, index, target);
+        let skipped = skip.map(rewrite).transpose()?;
+        if HostDir::is_at(&dir)? {
+            let rewrite = group.zip(skipped);
+            return HostSurvivor::new(&dir, address, drop_missing)?.recover(rewrite, yes);
+        }
+        let (found, rewrite) = match skipped {
+            Some(skipped) => skipped,
+            None => (open_store(&dir, None)?.read()?, Rewrite::default()),
+        };
+        Survivor::new(&dir, found, address)?.recover(rewrite, yes)
+    }
 }
 
 impl Command {
@@ -130,25 +175,21 @@ impl Command {
 
     fn run(self) -> Result<()> {
         match self {
-            Command::Inspect { path, json } => report::inspect(&path, json),
-            Command::Verify { path } => report::verify(&path),
-            Command::Show { dir, entry, command } => show::show(&dir, Index(entry), command),
-            Command::Restore { backup, data, id, address, yes, .. } => {
-                rebuild::restore(&backup, &data, id.into(), address.into(), yes)
+            Command::Inspect { path, group, json } => report::inspect(&path, group.id, json),
+            Command::Verify { path, group } => report::verify(&path, group.id),
+            Command::Show { dir, group, entry, command } => {
+                show::show(&dir, group.id, Index(entry), command)
             }
-            Command::Recover(Recovery { dir, address, yes, .. }) => {
-                rebuild::recover(&dir, address.map(Into::into), yes)
-            }
-            Command::Skip {
-                recovery: Recovery { dir, address, yes, .. },
-                entry,
-                command,
-                timer,
-                ..
-            } => {
+            Command::Restore { backups, data, id, address, yes, .. } => match &backups[..] {
+                [backup] if HostBackup::open(backup)?.is_none() => {
+                    rebuild::restore(backup, &data, id.into(), address.into(), yes)
+                }
+                _ => host::restore::restore(&backups, &data, id.into(), address.into(), yes),
+            },
+            Command::Recover(recovery) => recovery.run(None),
+            Command::Skip { recovery, group, entry, command, timer, .. } => {
                 let target = timer.map(Target::Timer).or(command.map(Target::Command));
-                let target = target.unwrap_or(Target::AllCommands);
-                skip::skip(&dir, Index(entry), target, address.map(Into::into), yes)
+                recovery.run(Some((group.id, Index(entry), target.unwrap_or(Target::AllCommands))))
             }
         }
     }

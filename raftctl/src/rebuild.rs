@@ -15,13 +15,45 @@ use raft_storage::{Identity, LogState, LogStore, SnapshotFile, SnapshotHeader, W
 use crate::console::{confirm, say};
 use crate::directory::{Directory, Store, check, copy};
 use crate::error::Result;
+use crate::host::HostDir;
 
 const NEXT_STEPS: &str = "Start this node, then start the others with empty directories and no \
                           founders, and add them. If their state machines keep files of their \
                           own, this node's state replaces what those hold.";
 
-fn random() -> u64 {
+pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(0)
+}
+
+pub(crate) fn occupied(dir: &Path) -> String {
+    let advice = "move it away, or choose an empty directory";
+    format!("{} already holds a node's data; {advice}", dir.display())
+}
+
+pub(crate) fn check_unused(dir: &Path) -> Result<()> {
+    match block_on(Store::read_only(dir).log.load()) {
+        Ok(Some(_)) => Err(occupied(dir).into()),
+        Err(error) if error.is_corruption() => Err(format!("{} ({error})", occupied(dir)).into()),
+        _ if HostDir::is_at(dir).unwrap_or(false) => Err(occupied(dir).into()),
+        // It may not exist yet. Any other fault shows again when it is opened for writing.
+        Ok(None) | Err(_) => Ok(()),
+    }
+}
+
+/// For a new cluster of one whose log starts after a snapshot through `last`: the header of that
+/// snapshot, and the state that names it.
+pub(crate) fn first_snapshot(
+    cluster: ClusterId,
+    me: (Replica, Address),
+    last: LogId,
+    parent: (ClusterId, Index),
+) -> (SnapshotHeader, LogState) {
+    let mut state = LogState::new(Identity::new(me.0));
+    (state.identity.cluster, state.identity.parent) = (Some(cluster), Some(parent));
+    state.hard_state = HardState { term: last.term, vote: None, commit: last.index };
+    (state.snapshot, state.base, state.last) = (Some(last), last, last.index);
+    let membership = Arc::new(Membership::of_voters(last, [me]));
+    (SnapshotHeader { cluster, meta: SnapshotMeta { last, membership } }, state)
 }
 
 pub(crate) fn restore(
@@ -33,18 +65,7 @@ pub(crate) fn restore(
 ) -> Result<()> {
     let backup = SnapshotFile::open(backup)?;
     check(&backup)?;
-    let occupied = || {
-        let advice = "move it away, or choose an empty directory";
-        format!("{} already holds a node's data; {advice}", dir.display())
-    };
-    match block_on(Store::read_only(dir).0.load()) {
-        Ok(Some(_)) => return Err(occupied().into()),
-        Err(error) if error.is_corruption() => {
-            return Err(format!("{} ({error})", occupied()).into());
-        }
-        // It may not exist yet. Any other fault shows again when it is opened for writing.
-        Ok(None) | Err(_) => {}
-    }
+    check_unused(dir)?;
     let (old, last) = (backup.header().cluster, backup.id().last);
     let plan = format!(
         "This makes a NEW cluster in {}, whose only member is node {id} at {address:?}.\n\
@@ -57,29 +78,19 @@ pub(crate) fn restore(
     );
     confirm(&plan, yes)?;
 
-    let mut store = Store(Wal::new(dir));
-    if block_on(store.0.load())?.is_some() {
-        return Err(occupied().into());
+    let mut store = Store::new(Wal::new(dir));
+    if block_on(store.log.load())?.is_some() {
+        return Err(occupied(dir).into());
     }
-    let (replica, cluster) = (Replica::new(id, random()), ClusterId(random()));
-    let membership = Arc::new(Membership::of_voters(last, [(replica, address)]));
-    let header = SnapshotHeader { cluster, meta: SnapshotMeta { last, membership } };
-    let mut writer = store.0.snapshots().create(&header)?;
+    let (me, cluster) = ((Replica::new(id, random()), address), ClusterId(random()));
+    let (header, state) = first_snapshot(cluster, me, last, (old, last.index));
+    let mut writer = store.log.snapshots().create(&header)?;
     copy(&backup, &mut writer, "writing the snapshot")?;
     writer.finish()?;
 
     // Until this one write, the directory counts as empty, and the restore can be run again.
-    let mut state = LogState::new(Identity::new(replica));
-    (state.identity.cluster, state.identity.parent) = (Some(cluster), Some((old, last.index)));
-    state.hard_state = HardState { term: last.term, vote: None, commit: last.index };
-    (state.snapshot, state.base, state.last) = (Some(last), last, last.index);
-    block_on(store.0.write(state, Vec::new()))?;
+    block_on(store.log.write(state, Vec::new()))?;
     say(&format!("Made cluster {cluster}. {NEXT_STEPS}"))
-}
-
-pub(crate) fn recover(dir: &Path, address: Option<Address>, yes: bool) -> Result<()> {
-    let found = Store::read_only(dir).read()?;
-    Survivor::new(dir, found, address)?.recover(Rewrite::default(), yes)
 }
 
 /// A change to the end of a survivor's log. The default changes nothing.
@@ -117,32 +128,47 @@ impl<'a> Survivor<'a> {
 
     /// Shows the plan, and if the operator agrees, carries it out in one atomic write.
     pub(crate) fn recover(self, rewrite: Rewrite, yes: bool) -> Result<()> {
-        let (parent, mut shared) = self.parent();
-        if let Some(changed) = rewrite.entries.first() {
-            shared = shared.min(changed.id.index - 1);
-        }
-        confirm(&self.plan(&rewrite.summary, shared), yes)?;
-
-        let Survivor { dir, mut state, address, .. } = self;
-        let mut store = Store(Wal::new(dir));
-        if block_on(store.0.load())? != Some(state) {
+        confirm(&self.plan(&rewrite.summary, self.parent_after(&rewrite).1), yes)?;
+        let mut store = Store::new(Wal::new(self.dir));
+        if block_on(store.log.load())? != Some(self.state) {
             return Err(
                 "nothing was changed: the directory has been written to since it was read".into()
             );
         }
-        let (cluster, me) = (ClusterId(random()), state.identity.replica);
-        let id = LogId::new(state.hard_state.term.next(), state.last + 1);
-        let mut entries = rewrite.entries;
-        entries.push(Entry::membership(id, Membership::of_voters(id, [(me, address)])));
-        (state.identity.cluster, state.identity.parent) = (Some(cluster), Some((parent, shared)));
-        state.hard_state = HardState { term: id.term, vote: None, commit: id.index };
-        state.last = id.index;
-        block_on(store.0.write(state, entries))?;
+        let cluster = ClusterId(random());
+        let (state, entries) = self.into_write(cluster, rewrite);
+        block_on(store.log.write(state, entries))?;
         say(&format!("Made cluster {cluster}. {NEXT_STEPS}"))
     }
 
+    /// The write that makes this node the only member of `cluster`.
+    pub(crate) fn into_write(self, cluster: ClusterId, rewrite: Rewrite) -> (LogState, Vec<Entry>) {
+        let parent = self.parent_after(&rewrite);
+        let Survivor { mut state, address, .. } = self;
+        let (me, mut entries) = (state.identity.replica, rewrite.entries);
+        let id = LogId::new(state.hard_state.term.next(), state.last + 1);
+        entries.push(Entry::membership(id, Membership::of_voters(id, [(me, address)])));
+        (state.identity.cluster, state.identity.parent) = (Some(cluster), Some(parent));
+        state.hard_state = HardState { term: id.term, vote: None, commit: id.index };
+        state.last = id.index;
+        (state, entries)
+    }
+
+    pub(crate) fn state(&self) -> LogState {
+        self.state
+    }
+
+    pub(crate) fn address(&self) -> Address {
+        self.address.clone()
+    }
+
+    fn parent_after(&self, rewrite: &Rewrite) -> (ClusterId, Index) {
+        let (parent, shared) = self.parent();
+        (parent, rewrite.entries.first().map_or(shared, |it| shared.min(it.id.index - 1)))
+    }
+
     /// The cluster that a state machine's own files name, and how far this log is that cluster's.
-    fn parent(&self) -> (ClusterId, Index) {
+    pub(crate) fn parent(&self) -> (ClusterId, Index) {
         let LogState { identity, hard_state, snapshot, last, .. } = self.state;
         // A lone voter that starts votes for itself, and appends an entry.
         let never_ran = hard_state.vote.is_none()

@@ -3,20 +3,61 @@
 use std::fs;
 use std::path::Path;
 
-use raft_proto::{Membership, NodeId};
-use raft_storage::{FORMAT_VERSION, SnapshotFile};
+use raft_proto::{GroupId, Membership, NodeId};
+use raft_storage::{FORMAT_VERSION, HOST_VERSION, HostBackup, SnapshotFile};
 use serde_json::{Value, json};
 
 use crate::console::say;
 use crate::directory::{Directory, Store, check};
 use crate::error::Result;
+use crate::host::{self, HostDir, open_store};
 
-pub(crate) fn verify(path: &Path) -> Result<()> {
-    let snapshot = match path.is_dir() {
-        true => Store::read_only(path).read()?.snapshot,
-        false => Some(SnapshotFile::open(path)?),
-    };
-    snapshot.as_ref().map(check).transpose()?;
+/// What a path and a group stand for.
+enum Subject {
+    /// A lone node's, or one group's on a host.
+    Log(Store),
+    Snapshot(SnapshotFile),
+    Host,
+    HostBackup(HostBackup),
+}
+
+impl Subject {
+    fn of(path: &Path, group: Option<GroupId>) -> Result<Subject> {
+        if path.is_dir() {
+            let is_host = group.is_none() && HostDir::is_at(path)?;
+            return Ok(if is_host {
+                Subject::Host
+            } else {
+                Subject::Log(open_store(path, group)?)
+            });
+        }
+        Ok(match (HostBackup::open(path)?, group) {
+            (Some(backup), None) => Subject::HostBackup(backup),
+            (Some(backup), Some(group)) => {
+                Subject::Snapshot(host::report::snapshot_in(&backup, group)?)
+            }
+            (None, None) => Subject::Snapshot(SnapshotFile::open(path)?),
+            (None, Some(_)) => {
+                return Err(format!(
+                    "{} is not a host's backup, so it has no groups",
+                    path.display()
+                )
+                .into());
+            }
+        })
+    }
+}
+
+pub(crate) fn verify(path: &Path, group: Option<GroupId>) -> Result<()> {
+    match Subject::of(path, group)? {
+        Subject::Log(mut store) => store.read()?.snapshot.as_ref().map_or(Ok(()), check)?,
+        Subject::Snapshot(file) => check(&file)?,
+        Subject::Host => host::report::verify(path)?,
+        Subject::HostBackup(backup) => host::report::verify_backup(path, &backup)?,
+    }
+    if let Some(group) = group {
+        return say(&format!("{} in {} is whole", host::name(group), path.display()));
+    }
     say(&format!("{} is whole", path.display()))?;
     for entry in fs::read_dir(path).into_iter().flatten() {
         let name = entry?.file_name().to_string_lossy().into_owned();
@@ -27,10 +68,18 @@ pub(crate) fn verify(path: &Path) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn inspect(path: &Path, as_json: bool) -> Result<()> {
-    let facts = match path.is_dir() {
-        true => directory_facts(path)?,
-        false => backup_facts(&SnapshotFile::open(path)?),
+pub(crate) fn inspect(path: &Path, group: Option<GroupId>, as_json: bool) -> Result<()> {
+    let facts = match Subject::of(path, group)? {
+        Subject::Log(mut store) if group.is_some() => {
+            log_facts("replica", HOST_VERSION, store.read()?)
+        }
+        Subject::Log(mut store) => {
+            [log_facts("directory", FORMAT_VERSION, store.read()?), file_facts(path, &["raft"])?]
+                .concat()
+        }
+        Subject::Snapshot(file) => backup_facts(&file),
+        Subject::Host => host::report::facts(path)?,
+        Subject::HostBackup(backup) => host::report::backup_facts(&backup),
     };
     if as_json {
         let object = facts.into_iter().map(|(name, value)| (name.to_owned(), value));
@@ -60,10 +109,10 @@ fn text(value: &Value) -> String {
     }
 }
 
-type Facts = Vec<(&'static str, Value)>;
+pub(crate) type Facts = Vec<(&'static str, Value)>;
 
-fn directory_facts(dir: &Path) -> Result<Facts> {
-    let Directory { state, snapshot, membership, last_term, .. } = Store::read_only(dir).read()?;
+/// The files whose names start with one of `prefixes`, and the folders of what was set aside.
+pub(crate) fn file_facts(dir: &Path, prefixes: &[&str]) -> Result<Facts> {
     let (mut files, mut damaged) = (Vec::new(), Vec::new());
     let mut entries = fs::read_dir(dir)?.collect::<std::io::Result<Vec<_>>>()?;
     entries.sort_by_key(fs::DirEntry::file_name);
@@ -71,17 +120,22 @@ fn directory_facts(dir: &Path) -> Result<Facts> {
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with("damaged-") {
             damaged.push(name);
-        } else if name.starts_with("raft") {
+        } else if prefixes.iter().any(|prefix| name.starts_with(prefix)) {
             files.push(json!({ "name": name, "size": entry.metadata()?.len() }));
         }
     }
+    Ok(vec![("files", json!(files)), ("set_aside", json!(damaged))])
+}
+
+fn log_facts(kind: &str, format: u32, found: Directory) -> Facts {
+    let Directory { state, snapshot, membership, last_term } = found;
     let identity = state.identity;
     let parent =
         |(cluster, index)| json!({ "cluster": ToString::to_string(&cluster), "index": index });
     let membership = membership.unwrap_or_default();
-    Ok(vec![
-        ("kind", json!("directory")),
-        ("format", json!(FORMAT_VERSION)),
+    vec![
+        ("kind", json!(kind)),
+        ("format", json!(format)),
         ("id", json!(identity.replica.id)),
         ("incarnation", json!(identity.replica.incarnation.to_string())),
         ("cluster", json!(identity.cluster.map(|cluster| cluster.to_string()))),
@@ -95,9 +149,7 @@ fn directory_facts(dir: &Path) -> Result<Facts> {
         ("snapshot", json!(snapshot.as_ref().map(snapshot_facts))),
         ("members", members(&membership)),
         ("removed", json!(membership.retired())),
-        ("files", json!(files)),
-        ("set_aside", json!(damaged)),
-    ])
+    ]
 }
 
 fn backup_facts(file: &SnapshotFile) -> Facts {
@@ -115,7 +167,7 @@ fn snapshot_facts(file: &SnapshotFile) -> Value {
     json!({ "index": id.last.index, "term": id.last.term, "size": id.size })
 }
 
-fn members(membership: &Membership) -> Value {
+pub(crate) fn members(membership: &Membership) -> Value {
     let role = |id: NodeId| if membership.is_voter(id) { "voter" } else { "learner" };
     let members = membership.members();
     members

@@ -4,19 +4,24 @@ use std::path::Path;
 
 use raft_actor::Encoding;
 use raft_actor::stored::{Command, Commands};
-use raft_proto::{Index, Payload};
+use raft_proto::{GroupId, Index, Payload};
 use serde_json::Value;
 
 use crate::console::say;
-use crate::directory::Store;
 use crate::error::Result;
+use crate::host::open_store;
 
 /// How much of a command is shown, unless it alone was asked for.
 pub(crate) const EXCERPT: usize = 256;
 const ROW_BYTES: usize = 16;
 
-pub(crate) fn show(dir: &Path, index: Index, only: Option<u32>) -> Result<()> {
-    let entry = Store::read_only(dir).entry(index)?;
+pub(crate) fn show(
+    dir: &Path,
+    group: Option<GroupId>,
+    index: Index,
+    only: Option<u32>,
+) -> Result<()> {
+    let entry = open_store(dir, group)?.entry(index)?;
     let title = format!("entry {index} of term {}", entry.id.term);
     let payload = match &entry.payload {
         Payload::Command(payload) => payload,

@@ -2,15 +2,14 @@
 //! rest. So one node's log is changed, and becomes a new cluster that the others copy.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 
 use raft_actor::SessionId;
 use raft_actor::stored::{Command, Commands};
-use raft_proto::{Address, Entry, Index, Payload};
+use raft_proto::{Entry, Index, Payload};
 
-use crate::directory::Store;
+use crate::directory::{Directory, Store};
 use crate::error::Result;
-use crate::rebuild::{Rewrite, Survivor};
+use crate::rebuild::Rewrite;
 use crate::show::{EXCERPT, describe, dump, find};
 
 /// The log from the entry onwards is written again as one record, which holds 256 MiB.
@@ -25,14 +24,12 @@ pub(crate) enum Target {
     Timer(String),
 }
 
-pub(crate) fn skip(
-    dir: &Path,
+/// The end of the log in `store`, without the target.
+pub(crate) fn rewrite(
+    mut store: Store,
     index: Index,
     target: Target,
-    address: Option<Address>,
-    yes: bool,
-) -> Result<()> {
-    let mut store = Store::read_only(dir);
+) -> Result<(Directory, Rewrite)> {
     let found = store.read()?;
     if let Some(snapshot) = found.state.snapshot.filter(|last| index <= last.index) {
         return Err(format!(
@@ -50,8 +47,7 @@ pub(crate) fn skip(
         Target::Timer(key) => removal.start_with_timer(entry, &key)?,
     }
     store.visit(index + 1..found.state.last + 1, |entry| removal.go_on_with(entry))?;
-    drop(store);
-    Survivor::new(dir, found, address)?.recover(removal.rewrite, yes)
+    Ok((found, removal.rewrite))
 }
 
 /// Goes through the end of a log, and leaves out the chosen commands and their repeats.

@@ -22,7 +22,7 @@ use raft_storage::{SnapshotFile, SnapshotHeader};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-pub(crate) use self::bookmark::{Bookmark, Position};
+pub(crate) use self::bookmark::{Bookmark, Position, read as read_bookmark};
 pub(crate) use self::cell::{Cell, Guarded, StoreGuard, WeakStoreGuard};
 use self::job::Job;
 pub(crate) use self::job::Report;

@@ -227,6 +227,10 @@ impl Directory {
         self.groups.values().filter(|record| record.moving.is_some()).count()
     }
 
+    pub(super) fn deleted(&self) -> &BTreeSet<GroupId> {
+        &self.deleted
+    }
+
     pub(super) fn is_deleted(&self, group: GroupId) -> bool {
         self.deleted.contains(&group)
     }

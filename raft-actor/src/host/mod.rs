@@ -13,7 +13,7 @@
 //! | holding it together | `site` is what they share, `life` runs them, `census` and `gauges` count |
 
 mod atlas;
-mod backup;
+pub(crate) mod backup;
 mod balancer;
 mod beats;
 mod builder;

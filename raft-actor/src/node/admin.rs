@@ -1,10 +1,9 @@
 //! An operator's calls: membership, leadership, snapshots and backups.
 
-use std::io::ErrorKind;
 use std::path::Path;
 
 use raft_proto::{Address, Index, NodeId};
-use raft_storage::StorageError;
+use raft_storage::SnapshotFile;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -163,19 +162,24 @@ impl<S: StateMachine> Node<S> {
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Index, Error> {
         let (path, shared) = (path.as_ref().to_owned(), &self.0.shared);
         let deadline = Instant::now() + shared.config.operation_timeout;
-        self.catch_up(Consistency::Linearizable).await?;
-        let file = self.ask(Request::Snapshot).await?;
+        let file = self.fresh_snapshot().await?;
         let index = file.id().last.index;
         let too_late =
             "the backup was not written in time, and may yet appear; raise `operation_timeout`";
         match timeout_at(deadline, shared.snapshots.unblock(move || file.export(&path))).await {
             Ok(Ok(())) => Ok(index),
-            Ok(Err(error)) if is_bad_path(&error) => {
+            Ok(Err(error)) if error.is_bad_path() => {
                 Err(Error::NotApplied(Cause::Refused(error.to_string())))
             }
             Ok(Err(error)) => Err(Error::NotApplied(Cause::Unavailable(error.to_string()))),
             Err(_) => Err(Error::OutcomeUnknown(Cause::Unfinished(too_late.into()))),
         }
+    }
+
+    /// A snapshot that holds every write acknowledged before this call.
+    pub(crate) async fn fresh_snapshot(&self) -> Result<SnapshotFile, Error> {
+        self.catch_up(Consistency::Linearizable).await?;
+        self.ask(Request::Snapshot).await
     }
 
     /// Has every replica take its [`digest`](StateMachine::digest) at one index, and compares them.
@@ -205,10 +209,4 @@ impl<S: StateMachine> Node<S> {
             _ = self.0.shared.ended.wait() => Err(self.abandoned()),
         }
     }
-}
-
-fn is_bad_path(error: &StorageError) -> bool {
-    use ErrorKind::{AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied};
-    matches!(error, StorageError::Io { error, .. }
-        if [AlreadyExists, InvalidInput, NotADirectory, NotFound, PermissionDenied].contains(&error.kind()))
 }

@@ -23,7 +23,8 @@ pub(super) struct Place {
 
 #[derive(Debug, Default)]
 pub(super) struct Catalog {
-    groups: BTreeMap<GroupId, Group>,
+    /// Boxed, since a map that is filled in order stays half empty.
+    groups: BTreeMap<GroupId, Box<Group>>,
     usage: Usage,
 }
 
@@ -225,7 +226,10 @@ impl Catalog {
 
     /// Takes note that the part with entry `index` fails its checksum, if it is still at `place`.
     pub(super) fn mark_damaged(&mut self, group: GroupId, index: Index, place: Place) {
-        let Some(Group { entries, totals, .. }) = self.groups.get_mut(&group) else { return };
+        let Some(Group { entries, totals, .. }) = self.groups.get_mut(&group).map(Box::as_mut)
+        else {
+            return;
+        };
         if let Some((_, (_, live))) = entries.range_mut(..=index).next_back()
             && *live == place
             && !live.is_damaged
@@ -236,11 +240,11 @@ impl Catalog {
     }
 
     pub(super) fn group(&self, group: GroupId) -> Option<&Group> {
-        self.groups.get(&group)
+        self.groups.get(&group).map(Box::as_ref)
     }
 
     pub(super) fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
-        self.groups.iter().map(|(id, group)| (*id, group))
+        self.groups.iter().map(|(id, group)| (*id, &**group))
     }
 
     pub(super) fn entry_bytes(&self) -> Vec<(GroupId, u64)> {

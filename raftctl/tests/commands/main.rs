@@ -1,5 +1,6 @@
 //! The binary, on real directories.
 
+mod hosts;
 mod skipping;
 
 use std::collections::BTreeMap;

@@ -11,7 +11,7 @@ use raft_actor::{LocalNetwork, MemoryStore, Node, NodeId, Replicated, SessionId}
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Words(Vec<String>);
+pub(crate) struct Words(pub(crate) Vec<String>);
 
 impl Replicated for Words {
     type Command = String;
@@ -22,7 +22,7 @@ impl Replicated for Words {
     }
 }
 
-fn fixture(version: u32) -> PathBuf {
+pub(crate) fn fixture(version: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/format-{version}"))
 }
 
