@@ -28,6 +28,25 @@ tests:
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: []}
 
+  - name: six hosts, of which one restarts and then gets more replicas, raise no alert
+    interval: 1m
+    input_series:
+      - {series: 'raft_up{job="kv", node="1"}', values: 1x30}
+      - {series: 'raft_up{job="kv", node="2"}', values: 1x30}
+      - {series: 'raft_up{job="kv", node="3"}', values: 1x30}
+      - {series: 'raft_up{job="kv", node="4"}', values: 1x30}
+      - {series: 'raft_up{job="kv", node="5"}', values: 1x30}
+      - {series: 'raft_up{job="kv", node="6"}', values: 1x30}
+      - {series: 'raft_voters{job="kv", node="1"}', values: 5x30}
+      - {series: 'raft_host_groups{job="kv", node="1"}', values: 64x30}
+      - {series: 'raft_host_peers_down{job="kv", node="1"}', values: 0 1 1 0x27}
+      - {series: 'raft_host_groups_moving{job="kv", node="1"}', values: 0x4 8x20 0x5}
+      - {series: 'raft_host_replicas_unready{job="kv", node="1"}', values: 0x3 4x21 0x5}
+      - {series: 'raft_host_replicas_failed{job="kv", node="1"}', values: 0x30}
+      - {series: 'raft_host_full{job="kv", node="1"}', values: 0x9 1 0x20}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: []}
+
   - interval: 1m
     input_series:
       - {series: 'raft_has_leader{job="kv", node="1"}', values: 1 0x5}
@@ -234,3 +253,64 @@ tests:
           - exp_labels: {job: kv, node: "1", severity: warning}
             exp_annotations:
               summary: "Node 1 drops log lines. Check what reads its standard error."
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_peers_down{job="kv", node="1"}', values: 0 1x10}
+    alert_rule_test:
+      - alertname: RaftHostPeerDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: warning}
+            exp_annotations:
+              summary: "Host 1 does not reach every other host. Read `hosts` in its status."
+              see: Node down
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_replicas_failed{job="kv", node="1"}', values: 0 2}
+    alert_rule_test:
+      - alertname: RaftHostReplicasFail
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: critical}
+            exp_annotations:
+              summary: "Replicas on host 1 have stopped. Read `failed` in its status."
+              see: Hosts
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_replicas_unready{job="kv", node="1"}', values: 0 3x15}
+      - {series: 'raft_host_groups_moving{job="kv", node="1"}', values: 0x16}
+    alert_rule_test:
+      - alertname: RaftHostReplicasUnready
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: critical}
+            exp_annotations:
+              summary: "Replicas on host 1 have no leader, have no vote, or are behind."
+              see: Hosts
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_groups_moving{job="kv", node="1"}', values: 0 5x70}
+    alert_rule_test:
+      - alertname: RaftHostMovesTakeLong
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {job: kv, severity: warning}
+            exp_annotations:
+              summary: "Groups have been moving for an hour."
+              see: Hosts
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_full{job="kv", node="1"}', values: 0 1x5}
+    alert_rule_test:
+      - alertname: RaftHostFull
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: critical}
+            exp_annotations:
+              summary: "Host 1 refuses writes for lack of disk or memory."
+              see: Hosts

@@ -51,8 +51,11 @@ groups:
           see: Node down
 
       # If you run learners that are to stay learners, subtract their number on the right.
+      # Among hosts, five at most have a vote in the directory group.
       - alert: RaftVoterMissing
-        expr: min by (job) (raft_voters) < count by (job) (raft_up)
+        expr: >
+          min by (job) (raft_voters) < count by (job) (raft_up)
+          unless min by (job) (raft_voters and raft_host_groups) >= 5
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -116,6 +119,50 @@ groups:
         annotations:
           summary: "A certificate of node {{ $labels.node }} has under 30 days left."
           see: Rotating certificates
+
+  # Only hosts have these series. On a host, the rules above about leaders and voters are about the
+  # directory group.
+  - name: raft-actor-hosts
+    rules:
+      - alert: RaftHostPeerDown
+        expr: raft_host_peers_down > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Host {{ $labels.node }} does not reach every other host. Read `hosts` in its status."
+          see: Node down
+
+      - alert: RaftHostReplicasFail
+        expr: raft_host_replicas_failed > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Replicas on host {{ $labels.node }} have stopped. Read `failed` in its status."
+          see: Hosts
+
+      # A replica that is arriving is not ready either, so this waits until nothing moves.
+      - alert: RaftHostReplicasUnready
+        expr: raft_host_replicas_unready > 0 and raft_host_groups_moving == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "Replicas on host {{ $labels.node }} have no leader, have no vote, or are behind."
+          see: Hosts
+
+      - alert: RaftHostMovesTakeLong
+        expr: min by (job) (raft_host_groups_moving) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Groups have been moving for an hour."
+          see: Hosts
+
+      - alert: RaftHostFull
+        expr: raft_host_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Host {{ $labels.node }} refuses writes for lack of disk or memory."
+          see: Hosts
 
   # Another application reports these two things in its own way.
   - name: raft-kv

@@ -13,6 +13,9 @@ use raft_actor::{Address, Config, NodeId, TcpNetwork, parse_peers};
 /// Under its own name, clap would take a `Vec` for a flag that is repeated.
 type Peers = Vec<(NodeId, Address)>;
 
+/// With three hosts, each has a replica of every shard. This is the default of `max_replicas`.
+const MAX_SHARDS: u64 = 100_000;
+
 /// A replicated key-value store with an HTTP interface.
 #[derive(Parser)]
 #[command(name = "raft-kv", version)]
@@ -56,8 +59,14 @@ pub(super) struct Flags {
     /// Where peers reach this node, if not at --listen
     #[arg(long, value_name = "HOST:PORT", value_parser = to_dial)]
     pub(super) advertise: Option<String>,
+    /// Spread the keys over this many Raft groups. Set it on every node; it cannot change later
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_SHARDS))]
+    pub(super) shards: Option<u64>,
+    /// Where other hosts redirect clients to reach this one, if not to --http
+    #[arg(long, value_name = "HOST:PORT", value_parser = to_dial, requires = "shards")]
+    pub(super) advertise_http: Option<String>,
 
-    /// Take a snapshot after this many writes, as well as after 16 MiB of log
+    /// Take a snapshot after this many writes to a group, as well as after 16 MiB of log
     #[arg(long, value_name = "WRITES", value_parser = value_parser!(u64).range(1..))]
     snapshot_every: Option<u64>,
     /// How long a silent leader is waited for. The heartbeat is a tenth of it

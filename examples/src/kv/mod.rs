@@ -1,7 +1,7 @@
 //! A replicated key-value store with an HTTP interface. `docs/raft-kv.md` is its manual.
 //!
 //! Read `store` first, which is the state machine, then `serve`, which starts the node, then
-//! `http/keys` and `http/cluster`, which call it.
+//! `http/keys` and `http/cluster`, which call it. `shards` has what `--shards` adds.
 
 mod args;
 mod console;
@@ -12,6 +12,8 @@ mod listen;
 mod metrics;
 mod open_files;
 mod serve;
+mod service;
+mod shards;
 mod signals;
 mod store;
 

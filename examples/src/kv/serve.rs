@@ -1,16 +1,19 @@
-//! Runs one node until it is told to stop, leaves, is removed, or fails.
+//! Runs one node or host until it is told to stop, leaves, is removed, or fails.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
 use raft_actor::net::{Network, Tls};
-use raft_actor::{BoxError, Node, StopReason, TcpNetwork};
+use raft_actor::{BoxError, Host, Node, StopReason, TcpNetwork};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 
 use super::args::Flags;
 use super::console::Console;
 use super::metrics::Metrics;
+use super::service::Service;
+use super::shards::{Card, Shards, WrongCount};
 use super::store::Store;
 use super::{http, listen, open_files, signals};
 
@@ -31,35 +34,39 @@ pub(super) async fn run(flags: Flags, console: &Console) -> Result<(), BoxError>
     let for_clients = listen::bind("--http", &flags.http, beyond_loopback).await?;
     let (peer_address, http_address) = (for_peers.local_addr()?, for_clients.local_addr()?);
 
-    let node = Node::builder(flags.id)
-        .data_dir(&flags.data)
-        .network(network(&flags, for_peers, tls.clone())?)
-        .founders(flags.peers.clone().unwrap_or_default())
-        .moved(flags.moved.clone().unwrap_or_default())
-        .configure(|config| flags.configure(config))
-        .spawn(Store::default())
-        .await?;
-
     let (id, scheme) = (flags.id, if tls.is_some() { "https" } else { "http" });
+    let network = network(&flags, for_peers, tls.clone())?;
+    let service = match flags.shards {
+        None => start_node(&flags, network).await?,
+        Some(count) => {
+            start_host(&flags, network, card(&flags, count, scheme, http_address)?).await?
+        }
+    };
+
     console
         .say(format!("node {id}: peers on {peer_address}, clients on {scheme}://{http_address}"));
     open_files::warn_if_few();
 
-    let mut server = http::Server::new(node.clone(), metrics, tls);
+    let mut server = http::Server::new(service.clone(), metrics, tls);
+    let mut refusal = None;
     tokio::select! {
         () = server.accept(for_clients) => {}
         () = stop_requested => {}
         () = signals::stdin_closed(), if flags.stop_with_stdin => {}
-        _ = node.stopped() => {}
+        _ = service.stopped() => {}
+        Err(wrong) = establish(&service) => refusal = Some(wrong),
     }
 
-    node.announce_shutdown();
+    service.announce_shutdown();
     // A membership change can outlast the first wait. The shutdown then gives it its answer.
     let mut drained = pin!(server.drain());
     let in_time = timeout(flags.request_timeout() + GRACE, &mut drained).await.is_ok();
-    let outcome = node.shutdown().await;
+    let outcome = service.shutdown().await;
     if !in_time {
         let _ = timeout(GRACE, drained).await;
+    }
+    if let Some(wrong) = refusal {
+        return Err(format!("node {id} stopped: {wrong}").into());
     }
     match outcome {
         Ok(()) | Err(StopReason::Removed) => Ok(()),
@@ -67,11 +74,56 @@ pub(super) async fn run(flags: Flags, console: &Console) -> Result<(), BoxError>
     }
 }
 
+async fn start_node(flags: &Flags, network: TcpNetwork) -> Result<Service, BoxError> {
+    let node = Node::builder(flags.id)
+        .data_dir(&flags.data)
+        .network(network)
+        .founders(flags.peers.clone().unwrap_or_default())
+        .moved(flags.moved.clone().unwrap_or_default())
+        .configure(|config| flags.configure(config))
+        .spawn(Store::default())
+        .await?;
+    Ok(Service::Node(node))
+}
+
+async fn start_host(flags: &Flags, network: TcpNetwork, card: Card) -> Result<Service, BoxError> {
+    let host = Host::builder(flags.id)
+        .data_dir(&flags.data)
+        .network(network)
+        .founders(flags.peers.clone().unwrap_or_default())
+        .moved(flags.moved.clone().unwrap_or_default())
+        .metadata(card.encode())
+        .configure(|config| flags.configure(config))
+        .spawn(|_| async { Ok(Store::default()) })
+        .await?;
+    Ok(Service::Host(Shards::new(host, card.shards, flags.request_timeout())))
+}
+
+async fn establish(service: &Service) -> Result<(), WrongCount> {
+    match service {
+        Service::Node(_) => Ok(()),
+        Service::Host(shards) => shards.establish().await,
+    }
+}
+
+fn card(flags: &Flags, shards: u64, scheme: &str, bound: SocketAddr) -> Result<Card, BoxError> {
+    let (name, port) = match flags.advertise_http.as_deref().and_then(|it| it.rsplit_once(':')) {
+        Some((name, port)) => (Some(name), port.parse()?),
+        None => (name_as_given(&flags.http, bound), bound.port()),
+    };
+    Ok(Card { shards, scheme: scheme.into(), name: name.map(String::from), port })
+}
+
+/// The host in a `HOST:PORT` that was listened on, unless it is a wildcard. A name is passed on as
+/// it is, since the address behind it may change.
+fn name_as_given(given: &str, bound: SocketAddr) -> Option<&str> {
+    given.rsplit_once(':').filter(|_| !bound.ip().is_unspecified()).map(|(name, _)| name)
+}
+
 fn network(flags: &Flags, listener: TcpListener, tls: Option<Tls>) -> Result<TcpNetwork, BoxError> {
-    // A host name is passed on as it is, since the address behind it may change.
     let bound = listener.local_addr()?;
-    let host = flags.listen.rsplit_once(':').filter(|_| !bound.ip().is_unspecified());
-    let as_given = host.map(|(host, _)| format!("{host}:{}", bound.port()));
+    let as_given =
+        name_as_given(&flags.listen, bound).map(|name| format!("{name}:{}", bound.port()));
 
     let mut network = TcpNetwork::from_listener(listener.into_std()?);
     if flags.insecure {

@@ -21,6 +21,16 @@ pub(super) enum Command {
     Increment { key: Bytes },
 }
 
+impl Command {
+    pub(super) fn key(&self) -> &[u8] {
+        let (Command::Put { key, .. }
+        | Command::CompareAndSet { key, .. }
+        | Command::Delete { key }
+        | Command::Increment { key }) = self;
+        key
+    }
+}
+
 /// A rejected command is an output like any other, since an error would stop the node.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Output {

@@ -18,5 +18,6 @@ mod output;
 mod recovery;
 mod routes;
 mod runbooks;
+mod shards;
 mod stopping;
 mod tls;

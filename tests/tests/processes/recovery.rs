@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::harness::{Cluster, Load, Process, files_in};
 
 /// Runs it in the directory that holds the nodes' directories, and returns whether it succeeded.
-fn raftctl(cluster: &Cluster, arguments: &str) -> bool {
+pub(crate) fn raftctl(cluster: &Cluster, arguments: &str) -> bool {
     let mut command = Command::new(env!("CARGO_BIN_EXE_raftctl-under-test"));
     let mut process =
         Process::spawn(command.current_dir(cluster.path("")).args(arguments.split(' ')));

@@ -24,13 +24,7 @@ fn a_rolling_restart_fails_no_request_to_a_running_node() {
     }
     load.advance(30);
     let writes = load.finish();
-    for write in writes.0.iter().filter(|write| !write.is_acknowledged()) {
-        let overlaps = |&(id, from, until): &(u64, Instant, Instant)| {
-            id == write.node && write.during.0 <= until && from <= write.during.1
-        };
-        // Even a node that is stopping either serves a request or does not take it.
-        assert!(write.outcome.is_err() && outages.iter().any(overlaps), "{write:?}");
-    }
+    writes.assert_failed_only_during(&outages);
     writes.assert_kept_by(&cluster.clients());
 }
 

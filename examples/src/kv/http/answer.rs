@@ -7,7 +7,10 @@ use futures::stream::BoxStream;
 use http_body_util::{Either, Full, StreamBody};
 use hyper::StatusCode;
 use hyper::body::Frame;
-use hyper::header::{ALLOW, CONNECTION, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{
+    ALLOW, CONNECTION, CONTENT_TYPE, HeaderName, HeaderValue, LOCATION, X_CONTENT_TYPE_OPTIONS,
+};
+use hyper::http::request::Parts;
 use raft_actor::{Cause, Error};
 use serde::Serialize;
 
@@ -49,12 +52,12 @@ pub(super) fn close_after(response: &mut Response) {
 pub(super) struct Failure {
     status: StatusCode,
     cause: String,
-    allow: Option<&'static str>,
+    header: Option<Box<(HeaderName, HeaderValue)>>,
 }
 
 impl Failure {
     pub(super) fn new(status: StatusCode, cause: impl ToString) -> Failure {
-        Failure { status, cause: cause.to_string(), allow: None }
+        Failure { status, cause: cause.to_string(), header: None }
     }
 
     pub(super) fn malformed(cause: impl ToString) -> Failure {
@@ -67,15 +70,25 @@ impl Failure {
 
     pub(super) fn wrong_method(allow: &'static str) -> Failure {
         let cause = format!("this route takes {allow}");
-        Failure { status: StatusCode::METHOD_NOT_ALLOWED, cause, allow: Some(allow) }
+        let header = Some(Box::new((ALLOW, HeaderValue::from_static(allow))));
+        Failure { status: StatusCode::METHOD_NOT_ALLOWED, cause, header }
+    }
+
+    /// Has the client repeat its request, with the same method and body, on the host at `origin`.
+    pub(super) fn redirect(origin: &str, head: &Parts) -> Failure {
+        let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
+        let Ok(location) = HeaderValue::try_from(format!("{origin}{target}")) else {
+            return Failure::not_applied(format!("not applied: {origin} is no URL to redirect to"));
+        };
+        let cause = format!("this host has no replica of the key's shard; ask {origin}");
+        let header = Some(Box::new((LOCATION, location)));
+        Failure { status: StatusCode::TEMPORARY_REDIRECT, cause, header }
     }
 
     pub(super) fn into_response(self) -> Response {
         let mut response = content(TEXT, one_line(&self.cause) + "\n");
         *response.status_mut() = self.status;
-        if let Some(allow) = self.allow {
-            response.headers_mut().insert(ALLOW, HeaderValue::from_static(allow));
-        }
+        response.headers_mut().extend(self.header.map(|header| *header));
         response
     }
 }

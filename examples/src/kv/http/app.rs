@@ -4,14 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use raft_actor::Node;
-
 use super::budget::Budget;
 use crate::kv::metrics::Metrics;
-use crate::kv::store::Store;
+use crate::kv::service::Service;
 
 pub(super) struct App {
-    pub(super) node: Node<Store>,
+    pub(super) service: Service,
     pub(super) metrics: Metrics,
     /// Bytes of large heads, large request bodies, and large values on their way to a client.
     pub(super) memory: Arc<Budget>,
@@ -24,9 +22,9 @@ pub(super) struct App {
 }
 
 impl App {
-    pub(super) fn new(node: Node<Store>, metrics: Metrics) -> App {
+    pub(super) fn new(service: Service, metrics: Metrics) -> App {
         App {
-            node,
+            service,
             metrics,
             memory: Budget::new(256 << 20, Duration::from_secs(5)),
             backups: Budget::new(2, Duration::from_secs(10)),

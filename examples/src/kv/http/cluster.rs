@@ -9,23 +9,34 @@ use http_body_util::{Either, StreamBody};
 use hyper::body::Frame;
 use hyper::header::{CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderValue};
 use hyper::http::request::Parts;
-use raft_actor::{BoxError, Error, Node};
+use raft_actor::{BoxError, Digests, Error};
 use tokio::fs::File;
 use tokio_util::io::ReaderStream;
 
 use super::answer::{self, Answer, BINARY, Failure, Response, TEXT};
 use super::app::App;
 use super::client::Client;
-use super::input;
+use super::{input, shards};
 use crate::kv::metrics::Metrics;
-use crate::kv::store::Store;
+use crate::kv::service::Service;
 
-pub(super) fn page() -> Response {
+pub(super) fn page(service: &Service) -> Response {
+    let page = match service {
+        Service::Node(_) => concat!(include_str!("page/head.html"), include_str!("page/node.html")),
+        Service::Host(_) => concat!(include_str!("page/head.html"), include_str!("page/host.html")),
+    };
     let policy = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
                   connect-src 'self'; img-src data:";
-    let mut response = answer::content("text/html; charset=utf-8", include_str!("page.html"));
+    let mut response = answer::content("text/html; charset=utf-8", page);
     response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
     response
+}
+
+pub(super) fn status(service: &Service) -> Response {
+    match service {
+        Service::Node(node) => answer::json(&node.status()),
+        Service::Host(shards) => shards::status(shards),
+    }
 }
 
 pub(super) fn metrics(metrics: &Metrics) -> Response {
@@ -38,7 +49,7 @@ pub(super) fn verdict(check: Result<(), Error>, yes: &'static str) -> Answer {
     Ok(answer::content(TEXT, yes))
 }
 
-pub(super) async fn add_member(node: &Node<Store>, head: &Parts, id: &str, body: &[u8]) -> Answer {
+pub(super) async fn add_member(service: &Service, head: &Parts, id: &str, body: &[u8]) -> Answer {
     let id = node_id(id)?;
     let address = str::from_utf8(body).map(str::trim).unwrap_or("");
     if address.is_empty() || address.len() > raft_actor::Address::MAX_LEN {
@@ -46,28 +57,40 @@ pub(super) async fn add_member(node: &Node<Store>, head: &Parts, id: &str, body:
     }
     let [learner] = input::query(head, ["learner"])?;
     match learner.as_deref() {
-        None | Some(b"false" | b"0") => node.add_voter(id, address).await?,
-        Some(b"" | b"true" | b"1") => node.add_learner(id, address).await?,
+        None | Some(b"false" | b"0") => service.add(id, address).await?,
+        Some(b"" | b"true" | b"1") => match service {
+            Service::Node(node) => node.add_learner(id, address).await?,
+            Service::Host(_) => {
+                return Err(Failure::malformed(
+                    "every host gets replicas that vote; leave ?learner out",
+                ));
+            }
+        },
         Some(_) => return Err(Failure::malformed("write ?learner, or leave it out")),
     }
     Ok(answer::no_content())
 }
 
-pub(super) async fn remove_member(node: &Node<Store>, head: &Parts, id: &str) -> Answer {
+pub(super) async fn remove_member(service: &Service, head: &Parts, id: &str) -> Answer {
     input::query(head, [])?;
-    node.remove(node_id(id)?).await?;
+    service.remove(node_id(id)?).await?;
     Ok(answer::no_content())
 }
 
 /// The node has stopped by the time of the answer. The server sends that before the process exits.
-pub(super) async fn leave(node: &Node<Store>) -> Answer {
+pub(super) async fn leave(service: &Service) -> Answer {
     // A task of its own, so that a client that goes away does not leave the node half out.
-    let node = node.clone();
-    tokio::spawn(async move { node.leave().await }).await.expect("nothing cancels the task")?;
+    let service = service.clone();
+    tokio::spawn(async move { service.leave().await }).await.expect("nothing cancels the task")?;
     Ok(answer::no_content())
 }
 
-pub(super) async fn transfer(node: &Node<Store>, id: &str) -> Answer {
+pub(super) async fn transfer(service: &Service, id: &str) -> Answer {
+    let Service::Node(node) = service else {
+        return Err(Failure::malformed(
+            "each shard has its own leader, and the hosts spread those",
+        ));
+    };
     node.transfer_leadership(node_id(id)?).await?;
     Ok(answer::no_content())
 }
@@ -76,17 +99,19 @@ fn node_id(text: &str) -> Result<u64, Failure> {
     input::number("a node's id", text.as_bytes())
 }
 
-pub(super) async fn digests(node: &Node<Store>) -> Answer {
-    let result = node.compare_digests().await?;
+pub(super) async fn digests(service: &Service) -> Answer {
+    match service {
+        Service::Node(node) => Ok(answer::json(&describe(&node.compare_digests().await?))),
+        Service::Host(shards) => shards::digests(shards).await,
+    }
+}
+
+pub(super) fn describe(result: &Digests) -> serde_json::Value {
     // As text, because many JSON readers round 64-bit numbers.
     let digests: serde_json::Map<_, _> = (result.digests.iter())
         .map(|(id, digest)| (id.to_string(), format!("{digest:016x}").into()))
         .collect();
-    Ok(answer::json(&serde_json::json!({
-        "index": result.index,
-        "digests": digests,
-        "diverged": result.diverged,
-    })))
+    serde_json::json!({ "index": result.index, "digests": digests, "diverged": result.diverged })
 }
 
 pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Answer {
@@ -94,8 +119,8 @@ pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Ans
     let turn = app.backups.try_claim(client, 1);
     let turn = turn.ok_or_else(|| Failure::not_applied("two backups are under way; try later"))?;
     // A task of its own, so that it cleans up even if the client goes away.
-    let node = app.node.clone();
-    let task = tokio::spawn(async move { (write_backup(&node).await, turn) });
+    let service = app.service.clone();
+    let task = tokio::spawn(async move { (write_backup(&service).await, turn) });
     let (written, turn) = task.await.map_err(Failure::not_applied)?;
     let (file, length) =
         written.map_err(|error| Failure::not_applied(format!("no backup was made: {error}")))?;
@@ -111,11 +136,11 @@ pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Ans
 }
 
 /// The file that is returned has no name any more, so it vanishes when it is closed.
-async fn write_backup(node: &Node<Store>) -> Result<(File, u64), BoxError> {
+async fn write_backup(service: &Service) -> Result<(File, u64), BoxError> {
     let private = Permissions::from_mode(0o700);
     let dir = tempfile::Builder::new().prefix("raft-kv-backup-").permissions(private).tempdir()?;
     let path = dir.path().join("backup");
-    node.backup(&path).await?;
+    service.backup(&path).await?;
     let file = File::open(path).await?;
     let length = file.metadata().await?.len();
     Ok((file, length))

@@ -1,5 +1,6 @@
 //! The routes that read and write keys.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,8 @@ use super::app::App;
 use super::budget::Claim;
 use super::client::Client;
 use super::input::{self, SMALL_BODY_BYTES};
+use crate::kv::service::Service;
+use crate::kv::shards::Route;
 use crate::kv::store::{Command, MAX_VALUE_BYTES, Output, Store};
 
 /// How long a read of a large value waits for room. Stalled readers lose theirs sooner.
@@ -31,6 +34,21 @@ impl AsRef<[u8]> for Sending {
     }
 }
 
+/// The replica that holds `key`, or a redirect to a host that has one.
+async fn node_for<'a>(
+    service: &'a Service,
+    head: &Parts,
+    key: &[u8],
+) -> Result<Cow<'a, Node<Store>>, Failure> {
+    match service {
+        Service::Node(node) => Ok(Cow::Borrowed(node)),
+        Service::Host(shards) => match shards.route(key).await? {
+            Route::Here(node) => Ok(Cow::Owned(node)),
+            Route::Elsewhere(origin) => Err(Failure::redirect(&origin, head)),
+        },
+    }
+}
+
 pub(super) async fn get(app: &App, client: &Arc<Client>, head: &Parts, key: &str) -> Answer {
     let (key, [mode]) = (input::key(key)?, input::query(head, ["read"])?);
     let consistency = match mode.as_deref() {
@@ -39,7 +57,8 @@ pub(super) async fn get(app: &App, client: &Arc<Client>, head: &Parts, key: &str
         Some(b"stale") => Consistency::Stale,
         Some(_) => return Err(Failure::malformed("read must be linearizable, lease or stale")),
     };
-    let value = read(&app.node, consistency, &key).await?;
+    let node = node_for(&app.service, head, &key).await?;
+    let value = read(&node, consistency, &key).await?;
     if value.len() <= SMALL_BODY_BYTES {
         return Ok(answer::content(BINARY, value));
     }
@@ -50,7 +69,7 @@ pub(super) async fn get(app: &App, client: &Arc<Client>, head: &Parts, key: &str
             let room = Box::pin(timeout(ROOM_TIMEOUT, app.memory.claim(client, MAX_VALUE_BYTES)));
             let room = room.await.map_err(|_| input::no_room())?;
             // The state is no older than at the first read, so this one is as consistent.
-            Sending { _room: room, value: read(&app.node, Consistency::Stale, &key).await? }
+            Sending { _room: room, value: read(&node, Consistency::Stale, &key).await? }
         }
     };
     Ok(answer::content(BINARY, Bytes::from_owner(sending)))
@@ -68,26 +87,34 @@ async fn read(node: &Node<Store>, consistency: Consistency, key: &[u8]) -> Resul
     }
 }
 
-pub(super) async fn put(node: &Node<Store>, head: &Parts, key: &str, value: Bytes) -> Answer {
+pub(super) async fn put(service: &Service, head: &Parts, key: &str, value: Bytes) -> Answer {
     let key = input::key(key)?;
     let command = match input::query(head, ["prev"])? {
         [Some(expected)] => Command::CompareAndSet { key, expected, value },
         [None] => Command::Put { key, value },
     };
-    write(node, head, command).await
+    write(service, head, command).await
 }
 
-pub(super) async fn delete(node: &Node<Store>, head: &Parts, key: &str) -> Answer {
+pub(super) async fn delete(service: &Service, head: &Parts, key: &str) -> Answer {
     input::query(head, [])?;
-    write(node, head, Command::Delete { key: input::key(key)? }).await
+    write(service, head, Command::Delete { key: input::key(key)? }).await
 }
 
-pub(super) async fn increment(node: &Node<Store>, head: &Parts, key: &str) -> Answer {
+pub(super) async fn increment(service: &Service, head: &Parts, key: &str) -> Answer {
     input::query(head, [])?;
-    write(node, head, Command::Increment { key: input::key(key)? }).await
+    write(service, head, Command::Increment { key: input::key(key)? }).await
 }
 
-pub(super) async fn open_session(node: &Node<Store>) -> Answer {
+pub(super) async fn open_session(service: &Service, head: &Parts) -> Answer {
+    let key = match service {
+        Service::Node(_) => input::query(head, []).map(|[]| Bytes::new())?,
+        Service::Host(_) => match input::query(head, ["key"])? {
+            [Some(key)] if !key.is_empty() => key,
+            _ => return Err(Failure::malformed("a session is for one shard; write ?key=KEY")),
+        },
+    };
+    let node = node_for(service, head, &key).await?;
     Ok(answer::content(TEXT, node.open_session().await?.to_string()))
 }
 
@@ -101,12 +128,14 @@ fn explain(node: &Node<Store>, error: Error) -> Failure {
     }
 }
 
-async fn write(node: &Node<Store>, head: &Parts, command: Command) -> Answer {
-    let output = match input::session(head)? {
+async fn write(service: &Service, head: &Parts, command: Command) -> Answer {
+    let session = input::session(head)?;
+    let node = node_for(service, head, command.key()).await?;
+    let output = match session {
         Some((session, sequence)) => node.propose_once(session, sequence, command).await,
         None => node.propose(command).await,
     };
-    match output.map_err(|error| explain(node, error))? {
+    match output.map_err(|error| explain(&node, error))? {
         Output::Done => Ok(answer::no_content()),
         Output::Number(number) => Ok(answer::content(TEXT, number.to_string())),
         Output::Mismatch => {

@@ -1,5 +1,5 @@
 //! The HTTP interface: `server` takes connections, `connection` serves one, and `routes` picks each
-//! request's handler in `keys` or `cluster`. Whatever clients compete for is a `budget`.
+//! request's handler in `keys`, `cluster` or `shards`. Whatever clients compete for is a `budget`.
 
 mod answer;
 mod app;
@@ -11,6 +11,7 @@ mod input;
 mod keys;
 mod routes;
 mod server;
+mod shards;
 mod socket;
 
 pub(super) use self::server::Server;

@@ -10,7 +10,8 @@ use hyper::{Method, Request, StatusCode};
 use super::answer::{self, Answer, Failure, Response};
 use super::app::App;
 use super::client::Client;
-use super::{cluster, input, keys};
+use super::{cluster, input, keys, shards};
+use crate::kv::service::Service;
 
 pub(super) async fn respond(
     app: &App,
@@ -37,15 +38,15 @@ pub(super) async fn respond(
 }
 
 async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Answer {
-    let (node, path) = (&app.node, head.uri.path());
+    let (service, path) = (&app.service, head.uri.path());
     let method = if head.method == Method::HEAD { "GET" } else { head.method.as_str() };
 
     if let Some(key) = path.strip_prefix("/kv/") {
         return match (method, key.strip_suffix("/incr")) {
             ("GET", _) => keys::get(app, client, &head, key).await,
-            ("PUT", _) => keys::put(node, &head, key, body).await,
-            ("DELETE", _) => keys::delete(node, &head, key).await,
-            ("POST", Some(key)) => keys::increment(node, &head, key).await,
+            ("PUT", _) => keys::put(service, &head, key, body).await,
+            ("DELETE", _) => keys::delete(service, &head, key).await,
+            ("POST", Some(key)) => keys::increment(service, &head, key).await,
             _ => Err(Failure::wrong_method("GET, PUT, DELETE")),
         };
     }
@@ -53,25 +54,33 @@ async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Ans
     Box::pin(async {
         if let Some(id) = path.strip_prefix("/members/") {
             return match method {
-                "PUT" => cluster::add_member(node, &head, id, &body).await,
-                "DELETE" => cluster::remove_member(node, &head, id).await,
+                "PUT" => cluster::add_member(service, &head, id, &body).await,
+                "DELETE" => cluster::remove_member(service, &head, id).await,
                 _ => Err(Failure::wrong_method("PUT, DELETE")),
             };
         }
-        if method == "POST" {
+        if let (Service::Host(shards), Some(key)) = (service, path.strip_prefix("/where/")) {
+            return match method {
+                "GET" => shards::locate(shards, &head, key).await,
+                _ => Err(Failure::wrong_method("GET")),
+            };
+        }
+        if method == "POST" && path != "/sessions" {
             input::query(&head, [])?;
         }
         match (method, path, path.strip_prefix("/leader/")) {
-            ("GET", "/", _) => Ok(cluster::page()),
-            ("GET", "/status", _) => Ok(answer::json(&node.status())),
-            ("GET", "/ready", _) => cluster::verdict(node.check_ready().await, "ready\n"),
-            ("GET", "/can-stop", _) => cluster::verdict(node.check_can_stop().await, "can stop\n"),
+            ("GET", "/", _) => Ok(cluster::page(service)),
+            ("GET", "/status", _) => Ok(cluster::status(service)),
+            ("GET", "/ready", _) => cluster::verdict(service.check_ready().await, "ready\n"),
+            ("GET", "/can-stop", _) => {
+                cluster::verdict(service.check_can_stop().await, "can stop\n")
+            }
             ("GET", "/metrics", _) => Ok(cluster::metrics(&app.metrics)),
-            ("POST", "/sessions", _) => keys::open_session(node).await,
+            ("POST", "/sessions", _) => keys::open_session(service, &head).await,
             ("POST", "/backup", _) => cluster::backup(app, client, &head).await,
-            ("POST", "/digests", _) => cluster::digests(node).await,
-            ("POST", "/leave", _) => cluster::leave(node).await,
-            ("POST", _, Some(id)) => cluster::transfer(node, id).await,
+            ("POST", "/digests", _) => cluster::digests(service).await,
+            ("POST", "/leave", _) => cluster::leave(service).await,
+            ("POST", _, Some(id)) => cluster::transfer(service, id).await,
             (_, "/" | "/status" | "/ready" | "/can-stop" | "/metrics", _) => {
                 Err(Failure::wrong_method("GET"))
             }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use raft_actor::Node;
 use raft_actor::net::Tls;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -17,7 +16,7 @@ use super::client::Client;
 use super::connection::Connection;
 use crate::kv::metrics::Metrics;
 use crate::kv::open_files;
-use crate::kv::store::Store;
+use crate::kv::service::Service;
 
 /// With every place taken, a connection that has been idle for this long makes room.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -33,9 +32,9 @@ pub(in crate::kv) struct Server {
 }
 
 impl Server {
-    pub(in crate::kv) fn new(node: Node<Store>, metrics: Metrics, tls: Option<Tls>) -> Server {
+    pub(in crate::kv) fn new(service: Service, metrics: Metrics, tls: Option<Tls>) -> Server {
         Server {
-            app: Arc::new(App::new(node, metrics)),
+            app: Arc::new(App::new(service, metrics)),
             tls,
             places: Budget::new(open_files::for_clients(), PATIENCE),
             connections: JoinSet::new(),

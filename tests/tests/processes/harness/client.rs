@@ -17,6 +17,8 @@ pub(crate) struct Client {
     pub(crate) tls: Option<Arc<ClientConfig>>,
     pub(crate) timeout: Duration,
     headers: String,
+    /// How many more redirects it follows.
+    redirects: u8,
 }
 
 /// There was no answer.
@@ -50,6 +52,11 @@ impl Reply {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
+    #[track_caller]
+    pub(crate) fn location(&self) -> &str {
+        self.head.lines().find_map(|line| line.strip_prefix("location: ")).unwrap()
+    }
+
     pub(crate) fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap()
     }
@@ -70,7 +77,12 @@ impl Reply {
 
 impl Client {
     pub(crate) fn new(id: u64, address: SocketAddr) -> Client {
-        Client { id, address, tls: None, timeout: PATIENCE, headers: String::new() }
+        Client { id, address, tls: None, timeout: PATIENCE, headers: String::new(), redirects: 50 }
+    }
+
+    /// The same client, but it takes a redirect for an answer.
+    pub(crate) fn direct(&self) -> Client {
+        Client { redirects: 0, ..self.clone() }
     }
 
     pub(crate) fn with_header(&self, name: &str, value: impl std::fmt::Display) -> Client {
@@ -88,7 +100,15 @@ impl Client {
             "{line} HTTP/1.1\r\nHost: kv\r\nConnection: close\r\n{headers}Content-Length: {}\r\n\r\n",
             body.len()
         );
-        self.try_raw(&[head.as_bytes(), body].concat())
+        let reply = self.try_raw(&[head.as_bytes(), body].concat())?;
+        if reply.code != 307 || self.redirects == 0 {
+            return Ok(reply);
+        }
+        let url = reply.location().strip_prefix("http://").unwrap();
+        let (address, target) = url.split_at(url.find('/').unwrap());
+        let (address, redirects) = (address.parse().unwrap(), self.redirects - 1);
+        let method = line.split_once(' ').unwrap().0;
+        Client { address, redirects, ..self.clone() }.try_send(&format!("{method} {target}"), body)
     }
 
     pub(crate) fn try_raw(&self, request: &[u8]) -> Result<Reply, Lost> {

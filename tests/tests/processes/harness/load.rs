@@ -95,16 +95,40 @@ impl Writes {
         for node in nodes {
             // After one linearizable read, the node's own state is recent enough for the rest.
             node.get("any");
-            for write in &self.0 {
-                let expected = match write.outcome {
-                    Ok(204) => Some(&write.key),
-                    Ok(503) => None,
-                    Ok(504) | Err(_) => continue,
-                    Ok(_) => panic!("{write:?}"),
-                };
+            for (write, expected) in self.with_known_outcome() {
                 let found = node.get(&format!("{}?read=stale", write.key));
                 assert_eq!(found.as_ref(), expected, "node {}: {write:?}", node.id);
             }
+        }
+    }
+
+    /// The same for hosts, each of which holds only some of the keys. It reads each key once.
+    #[track_caller]
+    pub(crate) fn assert_kept_among(&self, hosts: &[Client]) {
+        for ((write, expected), host) in self.with_known_outcome().zip(hosts.iter().cycle()) {
+            assert_eq!(host.get(&write.key).as_ref(), expected, "host {}: {write:?}", host.id);
+        }
+    }
+
+    /// Each with the value that its key must have.
+    fn with_known_outcome(&self) -> impl Iterator<Item = (&Write, Option<&String>)> {
+        self.0.iter().filter_map(|write| match write.outcome {
+            Ok(204) => Some((write, Some(&write.key))),
+            Ok(503) => Some((write, None)),
+            Ok(504) | Err(_) => None,
+            Ok(_) => panic!("{write:?}"),
+        })
+    }
+
+    /// Each outage is a node, and the times from when it was told to stop until it listened again.
+    #[track_caller]
+    pub(crate) fn assert_failed_only_during(&self, outages: &[(u64, Instant, Instant)]) {
+        for write in self.0.iter().filter(|write| !write.is_acknowledged()) {
+            let overlaps = |&(id, from, until): &(u64, Instant, Instant)| {
+                id == write.node && write.during.0 <= until && from <= write.during.1
+            };
+            // Even a node that is stopping either serves a request or does not take it.
+            assert!(write.outcome.is_err() && outages.iter().any(overlaps), "{write:?}");
         }
     }
 

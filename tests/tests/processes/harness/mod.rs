@@ -75,12 +75,14 @@ pub(crate) fn files_in(dir: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     files
 }
 
-/// Flips one bit of `marker` in each file under `dir` that holds it. Returns the damaged contents.
+/// Flips one bit in each copy of `marker` in the files under `dir`. Returns the damaged contents.
 pub(crate) fn flip_bit_in(dir: &Path, marker: &str) -> Vec<Vec<u8>> {
     let mut damaged = Vec::new();
     for (path, mut bytes) in files_in(dir) {
-        if let Some(at) = bytes.windows(marker.len()).position(|part| part == marker.as_bytes()) {
-            bytes[at] ^= 1;
+        let is_marker = |at: &usize| bytes[*at..].starts_with(marker.as_bytes());
+        let places = Vec::from_iter((0..bytes.len()).filter(is_marker));
+        if !places.is_empty() {
+            places.into_iter().for_each(|at| bytes[at] ^= 1);
             fs::write(path, &bytes).unwrap();
             damaged.push(bytes);
         }
