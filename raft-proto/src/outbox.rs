@@ -70,6 +70,11 @@ impl Outbox {
         }
     }
 
+    pub(crate) fn shrink_to_fit(&mut self) {
+        self.after_this_write.shrink_to_fit();
+        self.after_next_write.shrink_to_fit();
+    }
+
     pub(crate) fn start_write(&mut self) {
         mem::swap(&mut self.after_this_write, &mut self.after_next_write);
     }

@@ -126,6 +126,11 @@ impl Tail {
         self.first = self.first.max(index + 1);
     }
 
+    pub(crate) fn shrink_to_fit(&mut self) {
+        self.entries.shrink_to_fit();
+        self.totals.shrink_to_fit();
+    }
+
     /// Drops entries through `limit` until those that remain up to it fit in `max_bytes`.
     pub(crate) fn shrink(&mut self, limit: Index, max_bytes: usize) {
         let pinned = self.bytes_from(limit + 1);

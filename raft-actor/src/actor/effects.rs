@@ -583,8 +583,9 @@ impl Actor {
         farewell.notes.into_iter().for_each(|(to, note)| self.out().send(to, note));
         let timer = self.timekeeper.alarm(&view, &self.shared.time);
         self.ticks.stop(farewell.alarm.into_iter().chain(timer).min());
-        self.core.drop_cache();
-        self.incoming = Vec::new();
+        self.core.shrink();
+        // With the clock stopped, a profile would pass for recent after any length of time.
+        (self.incoming, self.peers.profiles) = Default::default();
         self.publish_status();
         true
     }

@@ -85,7 +85,7 @@ pub(crate) struct Parts {
     pub(crate) import: Option<ImportSource>,
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
-    pub(crate) requests: mpsc::Receiver<Request>,
+    pub(crate) requests: mpsc::Receiver<Box<Request>>,
     pub(crate) applier: ApplyQueue,
 }
 
@@ -105,7 +105,7 @@ pub(crate) struct Actor {
     // The ways in and out.
     packets: InboxReceiver,
     incoming: Vec<Incoming>,
-    requests: mpsc::Receiver<Request>,
+    requests: mpsc::Receiver<Box<Request>>,
     proposal_yield: Yield,
     read_yield: Yield,
     ticks: Ticks,
@@ -394,13 +394,13 @@ impl Actor {
         }
         for _ in 0..MAX_REQUESTS {
             let Ok(request) = self.requests.try_recv() else { return };
-            let under_way = match &request {
+            let under_way = match &*request {
                 Request::Reach(..) => self.goals.len(),
                 Request::Snapshot(_) => self.compaction.callers(),
                 Request::CompareDigests(_) => self.comparisons.len(),
                 Request::Check(..) => self.checks.len(),
             };
-            match request {
+            match *request {
                 _ if under_way >= MAX_REQUESTS => {
                     request.fail(Error::NotApplied(Cause::Overloaded))
                 }

@@ -16,10 +16,10 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use futures::FutureExt;
+use futures::channel::mpsc;
+use futures::{FutureExt, SinkExt, StreamExt};
 use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
 use raft_storage::{SnapshotFile, SnapshotHeader};
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Bookmark, Position, read as read_bookmark};
@@ -103,7 +103,7 @@ impl<S: StateMachine> Applier<S> {
     async fn work(&mut self, jobs: &mut mpsc::UnboundedReceiver<Job>) -> Flow {
         let mut held = None;
         while let Some(job) = match held.take() {
-            None => jobs.recv().await,
+            None => jobs.next().await,
             job => job,
         } {
             if self.shared.has_stopped() {
@@ -121,20 +121,25 @@ impl<S: StateMachine> Applier<S> {
                         }
                     }
                     self.apply(cluster, entries).await?;
-                    if S::BLOCKING && self.shared.hosting.seat().is_some() && !jobs.is_empty() {
+                    held = held.or_else(|| jobs.try_recv().ok());
+                    if S::BLOCKING && held.is_some() && self.shared.hosting.seat().is_some() {
                         // The thread is one of the host's, and other groups may be waiting for it.
                         tokio::task::yield_now().await;
                     }
                 }
-                Job::Restore(cluster, file) => self.restore(cluster, file).await?,
-                Job::Capture(cluster, meta) => self.report(self.capture(cluster, meta).await).await,
+                // Boxed, so that it adds nothing to the size of an idle node.
+                Job::Restore(cluster, file) => Box::pin(self.restore(cluster, file)).await?,
+                Job::Capture(cluster, meta) => {
+                    let captured = self.capture(cluster, meta).await;
+                    self.report(captured).await;
+                }
             }
         }
         Ok(())
     }
 
-    async fn report(&self, report: Report) {
-        let _ = self.reports.send(report).await;
+    async fn report(&mut self, report: Report) {
+        let _ = self.reports.feed(report).await;
         self.shared.wakeup.notify();
     }
 

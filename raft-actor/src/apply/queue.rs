@@ -3,9 +3,10 @@
 //! A follower in a stream of small appends would wake its applier for each. So jobs are held back
 //! until one is urgent, until someone waits for them, or until a tick.
 
+use futures::StreamExt;
+use futures::channel::mpsc;
 use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
 use raft_storage::SnapshotFile;
-use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
 use super::job::{Job, Report};
@@ -73,7 +74,7 @@ impl ApplyQueue {
         if self.urgent || wanted {
             for job in self.held.drain(..) {
                 // If the applier has ended, its report is on the way.
-                let _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
+                let _ = self.jobs.as_ref().map(|jobs| jobs.unbounded_send(job));
             }
             (self.held_bytes, self.urgent) = (0, false);
         }
@@ -90,7 +91,7 @@ impl ApplyQueue {
 
     /// Waits until the state machine has been dropped.
     pub(crate) async fn ended(&mut self) {
-        while self.reports.recv().await.is_some() {}
+        while self.reports.next().await.is_some() {}
     }
 
     pub(crate) fn abort(&self) {

@@ -195,7 +195,7 @@ impl<S: StateMachine> Node<S> {
         request: impl FnOnce(Responder<T>) -> Request,
     ) -> Result<T, Error> {
         let (caller, ticket) = oneshot::channel();
-        if let Err(error) = self.0.requests.try_send(request(caller)) {
+        if let Err(error) = self.0.requests.try_send(Box::new(request(caller))) {
             let full = matches!(error, TrySendError::Full(_));
             return refuse(if full { Cause::Overloaded } else { self.0.shared.stopped_cause() })
                 .await;

@@ -35,7 +35,7 @@ pub(crate) struct Inner<S: StateMachine> {
     pub(crate) state: apply::Cell<S>,
     pub(crate) blocking_reads: Arc<Semaphore>,
     pub(crate) proposals: Arc<ProposalMailbox<S::Output>>,
-    pub(crate) requests: mpsc::Sender<Request>,
+    pub(crate) requests: mpsc::Sender<Box<Request>>,
     pub(crate) shared: Arc<Shared>,
     pub(crate) actor: tokio::task::AbortHandle,
 }

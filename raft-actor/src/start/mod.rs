@@ -75,7 +75,8 @@ pub(crate) async fn start<S: StateMachine>(
     let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
     let (machine, guard) = Guarded::new(machine);
     let cell = Arc::new(StateLock::new(Some(machine)));
-    let (report, reports) = mpsc::channel(MAX_REQUESTS);
+    // Unlike tokio's, these channels take no memory while they are empty.
+    let (report, reports) = futures::channel::mpsc::channel(MAX_REQUESTS);
     let mut applier =
         Applier::new(cell.clone(), stored, commit, proposals.clone(), report, shared.clone());
     if let (Some(cluster), Some(file)) = (state.identity.cluster, loaded.snapshot.clone()) {
@@ -111,7 +112,7 @@ pub(crate) async fn start<S: StateMachine>(
     }
 
     // Bounded by the core's `max_unapplied_bytes`, one restore and one capture at a time.
-    let (jobs, job_queue) = mpsc::unbounded_channel();
+    let (jobs, job_queue) = futures::channel::mpsc::unbounded();
     let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
     let work = stack::on_large(applier.run(job_queue)).in_current_span();
     let budgets = shared.hosting.seat().map(|seat| &seat.commons().budgets);

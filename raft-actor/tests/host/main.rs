@@ -1,6 +1,7 @@
 //! Hosts of many groups, in one process and on virtual time.
 
 mod budgets;
+mod disks;
 mod features;
 mod groups;
 mod healing;

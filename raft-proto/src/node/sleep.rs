@@ -32,6 +32,13 @@ impl RawNode {
         self.log.evict(self.log.commit(), 0);
     }
 
+    /// Frees those entries, and the room that the node's queues have grown to.
+    pub fn shrink(&mut self) {
+        self.drop_cache();
+        self.log.tail.shrink_to_fit();
+        self.outbox.shrink_to_fit();
+    }
+
     /// Says in which order nodes stand for election when several could. Those that are not listed
     /// come last, by id. It orders candidates, and never decides a vote.
     pub fn set_succession(&mut self, order: &[NodeId]) {

@@ -8,7 +8,8 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 pub(crate) use std::time::Duration;
 
-pub(crate) use raft_actor::storage::HostLog;
+use raft_actor::storage::HostLog;
+use raft_actor::storage::disk::MemoryDisk;
 pub(crate) use raft_actor::{
     Cause, Config, Consistency, Error, GroupId, Host, HostConfig, LocalNetwork, Node, NodeId,
 };
@@ -32,7 +33,8 @@ pub(crate) struct Fleet {
     pub(crate) network: LocalNetwork,
     pub(crate) settings: fn(&mut Config, &mut HostConfig),
     founders: u64,
-    logs: BTreeMap<u64, HostLog>,
+    /// Each host's disk, and the log of its latest run.
+    logs: BTreeMap<u64, (MemoryDisk, HostLog)>,
     hosts: BTreeMap<u64, Host<Shard>>,
     wire: Arc<Mutex<Wire>>,
     troubles: Troubles,
@@ -72,7 +74,9 @@ impl Fleet {
     }
 
     pub(crate) async fn start(&mut self, id: u64) {
-        let log = self.logs.entry(id).or_insert_with(HostLog::in_memory).clone();
+        let disk = self.logs.remove(&id).map_or_else(|| MemoryDisk::new(id), |(disk, _)| disk);
+        let log = HostLog::new("data").segment_bytes(256 << 10).on_disk(disk.process());
+        self.logs.insert(id, (disk, log.clone()));
         let (troubles, removed, settings) =
             (self.troubles.clone(), self.removed.clone(), self.settings);
         let mut joins = false;
@@ -96,9 +100,10 @@ impl Fleet {
         self.hosts.insert(id, builder.spawn(open).await.unwrap());
     }
 
-    /// The others find its address refusing.
+    /// It loses power, and the others find its address refusing.
     pub(crate) async fn kill(&mut self, id: u64) {
         self.host(id).abort();
+        self.disk(id).power_loss();
         self.forget(id).await;
     }
 
@@ -126,7 +131,11 @@ impl Fleet {
     }
 
     pub(crate) fn log(&self, id: u64) -> &HostLog {
-        &self.logs[&id]
+        &self.logs[&id].1
+    }
+
+    pub(crate) fn disk(&self, id: u64) -> &MemoryDisk {
+        &self.logs[&id].0
     }
 
     pub(crate) fn wire(&self) -> MutexGuard<'_, Wire> {
