@@ -48,6 +48,13 @@ impl Timing {
             operation: config.operation_timeout,
         }
     }
+
+    /// For a host that is short of processor time. Callers' deadlines stay as they are.
+    pub(crate) fn stretched(self, factor: u32) -> Timing {
+        let [heartbeat, election, greeting] =
+            [self.heartbeat, self.election, self.greeting].map(|it| it * factor);
+        Timing { heartbeat, election, greeting, ..self }
+    }
 }
 
 impl View {

@@ -42,9 +42,9 @@ async fn a_replica_that_sleeps_takes_little_memory_and_a_deleted_one_next_to_non
 
     let each = (rest().await - before) / GROUPS / hosts.len();
     assert!(hosts.iter().all(|host| host.status().replicas.asleep == GROUPS));
-    assert!(each < 30 << 10, "each replica takes {each} bytes");
+    assert!(each < 20 << 10, "each replica takes {each} bytes");
 
     futures::future::try_join_all((0..GROUPS as u64).map(|it| hosts[0].delete(it))).await.unwrap();
     let each = (rest().await - before) / GROUPS / hosts.len();
-    assert!(each < 10 << 10, "each deleted replica has left {each} bytes");
+    assert!(each < 1 << 10, "each deleted replica has left {each} bytes");
 }

@@ -25,7 +25,7 @@ use crate::membership::{
 use crate::requests::Responder;
 use crate::snapshots::{ReceiveAction, SendAction, SnapshotPlan};
 use crate::status::{Subject, why_no_leader};
-use crate::view::View;
+use crate::view::{Timing, View};
 use crate::{BoxError, Digests, Event, StopReason, control};
 
 /// The core's work, and the answers of the store, the workers and the applier.
@@ -561,6 +561,19 @@ impl Actor {
         Ok(())
     }
 
+    /// Takes up the host's factor for timeouts, if that has changed.
+    pub(super) fn follow_stretch(&mut self) {
+        let Some(factor) = self.shared.hosting.commons().map(|it| it.roster.stretch()) else {
+            return;
+        };
+        let timing = Timing::of(&self.shared.config).stretched(factor.get());
+        if timing.heartbeat != self.timing.heartbeat {
+            self.timing = timing;
+            self.core.stretch(factor);
+            self.ticks.set_interval(self.shared.config.tick_interval() * factor.get());
+        }
+    }
+
     /// Gives back the permits that are no longer needed, and starts the transfers that lacked one.
     pub(super) fn use_budgets(&mut self, view: &View) {
         let Some(tenancy) = &mut self.tenancy else { return };
@@ -611,6 +624,7 @@ impl Actor {
         let slept = self.clock.put_back(self.now + silence.unwrap_or_default());
         self.core.wake();
         self.timekeeper.on_slept(slept);
+        self.follow_stretch();
         self.ticks.resume();
         self.now = self.clock.now();
         self.take_orders()?;

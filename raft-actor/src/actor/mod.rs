@@ -96,6 +96,7 @@ pub(crate) struct Actor {
     clock: Clock,
     /// Read once a turn, after the peer mailbox has been emptied.
     now: Duration,
+    timing: Timing,
     /// The membership and the leader that the protocols were last told of.
     membership: Option<Arc<Membership>>,
     soft_state: Option<SoftState>,
@@ -161,6 +162,7 @@ impl Actor {
         let mut actor = Actor {
             me,
             now,
+            timing: Timing::of(config),
             membership: None,
             soft_state: None,
             leader_since: Duration::ZERO,
@@ -298,6 +300,7 @@ impl Actor {
 
     /// Whatever depends on time happens here.
     fn tick(&mut self) {
+        self.follow_stretch();
         // Judged first, so that the status which this tick publishes is the final one.
         if self.is_idle() {
             self.ticks.on_idle(self.now);
@@ -501,7 +504,7 @@ impl Actor {
             stored: *self.writer.durable(),
             applied: self.shared.applied(),
             leader_since: self.leader_since,
-            timing: Timing::of(&self.shared.config),
+            timing: self.timing,
             self_heal: self.shared.config.self_heal,
         }
     }

@@ -106,12 +106,12 @@ impl Actor {
             }
         }
         self.step_in_time(from, term, message)?;
-        let (state, config) = (self.core.soft_state(), &self.shared.config);
+        let state = self.core.soft_state();
         if state.leader == Some(from.id) && state.term == term {
             self.applicant.on_leader_heard(sender.epoch);
-            self.joining.on_leader_heard(self.now, config.greeting_interval());
+            self.joining.on_leader_heard(self.now, self.timing.greeting);
             // The leader keeps no log for a follower that has been away for an election timeout.
-            if self.peers.leader.on_heard(self.now, leaders_commit, config.raft.election_timeout) {
+            if self.peers.leader.on_heard(self.now, leaders_commit, self.timing.election) {
                 self.measure_lag();
             }
         }

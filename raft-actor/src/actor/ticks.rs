@@ -31,6 +31,11 @@ impl Ticks {
         Ticks { timer, idle: None }
     }
 
+    pub(super) fn set_interval(&mut self, interval: Duration) {
+        *self = Ticks::new(interval);
+        self.timer.reset();
+    }
+
     /// Returns whether it is time for a tick.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>, now: Duration) -> bool {
         let fired = self.timer.poll_tick(cx).is_ready();

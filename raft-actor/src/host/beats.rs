@@ -14,6 +14,7 @@ use std::time::Duration;
 use raft_proto::{Address, GroupId, Incarnation, Membership, NodeId, Replica};
 use serde::{Deserialize, Serialize};
 
+use super::strain::MAX_STRETCH;
 use crate::control::Pulse;
 use crate::hosted::{Sign, Signs};
 use crate::peers::AddressList;
@@ -47,6 +48,8 @@ pub(super) struct Beat {
 pub(super) struct Condition {
     pub(super) stalled: bool,
     pub(super) stopping: bool,
+    /// The factor by which it needs timeouts to be stretched.
+    pub(super) stretch: u32,
     /// It has acted on the directory through this revision, and its only replicas that are not fit
     /// are those in `unfit`. With none, no replica of it can be counted on.
     pub(super) revision: Option<u64>,
@@ -81,6 +84,8 @@ pub(super) struct Neighbour {
 pub(super) struct Beats {
     me: NodeId,
     timeout: Duration,
+    /// The highest factor that this host, or one that is up, needs.
+    stretch: u32,
     replace_after: Option<Duration>,
     pulse: Pulse,
     /// When the latest beats were sent, newest first.
@@ -120,6 +125,7 @@ impl Beats {
         Beats {
             me,
             timeout,
+            stretch: 1,
             replace_after,
             pulse: Pulse { session, number: 0 },
             sent_at: VecDeque::new(),
@@ -130,11 +136,28 @@ impl Beats {
         }
     }
 
+    /// This host needs `factor`, and has just been held up for `late_by`. Beats that came meanwhile may
+    /// be unread, so that time is no silence of the others. Returns the factor that all must use.
+    pub(super) fn allow_for(&mut self, factor: u32, late_by: Duration) -> u32 {
+        // After a long pause the others have given this host up, and it must find that out.
+        let excused = late_by.min(self.patience());
+        self.peers.values_mut().for_each(|peer| peer.heard_at += excused);
+        let up = self.peers.values().filter(|peer| peer.sign.contact.is_some());
+        self.stretch =
+            up.map(|peer| peer.condition.stretch).fold(factor, u32::max).min(MAX_STRETCH);
+        self.stretch
+    }
+
+    /// How long a host may be silent.
+    fn patience(&self) -> Duration {
+        self.timeout * self.stretch
+    }
+
     /// Begins the next beat. Hosts that are not among the `members` are kept for as long as they call,
     /// since this host's directory may be behind.
     pub(super) fn tick(&mut self, now: Duration, members: &AddressList) {
         self.pulse.number += 1;
-        self.sent_at.truncate(BEATS_PER_TIMEOUT as usize * 2);
+        self.sent_at.truncate((BEATS_PER_TIMEOUT * 2 * MAX_STRETCH) as usize);
         self.sent_at.push_front(now);
         self.stopped.retain(|(_, through)| *through >= self.pulse.number);
         self.peers
@@ -143,7 +166,8 @@ impl Beats {
             let newcomer = || Peer { since: now, ..Peer::default() };
             self.peers.entry(*id).or_insert_with(newcomer).address = address.clone();
         }
-        self.peers.values_mut().for_each(|peer| peer.expire(now, self.timeout));
+        let patience = self.patience();
+        self.peers.values_mut().for_each(|peer| peer.expire(now, patience));
     }
 
     pub(super) fn addresses(&self) -> AddressList {
@@ -184,7 +208,6 @@ impl Beats {
         let echoed = echo.map(|echo| echo.number).filter(|number| self.is_recent(now, *number));
         let newcomer = || Peer { address: at, since: now, ..Peer::default() };
         let peer = self.peers.entry(from.id).or_insert_with(newcomer);
-        peer.expire(now, self.timeout);
         let is_new = peer.note_call(now, beat.pulse);
 
         let (last, pulse) = (peer.sign.pulse, beat.pulse);
@@ -209,7 +232,7 @@ impl Beats {
     /// Whether this host's beat with that number has only just been sent.
     fn is_recent(&self, now: Duration, number: u64) -> bool {
         let age = self.pulse.number.checked_sub(number).and_then(|age| usize::try_from(age).ok());
-        let most = self.timeout + self.timeout / BEATS_PER_TIMEOUT;
+        let most = self.patience() + self.timeout / BEATS_PER_TIMEOUT;
         age.and_then(|age| self.sent_at.get(age)).is_some_and(|at| now < *at + most)
     }
 

@@ -233,22 +233,24 @@ impl<S: StateMachine> HostBuilder<S> {
 
 async fn open_log(log: &HostLog, id: NodeId, may_heal: bool) -> Result<(), StorageError> {
     let deadline = Instant::now() + LOCK_PATIENCE;
-    let set_aside = loop {
-        match log.open(id, may_heal).await {
+    loop {
+        match log.open(id, false).await {
             Err(StorageError::InUse { .. }) if Instant::now() < deadline => {
                 sleep(Duration::from_millis(10)).await
             }
-            opened => break opened?,
+            Err(damage) if damage.is_corruption() && may_heal => {
+                if let Some(aside) = log.open(id, true).await? {
+                    tracing::error!(
+                        "{damage}; the damaged files are now in {}, and this host starts empty, with \
+                         no vote until the others take it back",
+                        aside.moved_to.display()
+                    );
+                }
+                return Ok(());
+            }
+            opened => return opened.map(drop),
         }
-    };
-    if let Some(aside) = set_aside {
-        tracing::error!(
-            "the host's log is damaged; its files are now in {}, and this host starts empty, with no \
-             vote until the others take it back",
-            aside.moved_to.display()
-        );
     }
-    Ok(())
 }
 
 impl<S> fmt::Debug for HostBuilder<S> {

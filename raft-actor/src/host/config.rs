@@ -33,7 +33,8 @@ pub struct HostConfig {
     pub max_transfers: usize,
     /// How many groups the hosts move at once, in the whole cluster. Default 128.
     pub max_moves: usize,
-    /// A group sleeps once it has been idle for this long. With none, no group does. Default 500 ms.
+    /// A group sleeps once it has been idle for this long, and for four heartbeats. With none, no group
+    /// does. Default 500 ms.
     pub sleep_after: Option<Duration>,
     /// A host that has been down for this long loses its replicas to the others, where one has room.
     /// With none, they wait for it. Default 10 minutes.
@@ -79,16 +80,10 @@ impl HostConfig {
                 return fail(format!("{name} is {count}; it must be between 1 and {most}"));
             }
         }
-        let times = [
-            ("sleep_after", self.sleep_after, groups.raft.heartbeat_interval),
-            ("replace_after", self.replace_after, groups.raft.election_timeout * 2),
-        ];
-        for (name, time, least) in times {
-            let allowed = least..=Duration::from_secs(365 * 86_400);
-            if let Some(time) = time.filter(|time| !allowed.contains(time)) {
-                return fail(format!(
-                    "{name} is {time:?}; it must be between {least:?} and a year"
-                ));
+        let times = [("sleep_after", self.sleep_after), ("replace_after", self.replace_after)];
+        for (name, time) in times {
+            if let Some(time) = time.filter(|time| *time > Duration::from_secs(365 * 86_400)) {
+                return fail(format!("{name} is {time:?}; it must be a year at most, or none"));
             }
         }
         if self.max_memory_bytes < groups.max_command_bytes * 2 {

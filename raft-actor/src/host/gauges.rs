@@ -6,13 +6,13 @@ use raft_storage::LogUsage;
 use super::ReplicaCounts;
 use super::directory::Directory;
 use super::placement::Hosts;
-use crate::hosted::Budgets;
+use crate::hosted::Commons;
 use crate::metrics::Metrics;
 
 pub(super) struct Gauges {
     replicas: [Gauge; 5],
     cluster: [Gauge; 3],
-    budgets: [Gauge; 3],
+    budgets: [Gauge; 4],
 }
 
 impl Gauges {
@@ -37,6 +37,7 @@ impl Gauges {
             ("raft_host_memory_bytes", "Memory that counts towards the host's budget."),
             ("raft_host_log_bytes", "Size of the host's log files."),
             ("raft_host_full", "1 while the disk is full, or the memory budget is used up."),
+            ("raft_host_stretch", "The factor for timeouts; above 1, a host lacks processor time."),
         ];
         Gauges {
             replicas: replicas.map(gauge),
@@ -57,9 +58,13 @@ impl Gauges {
         show(&self.cluster, [directory.groups().len(), directory.moving(), down]);
     }
 
-    pub(super) fn show_budgets(&self, budgets: &Budgets, log: &LogUsage) {
+    pub(super) fn show_budgets(&self, commons: &Commons, log: &LogUsage) {
+        let (budgets, stretch) = (&commons.budgets, commons.roster.stretch().get() as usize);
         let is_full = log.is_full || budgets.is_short_of_memory();
-        show(&self.budgets, [budgets.memory_bytes(), log.file_bytes as usize, is_full.into()]);
+        show(
+            &self.budgets,
+            [budgets.memory_bytes(), log.file_bytes as usize, is_full.into(), stretch],
+        );
     }
 }
 

@@ -1,6 +1,7 @@
 //! The one task that runs on an idle host: it sends and receives beats, and passes on what they show.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use raft_net::{Body, InboxReceiver, Incoming, LinkEvent, Packet};
 use raft_proto::{GroupId, NodeId};
@@ -11,6 +12,7 @@ use super::census::Census;
 use super::gauges::Gauges;
 use super::placement::Hosts;
 use super::site::Site;
+use super::strain::Strain;
 use crate::StateMachine;
 use crate::control::{VERSION, decode_named};
 use crate::sync::lock;
@@ -24,6 +26,7 @@ pub(super) struct Heart<S: StateMachine> {
     site: Arc<Site<S>>,
     inbox: InboxReceiver,
     gauges: Gauges,
+    strain: Strain,
     condition: Condition,
     /// The hosts, and the directory's revision and leader, as of the last beat.
     seen: (Hosts, u64, Option<NodeId>),
@@ -32,7 +35,16 @@ pub(super) struct Heart<S: StateMachine> {
 impl<S: StateMachine> Heart<S> {
     pub(super) fn new(site: Arc<Site<S>>, inbox: InboxReceiver) -> Heart<S> {
         let gauges = Gauges::new(&site.commons.metrics);
-        Heart { site, inbox, gauges, condition: Condition::default(), seen: Default::default() }
+        let raft = &site.timing().raft;
+        let strain = Strain::new(raft.heartbeat_interval, raft.election_timeout);
+        Heart {
+            site,
+            inbox,
+            gauges,
+            strain,
+            condition: Condition::default(),
+            seen: Default::default(),
+        }
     }
 
     pub(super) async fn run(mut self) {
@@ -42,7 +54,7 @@ impl<S: StateMachine> Heart<S> {
         loop {
             tokio::select! {
                 biased;
-                _ = timer.tick() => self.beat(),
+                due = timer.tick() => self.beat(due.elapsed()),
                 incoming = self.inbox.recv() => match incoming {
                     Incoming::Packet(packet) => self.on_packet(packet),
                     Incoming::Link(peer, event) => self.on_link_event(peer, event),
@@ -52,10 +64,14 @@ impl<S: StateMachine> Heart<S> {
         }
     }
 
-    fn beat(&mut self) {
+    fn beat(&mut self, late_by: Duration) {
         let (site, members) = (self.site.clone(), self.site.commons.roster.members());
         members.cluster.into_iter().for_each(|cluster| self.inbox.set_cluster(cluster));
-        lock(&site.beats).tick(site.clock.now(), &members.addresses);
+        let now = site.clock.now();
+        self.condition.stretch = self.strain.on_beat(now, late_by);
+        let stretch = lock(&site.beats).allow_for(self.condition.stretch, late_by);
+        site.commons.roster.set_stretch(stretch);
+        lock(&site.beats).tick(now, &members.addresses);
         self.condition.stopping = site.is_stopping();
         self.watch_log();
         self.publish_signs();
@@ -80,7 +96,7 @@ impl<S: StateMachine> Heart<S> {
         let (site, usage) = (&self.site, self.site.log.usage());
         self.condition.stalled = usage.busy_for >= site.timing().raft.disk_stall_timeout;
         site.commons.budgets.set_disk_full(usage.is_full);
-        self.gauges.show_budgets(&site.commons.budgets, &usage);
+        self.gauges.show_budgets(&site.commons, &usage);
         if usage.is_full || usage.live_bytes > site.config().max_log_bytes {
             let longest = site.log.largest(MAX_SHRINKING).into_iter();
             let worth_it = longest.filter(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);

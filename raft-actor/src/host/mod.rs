@@ -8,7 +8,7 @@
 //! | the public API | this one, `builder`, `config`, `groups`, `hosts`, `health`, `status`, `backup` |
 //! | what should be where | `directory`, this host's copy in `atlas`, the choices in `placement` |
 //! | running the replicas | `supervisor` decides, `launcher` and `founding` act, `replicas` is the table |
-//! | the network | `switchboard` shares it, `beats` tell which hosts are up |
+//! | the network | `switchboard` shares it, `beats` tell which hosts are up, `strain` allows for slow ones |
 //! | the other tasks | `heart` beats, `rouser` wakes, `balancer` hands over, `steward` plans |
 //! | holding it together | `site` is what they share, `life` runs them, `census` and `gauges` count |
 
@@ -34,6 +34,7 @@ mod rouser;
 mod site;
 mod status;
 mod steward;
+mod strain;
 mod supervisor;
 mod switchboard;
 

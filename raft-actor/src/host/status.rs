@@ -86,8 +86,7 @@ impl<S: StateMachine> Host<S> {
     pub fn status(&self) -> HostStatus {
         let site = self.site();
         let Census { counts, failures, commands, .. } = Census::take(site);
-        let (mut status, neighbours) = (site.atlas.node().status(), site.neighbours());
-        status.stopped = site.stop.get().filter(|_| site.ended.initialized()).cloned();
+        let (status, neighbours) = (self.directory_status(), site.neighbours());
         let known = site.atlas.known();
         let directory = &known.directory;
         let summary = |id: NodeId| {
@@ -111,6 +110,14 @@ impl<S: StateMachine> Host<S> {
             log_bytes: site.log.usage().file_bytes,
             directory: status,
         }
+    }
+
+    /// [`HostStatus::directory`] alone, which is cheap enough to ask for each request. It has the
+    /// address and the metadata of each host that [`Cause::NotHere`](crate::Cause) may name.
+    pub fn directory_status(&self) -> Status {
+        let site = self.site();
+        let stopped = site.stop.get().filter(|_| site.ended.initialized()).cloned();
+        Status { stopped, ..site.atlas.node().status() }
     }
 
     /// Where a group is, or `None` if this host knows of no such group.

@@ -44,6 +44,14 @@ impl Hosting {
     pub(crate) fn seat(&self) -> Option<&Arc<Seat>> {
         if let Hosting::Replica(seat) = self { Some(seat) } else { None }
     }
+
+    pub(crate) fn commons(&self) -> Option<&Commons> {
+        match self {
+            Hosting::Lone => None,
+            Hosting::Directory(commons) => Some(commons),
+            Hosting::Replica(seat) => Some(seat.commons()),
+        }
+    }
 }
 
 /// Logs what is news on a lone node, and would be noise from each of a host's thousands of replicas.

@@ -3,6 +3,8 @@
 //! Each part is replaced whole, so a reader holds no lock while it decides.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -17,6 +19,7 @@ use crate::sync::lock;
 pub(crate) struct Roster {
     members: Mutex<Arc<Members>>,
     signs: Mutex<Arc<Signs>>,
+    stretch: AtomicU32,
 }
 
 /// The hosts, as this host's replica of the directory knows them.
@@ -65,6 +68,16 @@ impl Roster {
 
     pub(crate) fn set_signs(&self, signs: Signs) {
         *lock(&self.signs) = Arc::new(signs);
+    }
+
+    /// The factor for heartbeat intervals and election timeouts. It is 1 unless some host is short of
+    /// processor time.
+    pub(crate) fn stretch(&self) -> NonZeroU32 {
+        NonZeroU32::new(self.stretch.load(Relaxed)).unwrap_or(NonZeroU32::MIN)
+    }
+
+    pub(crate) fn set_stretch(&self, factor: u32) {
+        self.stretch.store(factor, Relaxed);
     }
 
     /// The metadata of those of `hosts` that have any.

@@ -31,6 +31,9 @@ use crate::view::View;
 /// A replica that gets no answer from a host that is up tries again after so many election timeouts.
 const RETRY_TIMEOUTS: u32 = 30;
 
+/// A leader stays awake for so many heartbeats, in which its followers store the commit index.
+const MIN_HEARTBEATS: u32 = 4;
+
 pub(super) struct Sleep {
     /// `HostConfig::sleep_after`.
     after: Option<Duration>,
@@ -126,7 +129,8 @@ impl Sleep {
         signs: Arc<Signs>,
         work: Work,
     ) -> Option<Parting> {
-        let (invitation, after) = (self.invitation.take(), self.after?);
+        let (invitation, after) =
+            (self.invitation.take(), self.after?.max(view.timing.heartbeat * MIN_HEARTBEATS));
         let (mut followers, mut needs_retry) = (Vec::new(), false);
         let has_quorum = view.membership().is_quorum(|id| signs.is_up(id));
         let role = match work {

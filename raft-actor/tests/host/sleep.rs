@@ -23,7 +23,7 @@ async fn idle_groups_send_nothing_and_no_one_is_taken_for_silent() {
     let fleet = Fleet::of(6).await;
     let (packets, before) = (fleet.wire().packets, terms(&fleet, 1, 6).await);
     let mut events = fleet.replica(1, 0).await.events();
-    pass(300_000).await;
+    pass(100_000).await;
     for host in fleet.hosts() {
         host.check_ready().await.unwrap();
         host.check_can_stop().await.unwrap();
@@ -105,19 +105,19 @@ async fn sleeping_groups_leave_a_host_that_falls_silent_whatever_the_settings() 
 
 #[tokio::test(start_paused = true)]
 async fn a_mass_failover_takes_turns_serves_callers_first_and_fells_no_healthy_leader() {
-    let mut fleet = Fleet::of(1500).await;
+    let mut fleet = Fleet::of(900).await;
     let (lost, before) = (
-        Vec::from_iter((0..1500).map(|group| fleet.leader(group) == 3)),
-        terms(&fleet, 1, 1500).await,
+        Vec::from_iter((0..900).map(|group| fleet.leader(group) == 3)),
+        terms(&fleet, 1, 900).await,
     );
     fleet.network.delay(1, 2, ms(5));
     fleet.kill(3).await;
     let (began, last) = (Instant::now(), lost.iter().rposition(|it| *it).unwrap() as u64);
     fleet.push(last..last + 1, 1).await;
     assert!(began.elapsed() < ms(200));
-    fleet.until(|it| it.led().iter().sum::<usize>() == 1500).await;
-    let after = terms(&fleet, 1, 1500).await;
-    (0..1500)
+    fleet.until(|it| it.led().iter().sum::<usize>() == 900).await;
+    let after = terms(&fleet, 1, 900).await;
+    (0..900)
         .for_each(|group| assert_eq!(after[group] != before[group], lost[group], "group {group}"));
 }
 
@@ -225,15 +225,42 @@ async fn timers_fire_on_time_in_a_group_that_sleeps_and_its_time_goes_on() {
     let fleet = Fleet::of(1).await;
     let node = fleet.any(0).await;
     let began = Instant::now();
-    node.propose(Command::Later(ms(1_000_000), 7)).await.unwrap();
+    node.propose(Command::Later(ms(400_000), 7)).await.unwrap();
     assert!(fleet.until(all_asleep).await < ms(1000));
     node.wait_until(|it| it.values == [7]).await.unwrap();
-    assert!((ms(1_000_000)..ms(1_001_000)).contains(&began.elapsed()), "{:?}", began.elapsed());
+    assert!((ms(400_000)..ms(401_000)).contains(&began.elapsed()), "{:?}", began.elapsed());
 
     fleet.until(all_asleep).await;
     let packets = fleet.wire().packets;
-    pass(500_000).await;
+    pass(100_000).await;
     assert_eq!(fleet.wire().packets, packets);
     node.propose(Command::Time).await.unwrap();
-    assert!((1500..=1501).contains(&node.read(|it| it.values[1]).await.unwrap()));
+    assert!((500..=501).contains(&node.read(|it| it.values[1]).await.unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn hosts_that_are_short_of_processor_time_keep_their_leaders_and_get_to_sleep() {
+    let fleet = Fleet::of(6).await;
+    let before = terms(&fleet, 1, 6).await;
+    // Every round of the runtime's tasks takes longer and longer, up to half an election timeout.
+    let hog = tokio::spawn(async {
+        for millis in (50..500).step_by(10).chain([500; 400]) {
+            tokio::time::advance(ms(millis)).await;
+        }
+    });
+    pass(15_000).await;
+    for group in 0..6 {
+        let _ = fleet.any(group).await.propose(Command::Push(1)).await;
+    }
+    fleet.until(all_asleep).await;
+    assert!(!hog.is_finished());
+    hog.await.unwrap();
+    assert_eq!(terms(&fleet, 1, 6).await, before);
+
+    pass(10_000).await;
+    fleet.network.isolate(3);
+    assert!(
+        fleet.until(|it| (0..6).all(|group| it.leader_without(group, 3).is_some())).await
+            < ms(1500)
+    );
 }

@@ -53,6 +53,12 @@ impl ElectionTimer {
         Self { config, rng, deadline: now, backoff, sticky_until, short_timeouts_until: now }
     }
 
+    /// A longer election timeout also puts off the deadline that has been drawn.
+    pub(super) fn set_config(&mut self, config: Config) {
+        self.deadline += config.election_timeout.saturating_sub(self.config.election_timeout);
+        self.config = config;
+    }
+
     pub(super) fn deadline(&self) -> Duration {
         self.deadline
     }

@@ -104,7 +104,7 @@ impl RawNode {
             return Err(StepError::LogRolledBack { acknowledged: commit, last });
         }
         self.commit_through(commit);
-        let promise = self.config.lease_promise();
+        let promise = self.config.lease_promise() / self.stretch;
         let stalled = self.writing.is_stalled(self.now, &self.config);
         self.outbox.send(leader, Message::HeartbeatReply { round, sent, promise, stalled });
         Ok(())

@@ -19,7 +19,7 @@
 //! | `read` | Linearizable reads |
 //! | `reconfigure` | Founding and membership changes |
 //! | `snapshot` | Compacting the log, and installing a snapshot |
-//! | `sleep` | Stopping the clock of an idle node, and the order of candidates |
+//! | `hosted` | Sleep, stretched timeouts and the order of candidates, for a driver of many groups |
 //! | `output` | The work handed to the driver, and its answers |
 //! | `inspect` | Read-only views |
 //!
@@ -34,6 +34,7 @@ mod election;
 mod election_timer;
 mod follow;
 mod forward;
+mod hosted;
 mod inspect;
 mod leader;
 mod output;
@@ -41,7 +42,6 @@ mod quorum;
 mod read;
 mod reconfigure;
 mod replicate;
-mod sleep;
 mod snapshot;
 mod transfer;
 
@@ -85,6 +85,8 @@ pub struct RawNode {
     timer: ElectionTimer,
     /// The nodes that stand for election first, in order.
     succession: Vec<NodeId>,
+    /// By what the times in `config` have been multiplied.
+    stretch: u32,
 
     forwards: Forwards,
     reads: Reads,
@@ -137,6 +139,7 @@ impl RawNode {
             origin: rng.u64(..),
             timer: ElectionTimer::new(config.clone(), rng, now),
             succession: Vec::new(),
+            stretch: 1,
             term: hard_state.term,
             vote: hard_state.vote,
             state: State::Follower { leader: None },

@@ -206,12 +206,16 @@ impl Fleet {
         }
     }
 
-    /// Waits until no group has sent a packet for ten seconds, and none is moving.
+    /// Waits until no group has sent a packet or been moving for six seconds. A host that has come up
+    /// is given its share after five.
     pub(crate) async fn settle(&self) {
-        for _ in 0..30 {
+        let mut quiet = 0;
+        for _ in 0..300 {
             let before = self.wire().packets;
-            pass(10_000).await;
-            if self.wire().packets == before && self.hosts().all(|it| it.status().moving == 0) {
+            pass(1000).await;
+            let is_quiet = self.wire().packets == before && self.hosts().all(|it| it.status().moving == 0);
+            quiet = if is_quiet { quiet + 1 } else { 0 };
+            if quiet == 6 {
                 return;
             }
         }

@@ -1,4 +1,5 @@
-//! What a driver needs in order to run many groups: letting one sleep, and spreading their leaders.
+//! What a driver needs in order to run many groups: letting one sleep, slowing them all down under
+//! load, and spreading their leaders.
 //!
 //! A driver puts a node to *sleep* by stopping its clock. It makes no call meanwhile, and afterwards
 //! passes times that leave the sleep out. No timeout has then run on, so a leader still leads and
@@ -11,7 +12,10 @@
 //! Only leases rest on a clock. A follower whose clock stops keeps its promise for longer than it
 //! has to. But a leader would trust a promise for too long. So when it wakes, it forgets those that
 //! it holds, and ignores any that answers a heartbeat from before its sleep.
+//!
+//! A promise is never stretched, since a node that restarts keeps it only for the configured time.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::{RawNode, State};
@@ -25,6 +29,16 @@ impl RawNode {
             leader.slept_after_round = leader.round;
             leader.peers.values_mut().for_each(|peer| peer.lease_until = Duration::ZERO);
         }
+    }
+
+    /// From now on, the heartbeat interval and the election timeout are `factor` times what the config
+    /// says.
+    pub fn stretch(&mut self, factor: NonZeroU32) {
+        let before = std::mem::replace(&mut self.stretch, factor.get());
+        for time in [&mut self.config.heartbeat_interval, &mut self.config.election_timeout] {
+            *time = *time / before * factor.get();
+        }
+        self.timer.set_config(self.config.clone());
     }
 
     /// Frees the entries that are kept in memory for slow followers.
