@@ -37,6 +37,8 @@ mod steward;
 mod strain;
 mod supervisor;
 mod switchboard;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::sync::Arc;

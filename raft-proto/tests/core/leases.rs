@@ -5,12 +5,12 @@ use std::time::Duration;
 use crate::harness::*;
 
 /// A has just renewed its lease.
-fn leased(size: u64) -> Cluster {
+pub(crate) fn leased(size: u64) -> Cluster {
     Cluster::with(size, |config| config.lease_reads = true)
 }
 
 /// Whether A answers a read with no word from anyone.
-fn reads_alone(c: &mut Cluster, confirm: Confirm) -> bool {
+pub(crate) fn reads_alone(c: &mut Cluster, confirm: Confirm) -> bool {
     let read = c.begin_read(A, confirm);
     c.drive(A);
     c.answer(A, read).is_some()

@@ -7,6 +7,7 @@ mod fetches;
 mod flow;
 mod forwarding;
 mod harness;
+mod hosted;
 mod leases;
 mod membership;
 mod progress;

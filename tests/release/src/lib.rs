@@ -14,6 +14,9 @@ mod guarantees {}
 #[doc = include_str!("../../../docs/guide.md")]
 mod guide {}
 
+#[doc = include_str!("../../../docs/hosts.md")]
+mod hosts {}
+
 #[doc = include_str!("../../../docs/raw-node.md")]
 mod raw_node {}
 

@@ -8,3 +8,4 @@ mod intake;
 mod joining;
 mod moves;
 mod reconciler;
+mod relocation;

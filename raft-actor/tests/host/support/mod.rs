@@ -213,7 +213,8 @@ impl Fleet {
         for _ in 0..300 {
             let before = self.wire().packets;
             pass(1000).await;
-            let is_quiet = self.wire().packets == before && self.hosts().all(|it| it.status().moving == 0);
+            let is_quiet =
+                self.wire().packets == before && self.hosts().all(|it| it.status().moving == 0);
             quiet = if is_quiet { quiet + 1 } else { 0 };
             if quiet == 6 {
                 return;

@@ -1,0 +1,58 @@
+use super::*;
+
+const GROUP: GroupId = GroupId(0);
+
+fn place(directory: &Directory, to: &[u64]) -> Command {
+    let revision = directory.get(GROUP).unwrap().revision;
+    Command::Place { group: GROUP, revision, to: ids(to), replicas: None, limit: 9 }
+}
+
+fn arrived(directory: &Directory) -> Command {
+    Command::Arrived {
+        group: GROUP,
+        number: directory.get(GROUP).unwrap().placement().moving.unwrap(),
+    }
+}
+
+#[test]
+fn every_host_of_a_replaced_move_keeps_its_replica_and_founders_are_kept_until_the_move_ends() {
+    let mut directory = Directory::default();
+    create(&mut directory, 0, &ids(&[1, 2, 3])).unwrap();
+    let late_place = place(&directory, &[3]);
+    directory.apply(place(&directory, &[1, 2, 4])).unwrap();
+    let late_arrival = arrived(&directory);
+    directory.apply(place(&directory, &[5, 2, 1])).unwrap();
+    assert_eq!(
+        [late_place, late_arrival].map(|it| directory.apply(it)),
+        [const { Err(Rejection::Outdated) }; 2]
+    );
+
+    let record = directory.get(GROUP).unwrap();
+    assert_eq!(Vec::from_iter(record.holders()), ids(&[1, 2, 3, 5, 4]));
+    assert_eq!(Vec::from_iter(record.servers()), ids(&[1, 2]));
+    assert!(record.founding.is_some());
+
+    directory.apply(arrived(&directory)).unwrap();
+    let record = directory.get(GROUP).unwrap();
+    assert_eq!((Vec::from_iter(record.holders()), &record.founding), (ids(&[5, 2, 1]), &None));
+    assert_eq!([1, 2, 3, 4, 5].map(|id| directory.load(NodeId(id))), [1, 1, 0, 0, 1]);
+}
+
+#[test]
+fn a_copy_follows_whether_it_is_a_little_behind_or_far() {
+    let (mut directory, mut copy) = (Directory::default(), Directory::default());
+    let mut next = 0..;
+    for count in [1, 3, 0, 1024, 1025, 2] {
+        let mut changed = Vec::from_iter(next.by_ref().take(count));
+        changed.iter().for_each(|group| create(&mut directory, *group, &ids(&[1])).unwrap());
+        if count == 3 {
+            directory.apply(Command::Delete(GROUP)).unwrap();
+            changed.push(0);
+        }
+        let reported = std::collections::BTreeSet::from_iter(copy.follow(&directory));
+        assert!(changed.iter().all(|group| reported.contains(&GroupId(*group))));
+        assert!(reported.len() == changed.len() || count > 1024);
+        assert!(copy.groups().eq(directory.groups()) && copy.revision() == directory.revision());
+        assert_eq!(copy.is_deleted(GROUP), directory.is_deleted(GROUP));
+    }
+}
