@@ -27,7 +27,7 @@ async fn write(mut store: Box<dyn LogStore>) {
 }
 
 #[tokio::test]
-async fn a_group_with_an_open_store_and_snapshot_takes_under_two_kibibytes() {
+async fn a_group_with_an_open_store_and_snapshot_takes_under_1700_bytes() {
     let dir = tempfile::tempdir().unwrap();
     let log = HostLog::new(dir.path());
     let before = MEMORY.current_usage();
@@ -44,7 +44,7 @@ async fn a_group_with_an_open_store_and_snapshot_takes_under_two_kibibytes() {
         }
         let each = (MEMORY.current_usage() - before) / GROUPS;
         println!("{each} bytes for each group, {when}");
-        assert!(held.len() == GROUPS && each < 2048);
+        assert!(held.len() == GROUPS && each < 1700);
         log.close().await.unwrap();
         log.open(NodeId(1), false).await.unwrap();
     }

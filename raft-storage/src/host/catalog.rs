@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::ops::RangeInclusive;
 
 use raft_proto::{GroupId, Index};
 
@@ -21,21 +22,33 @@ pub(super) struct Place {
     pub(super) is_damaged: bool,
 }
 
+/// By group and first live index, with the last. A part may also hold entries on either side. A map
+/// for each group would cost half a kibibyte for its first entry.
+type Entries = BTreeMap<(GroupId, Index), (Index, Place)>;
+
 #[derive(Debug, Default)]
 pub(super) struct Catalog {
     /// Boxed, since a map that is filled in order stays half empty.
-    groups: BTreeMap<GroupId, Box<Group>>,
+    groups: BTreeMap<GroupId, Box<Summary>>,
+    entries: Entries,
     usage: Usage,
 }
 
+/// What the catalog has of one group.
+#[derive(Clone, Copy)]
+pub(super) struct Group<'a> {
+    id: GroupId,
+    summary: &'a Summary,
+    entries: &'a Entries,
+}
+
+/// All of a group but its entries.
 #[derive(Debug, Default)]
-pub(super) struct Group {
+struct Summary {
     /// The latest state that could be read. It is out of date if the group is damaged.
     state: Option<LogState>,
     /// With the `base` and `last` of its row.
     state_part: Option<(Index, Index, Place)>,
-    /// By the first live index, with the last. A part may also hold entries on either side.
-    entries: BTreeMap<Index, (Index, Place)>,
     snapshot: Option<Place>,
     totals: Totals,
 }
@@ -68,6 +81,10 @@ struct Counter<'a> {
     group: GroupId,
     usage: &'a mut Usage,
     totals: &'a mut Totals,
+}
+
+fn up_to(group: GroupId, last: Index) -> RangeInclusive<(GroupId, Index)> {
+    (group, Index(0))..=(group, last)
 }
 
 impl Place {
@@ -108,18 +125,20 @@ impl Counter<'_> {
     }
 
     /// Drops the entries from `first` through `last`.
-    fn cut(&mut self, entries: &mut BTreeMap<Index, (Index, Place)>, first: Index, last: Index) {
-        while let Some((&from, &(through, place))) = entries.range(..=last).next_back()
+    fn cut(&mut self, entries: &mut Entries, first: Index, last: Index) {
+        let group = self.group;
+        while let Some((&(_, from), &(through, place))) =
+            entries.range(up_to(group, last)).next_back()
             && through >= first
         {
-            entries.remove(&from);
+            entries.remove(&(group, from));
             if through > last {
                 self.add_entries(place);
-                entries.insert(last + 1, (through, place));
+                entries.insert((group, last + 1), (through, place));
             }
             if from < first {
                 self.add_entries(place);
-                entries.insert(from, (first - 1, place));
+                entries.insert((group, from), (first - 1, place));
             }
             self.remove(place);
             self.totals.entry_bytes -= place.size();
@@ -127,69 +146,75 @@ impl Counter<'_> {
     }
 }
 
-impl Group {
-    pub(super) fn state(&self) -> Option<LogState> {
-        self.state
+impl<'a> Group<'a> {
+    pub(super) fn state(self) -> Option<LogState> {
+        self.summary.state
     }
 
-    pub(super) fn snapshot(&self) -> Option<Place> {
-        self.snapshot
+    pub(super) fn snapshot(self) -> Option<Place> {
+        self.summary.snapshot
     }
 
     /// The part that holds entry `index`, and the last index for which it counts.
-    pub(super) fn entry(&self, index: Index) -> Option<(Index, Place)> {
-        let (_, (last, place)) = self.entries.range(..=index).next_back()?;
+    pub(super) fn entry(self, index: Index) -> Option<(Index, Place)> {
+        let (_, (last, place)) = self.entries.range(up_to(self.id, index)).next_back()?;
         (index <= *last).then_some((*last, *place))
     }
 
-    pub(super) fn place_of(&self, effect: Effect) -> Option<Place> {
+    pub(super) fn place_of(self, effect: Effect) -> Option<Place> {
         match effect {
-            Effect::State { .. } => self.state_part.map(|(.., place)| place),
+            Effect::State { .. } => self.summary.state_part.map(|(.., place)| place),
             Effect::Entries { first, .. } => self.entry(first).map(|(_, place)| place),
-            Effect::Snapshot => self.snapshot,
+            Effect::Snapshot => self.summary.snapshot,
             Effect::Removal => None,
         }
     }
 
     /// The live parts, each with the effect that a copy of it must have.
-    pub(super) fn parts(&self) -> impl Iterator<Item = (Effect, Place)> {
-        let state =
-            self.state_part.map(|(base, last, place)| (Effect::State { base, last }, place));
-        let snapshot = self.snapshot.map(|place| (Effect::Snapshot, place));
-        let entries = self.entries.iter();
-        let entries =
-            entries.map(|(&first, &(last, place))| (Effect::Entries { first, last }, place));
+    pub(super) fn parts(self) -> impl Iterator<Item = (Effect, Place)> + use<'a> {
+        let state = self
+            .summary
+            .state_part
+            .map(|(base, last, place)| (Effect::State { base, last }, place));
+        let snapshot = self.summary.snapshot.map(|place| (Effect::Snapshot, place));
+        let entries = self.entry_parts();
+        let entries = entries.map(|(first, last, place)| (Effect::Entries { first, last }, place));
         state.into_iter().chain(snapshot).chain(entries)
     }
 
     /// A live part that is known to be damaged.
-    pub(super) fn damage(&self) -> Option<(Effect, Place)> {
-        let any = self.totals.damaged_parts > 0;
+    pub(super) fn damage(self) -> Option<(Effect, Place)> {
+        let any = self.summary.totals.damaged_parts > 0;
         any.then(|| self.parts().find(|(_, place)| place.is_damaged)).flatten()
     }
 
     /// Whether it has a state, and a part for just the entries that the state names.
-    fn is_complete(&self) -> bool {
-        let Some((base, last, _)) = self.state_part else { return false };
-        let follow = |before: Index, (first, (last, _)): (&Index, &(Index, Place))| {
-            (*first == before + 1).then_some(*last)
-        };
-        self.entries.iter().try_fold(base, follow) == Some(last)
+    fn is_complete(self) -> bool {
+        let Some((base, last, _)) = self.summary.state_part else { return false };
+        let follow = |before: Index, (first, last, _)| (first == before + 1).then_some(last);
+        self.entry_parts().try_fold(base, follow) == Some(last)
     }
 
-    fn apply(&mut self, row: Row, place: Place, usage: &mut Usage) {
+    fn entry_parts(self) -> impl Iterator<Item = (Index, Index, Place)> + use<'a> {
+        let parts = self.entries.range(up_to(self.id, Index(u64::MAX)));
+        parts.map(|(&(_, first), &(last, place))| (first, last, place))
+    }
+}
+
+impl Summary {
+    fn apply(&mut self, row: Row, place: Place, entries: &mut Entries, usage: &mut Usage) {
         let mut counter = Counter { group: row.group, usage, totals: &mut self.totals };
         match row.effect {
             Effect::State { base, last } => {
                 let old = self.state_part.replace((base, last, place));
                 counter.replace(old.map(|(.., place)| place), Some(place));
-                counter.cut(&mut self.entries, Index(0), base);
-                counter.cut(&mut self.entries, last + 1, Index(u64::MAX));
+                counter.cut(entries, Index(0), base);
+                counter.cut(entries, last + 1, Index(u64::MAX));
             }
             Effect::Entries { first, last } => {
-                counter.cut(&mut self.entries, first, last);
+                counter.cut(entries, first, last);
                 counter.add_entries(place);
-                self.entries.insert(first, (last, place));
+                entries.insert((row.group, first), (last, place));
             }
             Effect::Snapshot => {
                 let new = Some(place).filter(|place| place.length > 0);
@@ -198,7 +223,7 @@ impl Group {
             Effect::Removal => {
                 counter.replace(self.state_part.take().map(|(.., place)| place), None);
                 counter.replace(self.snapshot.take(), None);
-                counter.cut(&mut self.entries, Index(0), Index(u64::MAX));
+                counter.cut(entries, Index(0), Index(u64::MAX));
             }
         }
     }
@@ -212,7 +237,7 @@ impl Catalog {
             let place = Place { segment, offset, length, sum, is_damaged };
             let group = self.groups.entry(row.group).or_default();
             group.state = state.or(group.state);
-            group.apply(row, place, &mut self.usage);
+            group.apply(row, place, &mut self.entries, &mut self.usage);
             if row.effect == Effect::Removal {
                 self.groups.remove(&row.group);
             }
@@ -226,29 +251,26 @@ impl Catalog {
 
     /// Takes note that the part with entry `index` fails its checksum, if it is still at `place`.
     pub(super) fn mark_damaged(&mut self, group: GroupId, index: Index, place: Place) {
-        let Some(Group { entries, totals, .. }) = self.groups.get_mut(&group).map(Box::as_mut)
-        else {
-            return;
-        };
-        if let Some((_, (_, live))) = entries.range_mut(..=index).next_back()
+        if let Some(summary) = self.groups.get_mut(&group)
+            && let Some((_, (_, live))) = self.entries.range_mut(up_to(group, index)).next_back()
             && *live == place
             && !live.is_damaged
         {
             live.is_damaged = true;
-            totals.damaged_parts += 1;
+            summary.totals.damaged_parts += 1;
         }
     }
 
-    pub(super) fn group(&self, group: GroupId) -> Option<&Group> {
-        self.groups.get(&group).map(Box::as_ref)
+    pub(super) fn group(&self, id: GroupId) -> Option<Group<'_>> {
+        self.groups.get(&id).map(|summary| Group { id, summary, entries: &self.entries })
     }
 
-    pub(super) fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
-        self.groups.iter().map(|(id, group)| (*id, &**group))
+    pub(super) fn groups(&self) -> impl Iterator<Item = (GroupId, Group<'_>)> {
+        self.groups.iter().map(|(&id, summary)| (id, Group { id, summary, entries: &self.entries }))
     }
 
     pub(super) fn entry_bytes(&self) -> Vec<(GroupId, u64)> {
-        self.groups().map(|(id, group)| (id, group.totals.entry_bytes)).collect()
+        self.groups().map(|(id, group)| (id, group.summary.totals.entry_bytes)).collect()
     }
 
     /// A group that lacks a part.
@@ -282,7 +304,11 @@ impl Catalog {
     pub(super) fn parts_in(&self, segment: u64) -> impl Iterator<Item = (GroupId, Effect, Place)> {
         let counts = self.usage.segments.get(&segment).into_iter().flat_map(|it| &it.live_parts);
         counts.flat_map(move |(&group, &count)| {
-            let here = self.groups[&group].parts().filter(move |(_, it)| it.segment == segment);
+            let here = self
+                .group(group)
+                .into_iter()
+                .flat_map(Group::parts)
+                .filter(move |(_, it)| it.segment == segment);
             here.take(count as usize).map(move |(effect, place)| (group, effect, place))
         })
     }

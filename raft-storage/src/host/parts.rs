@@ -131,7 +131,7 @@ impl Parts {
     pub(super) fn follow<P: Copy + PartialEq, T>(
         &self,
         group: GroupId,
-        find: impl Fn(&Group) -> Option<P>,
+        find: impl Fn(Group<'_>) -> Option<P>,
         mut read: impl FnMut(P) -> Result<T>,
     ) -> Result<Option<T>> {
         let find = || self.catalog().group(group).and_then(&find);
@@ -152,7 +152,7 @@ impl Parts {
         buffer: &mut [u8],
     ) -> Result<()> {
         let read = |place: Place| self.read_at(place.segment, place.offset + offset, buffer);
-        let found = self.follow(group, Group::snapshot, read)?;
+        let found = self.follow(group, |group| group.snapshot(), read)?;
         found.ok_or_else(|| StorageError::other("the snapshot is no longer in the log"))
     }
 

@@ -64,7 +64,7 @@ pub(super) struct Queue {
 }
 
 impl Write {
-    /// No less than its parts will take. An entry's size covers its share of their rows.
+    /// About what its parts and their rows will take, on the high side.
     pub(super) fn size(&self) -> u64 {
         let entries: usize = self.entries.iter().map(|entry| entry.size() + 16).sum();
         let snapshot = self.snapshot.as_ref().map_or(0, |bytes| bytes.len() as u64 + ROW_BYTES);
