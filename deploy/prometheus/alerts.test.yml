@@ -44,6 +44,7 @@ tests:
       - {series: 'raft_host_replicas_unready{job="kv", node="1"}', values: 0x3 4x21 0x5}
       - {series: 'raft_host_replicas_failed{job="kv", node="1"}', values: 0x30}
       - {series: 'raft_host_full{job="kv", node="1"}', values: 0x9 1 0x20}
+      - {series: 'raft_host_stretch{job="kv", node="1"}', values: 1 4 2 1x27}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m, exp_samples: []}
 
@@ -313,4 +314,16 @@ tests:
           - exp_labels: {job: kv, node: "1", severity: critical}
             exp_annotations:
               summary: "Host 1 refuses writes for lack of disk or memory."
+              see: Hosts
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_stretch{job="kv", node="1"}', values: 1 3x20}
+    alert_rule_test:
+      - alertname: RaftHostOverloaded
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: kv, severity: warning}
+            exp_annotations:
+              summary: "A host lacks processor time, so all have stretched their timeouts."
               see: Hosts

@@ -164,6 +164,14 @@ groups:
           summary: "Host {{ $labels.node }} refuses writes for lack of disk or memory."
           see: Hosts
 
+      - alert: RaftHostOverloaded
+        expr: max by (job) (raft_host_stretch) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A host lacks processor time, so all have stretched their timeouts."
+          see: Hosts
+
   # Another application reports these two things in its own way.
   - name: raft-kv
     rules:

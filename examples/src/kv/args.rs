@@ -10,11 +10,10 @@ use raft_actor::net::{NetError, Network};
 use raft_actor::proto::Membership;
 use raft_actor::{Address, Config, NodeId, TcpNetwork, parse_peers};
 
+use super::shards::Layout;
+
 /// Under its own name, clap would take a `Vec` for a flag that is repeated.
 type Peers = Vec<(NodeId, Address)>;
-
-/// With three hosts, each has a replica of every shard. This is the default of `max_replicas`.
-const MAX_SHARDS: u64 = 100_000;
 
 /// A replicated key-value store with an HTTP interface.
 #[derive(Parser)]
@@ -60,7 +59,7 @@ pub(super) struct Flags {
     #[arg(long, value_name = "HOST:PORT", value_parser = to_dial)]
     pub(super) advertise: Option<String>,
     /// Spread the keys over this many Raft groups. Set it on every node; it cannot change later
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_SHARDS))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=Layout::MAX_SHARDS))]
     pub(super) shards: Option<u64>,
     /// Where other hosts redirect clients to reach this one, if not to --http
     #[arg(long, value_name = "HOST:PORT", value_parser = to_dial, requires = "shards")]

@@ -87,16 +87,13 @@ async fn start_node(flags: &Flags, network: TcpNetwork) -> Result<Service, BoxEr
 }
 
 async fn start_host(flags: &Flags, network: TcpNetwork, card: Card) -> Result<Service, BoxError> {
-    let host = Host::builder(flags.id)
+    let builder = Host::builder(flags.id)
         .data_dir(&flags.data)
         .network(network)
         .founders(flags.peers.clone().unwrap_or_default())
         .moved(flags.moved.clone().unwrap_or_default())
-        .metadata(card.encode())
-        .configure(|config| flags.configure(config))
-        .spawn(|_| async { Ok(Store::default()) })
-        .await?;
-    Ok(Service::Host(Shards::new(host, card.shards, flags.request_timeout())))
+        .configure(|config| flags.configure(config));
+    Ok(Service::Host(Shards::start(builder, card, flags.request_timeout()).await?))
 }
 
 async fn establish(service: &Service) -> Result<(), WrongCount> {

@@ -53,9 +53,7 @@ impl Service {
     pub(super) async fn backup(&self, path: &Path) -> Result<(), Error> {
         match self {
             Service::Node(node) => node.backup(path).await.map(drop),
-            Service::Host(_) => {
-                Err(Error::NotApplied(raft_actor::Cause::Refused("a host makes no backups".into())))
-            }
+            Service::Host(shards) => shards.host().backup(path).await.map(drop),
         }
     }
 

@@ -9,16 +9,17 @@ use serde_json::json;
 
 use super::answer::{self, Answer, Response};
 use super::{cluster, input};
-use crate::kv::shards::{Card, Shards};
+use crate::kv::shards::{Card, Layout, Shards};
 
 /// Each comparison wakes a shard, so they are spread out.
 const COMPARISONS_AT_ONCE: usize = 64;
 
 pub(super) async fn locate(shards: &Shards, head: &Parts, key: &str) -> Answer {
     input::query(head, [])?;
-    let (shard, at) = shards.locate(&input::key(key)?).await?;
+    let (group, at) = shards.locate(&input::key(key)?).await?;
     Ok(answer::json(&json!({
-        "shard": shard,
+        "shard": Layout::shard(group),
+    "group": group,
         "leader": at.leader,
         "replicas": at.replicas,
         "moving_to": at.moving_to,
@@ -46,8 +47,11 @@ pub(super) fn status(shards: &Shards) -> Response {
 }
 
 pub(super) async fn digests(shards: &Shards) -> Answer {
-    let compare = async |shard| {
-        Ok::<_, Error>((shard, shards.host().group(shard).await?.compare_digests().await?))
+    let compare = async |group| {
+        Ok::<_, Error>((
+            Layout::shard(group),
+            shards.host().group(group).await?.compare_digests().await?,
+        ))
     };
     let comparisons = stream::iter(shards.hosted()?).map(compare);
     let results: Vec<_> = comparisons.buffer_unordered(COMPARISONS_AT_ONCE).try_collect().await?;

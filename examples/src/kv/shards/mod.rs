@@ -1,29 +1,34 @@
 //! Spreads the keys over many groups, called shards, and finds the replica for a key.
 //!
-//! Shard N is group N. `creation` makes the groups, and a `Card` tells the other hosts how clients
-//! reach this one.
+//! The `Layout` maps a key to a group, `creation` makes the groups, and a `Card` tells the other
+//! hosts how clients reach this one.
 
 mod card;
 mod creation;
+mod layout;
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use raft_actor::{Cause, Error, GroupId, Host, Location, Node};
+use raft_actor::{Cause, Error, GroupId, Host, HostBuilder, Location, Node, StartError};
 use tokio::sync::watch;
 use tokio::time::timeout;
-use twox_hash::XxHash3_64;
 
 pub(super) use self::card::Card;
+use self::creation::NOT_YET;
 pub(super) use self::creation::WrongCount;
+pub(super) use self::layout::Layout;
 use super::store::Store;
 
 #[derive(Clone)]
 pub(super) struct Shards {
     host: Host<Store>,
-    count: u64,
-    request_timeout: Duration,
-    /// Why no key can be served yet. `None` once the cluster is known to have `count` shards.
+    layout: Layout,
+    /// The first group of which the host has started a replica.
+    started: Arc<OnceLock<GroupId>>,
+    /// Why no key can be served yet. `None` once all shards exist.
     waiting: watch::Sender<Option<String>>,
+    request_timeout: Duration,
 }
 
 /// Where a shard is served.
@@ -33,22 +38,32 @@ pub(super) enum Route {
     Elsewhere(String),
 }
 
-/// Stored keys are found by this, so it can never change. XXH3 is fixed by a specification.
-fn shard_of(key: &[u8], count: u64) -> GroupId {
-    GroupId(XxHash3_64::oneshot(key) % count)
-}
-
 impl Shards {
-    /// It serves no key until [`establish`](Self::establish) has succeeded.
-    pub(super) fn new(host: Host<Store>, count: u64, request_timeout: Duration) -> Shards {
-        let waiting = watch::Sender::new(Some(creation::NOT_YET.to_owned()));
-        Shards { host, count, request_timeout, waiting }
+    /// Starts the host. It serves no key until [`establish`](Self::establish) has succeeded.
+    pub(super) async fn start(
+        builder: HostBuilder<Store>,
+        card: Card,
+        request_timeout: Duration,
+    ) -> Result<Shards, StartError> {
+        let started = Arc::new(OnceLock::new());
+        let first = started.clone();
+        let new_store = move |group| {
+            first.get_or_init(|| group);
+            async { Ok(Store::default()) }
+        };
+        Ok(Shards {
+            host: builder.metadata(card.encode()).spawn(new_store).await?,
+            layout: Layout::new(card.shards),
+            started,
+            waiting: watch::Sender::new(Some(NOT_YET.to_owned())),
+            request_timeout,
+        })
     }
 
     /// Waits until the cluster has all its shards, and creates those that it lacks.
     pub(super) async fn establish(&self) -> Result<(), WrongCount> {
         let report = |reason| drop(self.waiting.send_replace(Some(reason)));
-        creation::ensure(&self.host, self.count, report).await?;
+        creation::ensure(&self.host, self.layout, &self.started, report).await?;
         self.waiting.send_replace(None);
         Ok(())
     }
@@ -61,7 +76,7 @@ impl Shards {
     pub(super) fn waiting(&self) -> Option<String> {
         let reason = self.waiting.borrow().clone()?;
         // A host that is in no cluster, or knows no leader, has the better explanation.
-        Some(self.host.status().directory.waiting.unwrap_or(reason))
+        Some(self.host.directory_status().waiting.unwrap_or(reason))
     }
 
     fn check_established(&self) -> Result<(), Error> {
@@ -73,43 +88,41 @@ impl Shards {
         self.host.check_ready().await
     }
 
-    /// The shards that this host has a replica of.
+    /// The groups that this host has a replica of.
     pub(super) fn hosted(&self) -> Result<Vec<GroupId>, Error> {
         self.check_established()?;
-        let me = self.host.id();
-        let is_here =
-            |shard: &_| self.host.locate(*shard).is_some_and(|at| at.replicas.contains(&me));
-        Ok((0..self.count).map(GroupId).filter(is_here).collect())
+        let is_here = |at: Location| at.replicas.contains(&self.host.id());
+        Ok(self.layout.groups().filter(|it| self.host.locate(*it).is_some_and(is_here)).collect())
     }
 
-    /// The shard of `key`. Until the count is known to be the cluster's, any answer might be wrong,
-    /// so this waits for that.
-    async fn shard_of(&self, key: &[u8]) -> Result<GroupId, Error> {
+    /// The group of `key`, once all groups exist.
+    async fn group_of(&self, key: &[u8]) -> Result<GroupId, Error> {
         if self.waiting.borrow().is_some() {
             let mut waiting = self.waiting.subscribe();
             let _ = timeout(self.request_timeout, waiting.wait_for(Option::is_none)).await;
             self.check_established()?;
         }
-        Ok(shard_of(key, self.count))
+        Ok(self.layout.group_of(key))
     }
 
     /// Asks no other host, and wakes no shard.
     pub(super) async fn locate(&self, key: &[u8]) -> Result<(GroupId, Location), Error> {
-        let shard = self.shard_of(key).await?;
-        let location = self.host.locate(shard);
-        Ok((shard, location.ok_or_else(|| unavailable(format!("shard {shard} is gone")))?))
+        let group = self.group_of(key).await?;
+        let location = self.host.locate(group);
+        Ok((group, location.ok_or_else(|| unavailable(NOT_YET.into()))?))
     }
 
     pub(super) async fn route(&self, key: &[u8]) -> Result<Route, Error> {
-        let shard = self.shard_of(key).await?;
-        match self.host.group(shard).await {
+        match self.host.group(self.group_of(key).await?).await {
             Ok(node) => Ok(Route::Here(node)),
+            // The hosts that are up come first, and among them the one that should lead.
             Err(Error::NotApplied(Cause::NotHere { hosts, .. })) => {
-                // The hosts that are up come first, and among them the one that should lead.
-                let directory = self.host.status().directory;
-                let origin = hosts.into_iter().find_map(|id| Card::origin_of(id, &directory));
+                let directory = self.host.directory_status();
+                let origin = hosts.iter().find_map(|id| Card::origin_of(*id, &directory));
                 origin.map(Route::Elsewhere).ok_or_else(|| {
-                    unavailable(format!("no host of shard {shard} has given its HTTP address yet"))
+                    unavailable(format!(
+                        "the key's hosts, {hosts:?}, have given no HTTP address yet"
+                    ))
                 })
             }
             Err(error) => Err(error),
@@ -119,17 +132,4 @@ impl Shards {
 
 fn unavailable(reason: String) -> Error {
     Error::NotApplied(Cause::Unavailable(reason))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_key_s_shard_never_changes() {
-        let shards = [("greeting", 64), ("greeting", 10_000), ("a/b", 7), ("a/b", 1)]
-            .map(|(key, count)| shard_of(key.as_bytes(), count).0);
-        // From the reference implementation of XXH3.
-        assert_eq!(shards, [1, 5425, 4, 0]);
-    }
 }

@@ -3,6 +3,7 @@
 mod counts;
 mod faults;
 mod membership;
+mod recovery;
 mod routes;
 
 use serde_json::{Value, json};
@@ -15,6 +16,19 @@ fn hosts(size: u64, flags: &[&str]) -> Cluster {
     let mut cluster = Cluster::plan(size, flags);
     (1..=size).for_each(|id| cluster.start(id));
     settle(&cluster);
+    cluster
+}
+
+/// Four hosts with eight shards, once each has its six replicas. After that, none moves.
+#[track_caller]
+fn four_hosts() -> Cluster {
+    let cluster = hosts(4, &[Cluster::BRISK, "--shards 8"]);
+    wait_until("an even spread", || {
+        cluster
+            .clients()
+            .iter()
+            .all(|host| [count(host, "hosted"), count(host, "moving")] == [6, 0])
+    });
     cluster
 }
 

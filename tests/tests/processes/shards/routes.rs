@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{count, hosts, is_on, key_where, locate, set_flags, settle};
+use super::{count, four_hosts, hosts, is_on, key_where, locate, set_flags, settle};
 use crate::harness::{Authority, Cluster, Process, wait_until};
 use crate::tls;
 
 #[test]
 fn every_host_serves_every_key_or_names_a_host_that_does() {
-    let mut cluster = hosts(4, &[Cluster::BRISK, "--shards 16"]);
+    let mut cluster = four_hosts();
     let (one, two) = (cluster.node(1), cluster.node(2));
     let mut shards = BTreeSet::new();
     for (n, host) in (0..60).zip(cluster.clients().iter().cycle()) {
@@ -25,7 +25,7 @@ fn every_host_serves_every_key_or_names_a_host_that_does() {
         assert_eq!(host.get(&key).unwrap(), "new");
         shards.insert(at["shard"].as_u64().unwrap());
     }
-    assert!(shards.len() > 12 && shards.last() < Some(&16), "{shards:?}");
+    assert!(shards.into_iter().eq(0..8));
 
     let (key, at) = key_where(&one, |at| !is_on(at, 1));
     let origins: Vec<_> =
