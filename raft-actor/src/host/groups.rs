@@ -59,7 +59,7 @@ impl<S: StateMachine> Host<S> {
         // The view may need its state machine's files to stay open.
         let state = Snapshot::new(move |out| view.write_to(out).map(|()| drop(machine)));
         self.create_as(group, Choice::Import).await?;
-        if !self.record(group).await?.imported {
+        if !self.record(group).await.map_err(after_a_step)?.imported {
             return Err(refused(format!("group {group} exists, and was not imported")));
         }
         let failure = || match &site.replicas.table().get(&group)?.state {
@@ -292,6 +292,15 @@ pub(super) fn refused(reason: String) -> Error {
 
 pub(super) fn unavailable(reason: String) -> Error {
     Error::NotApplied(Cause::Unavailable(reason))
+}
+
+/// A call that fails after it has changed something can no longer say that it had no effect.
+pub(super) fn after_a_step(error: Error) -> Error {
+    match error {
+        Error::NotApplied(Cause::Stopped(reason)) => Error::OutcomeUnknown(Cause::Stopped(reason)),
+        Error::NotApplied(cause) => unfinished(cause.to_string()),
+        unknown => unknown,
+    }
 }
 
 fn unfinished(reason: String) -> Error {

@@ -172,7 +172,7 @@ impl<S: StateMachine> Heart<S> {
     fn publish_signs(&self) {
         let (site, roster) = (&self.site, &self.site.commons.roster);
         let (before, after) = (roster.signs(), lock(&site.beats).signs(self.condition.stalled));
-        let mut has_changed = before.stalled != after.stalled;
+        let (members, mut has_changed) = (roster.members(), before.stalled != after.stalled);
         for &host in before
             .others
             .keys()
@@ -180,6 +180,7 @@ impl<S: StateMachine> Heart<S> {
         {
             has_changed |= before.of(host).contact != after.of(host).contact;
             match (before.is_up(host), after.is_up(host)) {
+                _ if members.membership.member(host).is_none() => {}
                 (false, true) => tracing::info!(%host, "a host is up"),
                 (true, false) => tracing::warn!(%host, "a host is down"),
                 _ => {}

@@ -4,7 +4,7 @@ use raft_proto::{Address, NodeId};
 
 use super::Host;
 use super::directory::{Command, Directory};
-use super::groups::refused;
+use super::groups::{after_a_step, refused};
 use super::steward::VOTERS;
 use crate::{Cause, Consistency, Error, StateMachine};
 
@@ -20,8 +20,14 @@ impl<S: StateMachine> Host<S> {
         id: impl Into<NodeId>,
         address: impl Into<Address>,
     ) -> Result<(), Error> {
-        let (id, atlas) = (id.into(), &self.site().atlas);
-        atlas.node().add_learner(id, address).await?;
+        let id = id.into();
+        self.site().atlas.node().add_learner(id, address).await?;
+        self.take_on(id).await.map_err(after_a_step)
+    }
+
+    /// What remains to do for a host that is a member.
+    async fn take_on(&self, id: NodeId) -> Result<(), Error> {
+        let atlas = &self.site().atlas;
         if atlas.node().status().voters.len() < VOTERS {
             atlas.node().promote(id).await?;
         }
@@ -42,8 +48,9 @@ impl<S: StateMachine> Host<S> {
     /// go on moving. Call it again to remove the host.
     pub async fn drain(&self, id: impl Into<NodeId>) -> Result<(), Error> {
         let id = id.into();
-        self.empty(id).await?;
-        self.site().atlas.node().remove(id).await
+        let is_member = self.empty(id).await?;
+        let removed = self.site().atlas.node().remove(id).await;
+        if is_member { removed.map_err(after_a_step) } else { removed }
     }
 
     /// Drains this host, and waits until it has stopped.
@@ -52,18 +59,19 @@ impl<S: StateMachine> Host<S> {
         match self.empty(self.id()).await {
             // If it has left already, the node says so.
             Err(error) if !matches!(error.cause(), Cause::Stopped(_)) => return Err(error),
-            _ => node.leave().await?,
+            Err(_) => node.leave().await?,
+            Ok(_) => node.leave().await.map_err(after_a_step)?,
         }
         self.stopped().await;
         Ok(())
     }
 
-    /// Waits until no group has a replica on host `id`, or ever will.
-    async fn empty(&self, id: NodeId) -> Result<(), Error> {
+    /// Waits until no group has a replica on host `id`, or ever will. Returns whether it is a member.
+    async fn empty(&self, id: NodeId) -> Result<bool, Error> {
         let site = self.site();
         site.atlas.refresh(Consistency::Linearizable).await?;
         let Some(host) = site.commons.roster.members().membership.replica(id) else {
-            return Ok(());
+            return Ok(false);
         };
         self.check_room_without(id)?;
         self.command(Command::Drain(host)).await.map(drop)?;
@@ -75,7 +83,8 @@ impl<S: StateMachine> Host<S> {
                  host, to be running"
             )
         };
-        self.wait_for_directory(|it| (it.load(id) == 0 && held(it) == 0).then_some(()), late).await
+        self.wait_for_directory(|it| (it.load(id) == 0 && held(it) == 0).then_some(true), late)
+            .await
     }
 
     fn check_room_without(&self, id: NodeId) -> Result<(), Error> {
