@@ -7,6 +7,7 @@
 //! the directory shows its own card, and no card with another count. Of two such hosts, the one whose
 //! card was recorded later sees the other's.
 
+use std::cell::Cell;
 use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -17,6 +18,12 @@ use tokio::time::sleep;
 
 use super::{Card, Layout, unavailable};
 use crate::kv::store::Store;
+
+/// Whether the shards were there before this host looked.
+pub(super) enum Found {
+    Old,
+    New,
+}
 
 pub(super) const NOT_YET: &str = "the shards are not all created yet";
 /// Calls that are under way together share their writes to the directory.
@@ -45,7 +52,12 @@ pub(super) async fn ensure(
     given: Layout,
     started: &OnceLock<GroupId>,
     report: impl Fn(String),
-) -> Result<(), WrongCount> {
+) -> Result<Found, WrongCount> {
+    let found = Cell::new(Found::Old);
+    let on_creation = || {
+        found.set(Found::New);
+        report(NOT_YET.to_owned());
+    };
     // A host that restarts needs no quorum for this.
     let seen_here = async {
         for group in given.groups() {
@@ -60,7 +72,7 @@ pub(super) async fn ensure(
     };
     let created = async {
         loop {
-            match create_missing(host, given, &report).await {
+            match create_missing(host, given, on_creation).await {
                 Ok(actual) => return actual,
                 Err(error) => report(format!("{NOT_YET}: {}", error.cause())),
             }
@@ -72,23 +84,26 @@ pub(super) async fn ensure(
         actual = seen_here => actual,
         actual = created => actual,
     };
-    if actual == given { Ok(()) } else { Err(WrongCount { given, actual }) }
+    if actual == given { Ok(found.into_inner()) } else { Err(WrongCount { given, actual }) }
 }
 
 /// Returns the cluster's layout. If that is not the `given` one, it creates nothing.
 async fn create_missing(
     host: &Host<Store>,
     given: Layout,
-    report: impl Fn(String),
+    on_creation: impl Fn(),
 ) -> Result<Layout, Error> {
     // The cards come first: a host might create a group, and then restart with another count.
     let agreement = check_cards(host, given.count());
-    match host.groups().await?.first().copied().map(Layout::of) {
-        Some(actual) if actual != given => return Ok(actual),
+    let groups = host.groups().await?;
+    match groups.first().copied().map(Layout::of) {
+        Some(actual) if actual != given || groups.len() as u64 == given.count() => {
+            return Ok(actual);
+        }
         Some(_) => {}
         None => agreement?,
     }
-    report(NOT_YET.to_owned());
+    on_creation();
     let missing = stream::iter(given.groups().filter(|group| host.locate(*group).is_none()));
     missing.map(Ok).try_for_each_concurrent(AT_ONCE, |group| host.create(group)).await?;
     Ok(given)

@@ -12,13 +12,16 @@ use std::time::Duration;
 
 use raft_actor::{Cause, Error, GroupId, Host, HostBuilder, Location, Node, StartError};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 pub(super) use self::card::Card;
-use self::creation::NOT_YET;
 pub(super) use self::creation::WrongCount;
+use self::creation::{Found, NOT_YET};
 pub(super) use self::layout::Layout;
 use super::store::Store;
+
+/// Each look goes over all replicas.
+const ELECTION_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(super) struct Shards {
@@ -26,9 +29,26 @@ pub(super) struct Shards {
     layout: Layout,
     /// The first group of which the host has started a replica.
     started: Arc<OnceLock<GroupId>>,
-    /// Why no key can be served yet. `None` once all shards exist.
-    waiting: watch::Sender<Option<String>>,
+    phase: watch::Sender<Phase>,
     request_timeout: Duration,
+}
+
+#[derive(PartialEq)]
+enum Phase {
+    /// No key can be served, for this reason.
+    Waiting(String),
+    /// Keys are served, but the shards are new, and some have yet to elect their first leaders.
+    Electing,
+    Serving,
+}
+
+impl Phase {
+    fn obstacle(&self) -> Option<&str> {
+        match self {
+            Phase::Waiting(reason) => Some(reason),
+            Phase::Electing | Phase::Serving => None,
+        }
+    }
 }
 
 /// Where a shard is served.
@@ -55,17 +75,29 @@ impl Shards {
             host: builder.metadata(card.encode()).spawn(new_store).await?,
             layout: Layout::new(card.shards),
             started,
-            waiting: watch::Sender::new(Some(NOT_YET.to_owned())),
+            phase: watch::Sender::new(Phase::Waiting(NOT_YET.to_owned())),
             request_timeout,
         })
     }
 
     /// Waits until the cluster has all its shards, and creates those that it lacks.
     pub(super) async fn establish(&self) -> Result<(), WrongCount> {
-        let report = |reason| drop(self.waiting.send_replace(Some(reason)));
-        creation::ensure(&self.host, self.layout, &self.started, report).await?;
-        self.waiting.send_replace(None);
+        let report = |reason| drop(self.phase.send_replace(Phase::Waiting(reason)));
+        let found = creation::ensure(&self.host, self.layout, &self.started, report).await?;
+        // The host's own check of readiness leaves out the groups that came after its start.
+        if let Found::New = found {
+            self.phase.send_replace(Phase::Electing);
+            while !self.are_replicas_ready() {
+                sleep(ELECTION_POLL).await;
+            }
+        }
+        self.phase.send_replace(Phase::Serving);
         Ok(())
+    }
+
+    fn are_replicas_ready(&self) -> bool {
+        let replicas = self.host.status().replicas;
+        replicas.unready == 0 && self.hosted().is_ok_and(|groups| groups.len() <= replicas.hosted)
     }
 
     pub(super) fn host(&self) -> &Host<Store> {
@@ -74,7 +106,7 @@ impl Shards {
 
     /// Why this host serves no key yet.
     pub(super) fn waiting(&self) -> Option<String> {
-        let reason = self.waiting.borrow().clone()?;
+        let reason = self.phase.borrow().obstacle()?.to_owned();
         // A host that is in no cluster, or knows no leader, has the better explanation.
         Some(self.host.directory_status().waiting.unwrap_or(reason))
     }
@@ -85,6 +117,9 @@ impl Shards {
 
     pub(super) async fn check_ready(&self) -> Result<(), Error> {
         self.check_established()?;
+        if *self.phase.borrow() == Phase::Electing {
+            return Err(unavailable("the new shards are electing their first leaders".into()));
+        }
         self.host.check_ready().await
     }
 
@@ -97,9 +132,10 @@ impl Shards {
 
     /// The group of `key`, once all groups exist.
     async fn group_of(&self, key: &[u8]) -> Result<GroupId, Error> {
-        if self.waiting.borrow().is_some() {
-            let mut waiting = self.waiting.subscribe();
-            let _ = timeout(self.request_timeout, waiting.wait_for(Option::is_none)).await;
+        if self.phase.borrow().obstacle().is_some() {
+            let mut phase = self.phase.subscribe();
+            let _ =
+                timeout(self.request_timeout, phase.wait_for(|it| it.obstacle().is_none())).await;
             self.check_established()?;
         }
         Ok(self.layout.group_of(key))

@@ -85,8 +85,8 @@ fn a_creation_that_a_crash_cut_short_is_finished_with_its_own_count() {
 
     set_flags(&mut cluster, 1, &format!("--shards {SHARDS}"));
     cluster.start(1);
-    settle(&cluster);
-    assert_eq!(count(&cluster.node(1), "total"), SHARDS);
+    cluster.node(1).insist("GET /ready", "").is(200);
+    assert_eq!(["total", "led"].map(|name| count(&cluster.node(1), name)), [SHARDS; 2]);
     assert_eq!(cluster.node(1).get("k"), None);
 }
 
