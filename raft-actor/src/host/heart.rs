@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use raft_net::{Body, InboxReceiver, Incoming, LinkEvent, Packet};
 use raft_proto::{GroupId, NodeId};
+use raft_storage::StorageError;
 use tokio::time::MissedTickBehavior;
 
 use super::beats::{BEATS_PER_TIMEOUT, Beat, Condition, MAX_LISTED};
@@ -95,12 +96,27 @@ impl<S: StateMachine> Heart<S> {
     fn watch_log(&mut self) {
         let (site, usage) = (&self.site, self.site.log.usage());
         self.condition.stalled = usage.busy_for >= site.timing().raft.disk_stall_timeout;
-        site.commons.budgets.set_disk_full(usage.is_full);
+        match (site.commons.budgets.set_disk_full(usage.is_full), usage.is_full) {
+            (true, true) => tracing::warn!("the disk is full, so this host refuses proposals"),
+            (true, false) => tracing::info!("the disk has room again"),
+            (false, _) => {}
+        }
         self.gauges.show_budgets(&site.commons, &usage);
+        // An idle replica makes no call that would show it the damage. It heals as it starts again.
+        for group in site.log.damaged() {
+            let Some(running) = site.replicas.get(group) else { continue };
+            let log = format!("the log of group {group}");
+            let damage = StorageError::corrupt(log, "the host has found damage in it");
+            running.order(|orders| orders.stop = Some(damage.into()));
+        }
         if usage.is_full || usage.live_bytes > site.config().max_log_bytes {
-            let longest = site.log.largest(MAX_SHRINKING).into_iter();
-            let worth_it = longest.filter(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);
-            for running in worth_it.filter_map(|(group, _)| site.replicas.get(group)) {
+            let sizes = site.log.largest(usize::MAX).into_iter();
+            let mut worth_it = sizes.take_while(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);
+            let mut asked = Vec::from_iter(worth_it.by_ref().take(MAX_SHRINKING / 2));
+            // The longest may be long because they cannot shrink, so the others get their chance too.
+            let mut rng = fastrand::Rng::with_seed(site.clock.now().as_nanos() as u64);
+            asked.extend(rng.choose_multiple(worth_it, MAX_SHRINKING / 2));
+            for running in asked.into_iter().filter_map(|(group, _)| site.replicas.get(group)) {
                 running.order(|orders| orders.shrink_log = true);
             }
         }

@@ -74,8 +74,9 @@ impl Budgets {
         !self.affords(GUARANTEED_BYTES, GUARANTEED_BYTES)
     }
 
-    pub(crate) fn set_disk_full(&self, full: bool) {
-        self.disk_is_full.store(full, Relaxed);
+    /// Returns whether that is a change.
+    pub(crate) fn set_disk_full(&self, full: bool) -> bool {
+        self.disk_is_full.swap(full, Relaxed) != full
     }
 
     /// Whether a replica takes a proposal of this `size`.

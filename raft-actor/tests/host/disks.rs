@@ -1,6 +1,10 @@
 //! Disks that hang, rot, fill up and fail.
 
+use std::path::Path;
+
 use raft_actor::StopReason;
+use raft_actor::storage::HostLog;
+use raft_actor::storage::disk::MemoryDisk;
 
 use crate::support::*;
 
@@ -84,4 +88,69 @@ async fn a_failed_sync_stops_the_whole_host() {
     fleet.start(3).await;
     fleet.host(3).wait_until_ready().await.unwrap();
     fleet.assert_hold(0..3, &[1]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sleeping_replica_heals_once_cleaning_finds_damage_in_it() {
+    let fleet = Fleet::with(3, 2, |_, host| host.max_log_bytes = 64 << 10).await;
+    fleet.any(0).await.propose(Command::Ballast("the mark".into())).await.unwrap();
+    fleet.push(0..1, 1).await;
+    fleet.settle().await;
+    damage(&fleet, 2, "the mark");
+    for _ in 0..30 {
+        fleet.any(1).await.propose(Command::Ballast("x".repeat(32 << 10))).await.unwrap();
+        pass(300).await;
+    }
+    fleet.settle().await;
+    let is_evidence = |path: &Path| path.starts_with("data/damaged-group-0-1");
+    assert!(fleet.disk(2).files().iter().any(|(path, _)| is_evidence(path)));
+    assert_eq!(fleet.log(2).damaged(), []);
+    assert!(fleet.replica(2, 0).await.status().voters.contains(&NodeId(2)));
+    fleet.assert_hold(0..1, &[1]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn logs_that_cannot_shrink_do_not_keep_a_shorter_one_from_it() {
+    let fleet = Fleet::with(1, 10, |_, host| {
+        host.max_log_bytes = 256 << 10;
+        host.max_snapshots = 16;
+    })
+    .await;
+    for group in 1..10 {
+        fleet.trouble(1, group, Some(Trouble::Hangs));
+        let node = fleet.replica(1, group).await;
+        tokio::spawn(async move { node.propose(Command::Ballast("x".repeat(40 << 10))).await });
+    }
+    pass(1000).await;
+    fleet.any(0).await.propose(Command::Ballast("x".repeat(20 << 10))).await.unwrap();
+    let long = |it: &Fleet| it.log(1).largest(20).iter().filter(|it| it.1 > 16 << 10).count();
+    fleet.until(|it| long(it) == 9).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_that_fills_a_followers_disk_can_be_deleted() {
+    let fleet = Fleet::of(0).await;
+    fleet.host(1).create_on(0, [1, 2, 3]).await.unwrap();
+    // Its replica there applies nothing, so it can take no snapshot.
+    fleet.trouble(3, 0, Some(Trouble::Hangs));
+    fleet.disk(3).set_capacity(Some(fleet.disk(3).used() + (400 << 10)));
+    for _ in 0..10 {
+        fleet.any(0).await.propose(Command::Ballast("x".repeat(100 << 10))).await.unwrap();
+    }
+    fleet.until(|it| it.log(3).usage().is_full).await;
+    fleet.host(1).delete(0).await.unwrap();
+    fleet.until(|it| it.host(3).status().groups == 0).await;
+    pass(1000).await;
+    fleet.trouble(3, 0, None);
+    fleet.until(|it| !it.log(3).contains(GroupId(0)) && !it.log(3).usage().is_full).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_with_no_room_for_its_reserve_does_not_start_and_says_so() {
+    let disk = MemoryDisk::new(0);
+    disk.set_capacity(Some(1 << 20));
+    let builder = Host::builder(1).log(HostLog::new("data").on_disk(disk.process()));
+    let start = builder.spawn(|_| async { Ok(Shard::default()) });
+    let error = tokio::time::timeout(ms(10_000), start).await.unwrap().unwrap_err();
+    assert!(error.to_string().contains("the disk is full; free at least 36 MiB"), "{error}");
 }

@@ -3,8 +3,8 @@
 //! It changes only by [`Catalog::apply`], in the order of the log. The writer and recovery both
 //! call that, so a restart finds what was there before.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use raft_proto::{GroupId, Index};
@@ -32,6 +32,8 @@ pub(super) struct Catalog {
     groups: BTreeMap<GroupId, Box<Summary>>,
     entries: Entries,
     usage: Usage,
+    /// The groups that have a damaged live part.
+    damaged: BTreeSet<GroupId>,
 }
 
 /// What the catalog has of one group.
@@ -74,6 +76,8 @@ struct SegmentUsage {
     written_bytes: u64,
     /// How many live parts each group has here.
     live_parts: BTreeMap<GroupId, u32>,
+    /// Cleaning has left none of this group's entries here that come before this index.
+    cleaned_to: Option<(GroupId, Index)>,
 }
 
 /// Keeps the counts as one group's parts come and go.
@@ -172,12 +176,17 @@ impl<'a> Group<'a> {
 
     /// The live parts, each with the effect that a copy of it must have.
     pub(super) fn parts(self) -> impl Iterator<Item = (Effect, Place)> + use<'a> {
+        self.parts_from(Index(0))
+    }
+
+    /// The same, without the entries before `first`.
+    fn parts_from(self, first: Index) -> impl Iterator<Item = (Effect, Place)> + use<'a> {
         let state = self
             .summary
             .state_part
             .map(|(base, last, place)| (Effect::State { base, last }, place));
         let snapshot = self.summary.snapshot.map(|place| (Effect::Snapshot, place));
-        let entries = self.entry_parts();
+        let entries = self.entry_parts(first);
         let entries = entries.map(|(first, last, place)| (Effect::Entries { first, last }, place));
         state.into_iter().chain(snapshot).chain(entries)
     }
@@ -192,11 +201,11 @@ impl<'a> Group<'a> {
     fn is_complete(self) -> bool {
         let Some((base, last, _)) = self.summary.state_part else { return false };
         let follow = |before: Index, (first, last, _)| (first == before + 1).then_some(last);
-        self.entry_parts().try_fold(base, follow) == Some(last)
+        self.entry_parts(Index(0)).try_fold(base, follow) == Some(last)
     }
 
-    fn entry_parts(self) -> impl Iterator<Item = (Index, Index, Place)> + use<'a> {
-        let parts = self.entries.range(up_to(self.id, Index(u64::MAX)));
+    fn entry_parts(self, first: Index) -> impl Iterator<Item = (Index, Index, Place)> + use<'a> {
+        let parts = self.entries.range((self.id, first)..=(self.id, Index(u64::MAX)));
         parts.map(|(&(_, first), &(last, place))| (first, last, place))
     }
 }
@@ -238,6 +247,10 @@ impl Catalog {
             let group = self.groups.entry(row.group).or_default();
             group.state = state.or(group.state);
             group.apply(row, place, &mut self.entries, &mut self.usage);
+            match group.totals.damaged_parts {
+                0 => self.damaged.remove(&row.group),
+                _ => self.damaged.insert(row.group),
+            };
             if row.effect == Effect::Removal {
                 self.groups.remove(&row.group);
             }
@@ -258,7 +271,12 @@ impl Catalog {
         {
             live.is_damaged = true;
             summary.totals.damaged_parts += 1;
+            self.damaged.insert(group);
         }
+    }
+
+    pub(super) fn damaged(&self) -> &BTreeSet<GroupId> {
+        &self.damaged
     }
 
     pub(super) fn group(&self, id: GroupId) -> Option<Group<'_>> {
@@ -301,16 +319,35 @@ impl Catalog {
         segments.find(|(_, usage)| !usage.live_parts.is_empty()).map(|(number, _)| *number)
     }
 
-    pub(super) fn parts_in(&self, segment: u64) -> impl Iterator<Item = (GroupId, Effect, Place)> {
+    /// The next live parts of a segment that takes no more records, for as long as their sizes `fit`.
+    pub(super) fn next_to_copy(
+        &mut self,
+        segment: u64,
+        mut fit: impl FnMut(u64) -> bool,
+    ) -> Vec<(GroupId, Effect, Place)> {
         let counts = self.usage.segments.get(&segment).into_iter().flat_map(|it| &it.live_parts);
-        counts.flat_map(move |(&group, &count)| {
-            let here = self
-                .group(group)
-                .into_iter()
-                .flat_map(Group::parts)
-                .filter(move |(_, it)| it.segment == segment);
+        let live = counts.flat_map(|(&group, &count)| {
+            let here = self.search(segment, group).filter(|(_, it)| it.segment == segment);
             here.take(count as usize).map(move |(effect, place)| (group, effect, place))
-        })
+        });
+        let next = Vec::from_iter(live.take_while(|(.., place)| fit(place.size())));
+        // The next search starts with these again, since they may find no room.
+        let start = next.iter().find_map(|(group, effect, _)| match effect {
+            Effect::Entries { first, .. } => Some((*group, *first)),
+            _ => None,
+        });
+        if let Some(usage) = self.usage.segments.get_mut(&segment) {
+            usage.cleaned_to = start.or(usage.cleaned_to);
+        }
+        next
+    }
+
+    /// The parts of a group that may be in `segment`. A copy keeps its index, so a search from the
+    /// group's first entry would pass over every copy made so far, at each step.
+    fn search(&self, segment: u64, group: GroupId) -> impl Iterator<Item = (Effect, Place)> {
+        let cleaned_to = self.usage.segments.get(&segment).and_then(|usage| usage.cleaned_to);
+        let first = cleaned_to.filter(|(id, _)| *id == group).map_or(Index(0), |(_, first)| first);
+        self.group(group).into_iter().flat_map(move |group| group.parts_from(first))
     }
 
     pub(super) fn forget_segments_before(&mut self, number: u64) {
@@ -320,5 +357,37 @@ impl Catalog {
             self.usage.file_bytes -= usage.file_bytes;
             self.usage.written_bytes -= usage.written_bytes;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GROUP: GroupId = GroupId(1);
+
+    fn record(segment: u64, end: u64, effects: impl Iterator<Item = Effect>) -> Record {
+        let row = |effect| Row { group: GROUP, effect, length: 1, sum: 0, is_damaged: false };
+        Record { segment, parts_at: 0, end, parts: effects.map(|it| (row(it), None)).collect() }
+    }
+
+    #[test]
+    fn cleaning_passes_over_only_its_latest_copies_and_misses_no_part() {
+        let mut catalog = Catalog::default();
+        let entry = |index| Effect::Entries { first: Index(index), last: Index(index) };
+        catalog.apply(&record(0, 1, (1..=1000).map(entry)));
+        for step in 0..100 {
+            let passed = catalog.search(0, GROUP).take_while(|(_, it)| it.segment != 0).count();
+            assert!(passed <= 10, "step {step} passes over {passed} copies");
+            let mut ten = || {
+                let mut room = 0..10;
+                catalog.next_to_copy(0, |_| room.next().is_some())
+            };
+            // The first try finds no room on the disk.
+            let (tried, next) = (ten(), ten());
+            assert_eq!(tried, next);
+            catalog.apply(&record(1, step, next.into_iter().map(|(_, effect, _)| effect)));
+        }
+        assert_eq!(catalog.oldest_needed(), Some(1));
     }
 }

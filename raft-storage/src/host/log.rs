@@ -18,6 +18,9 @@ use crate::wal::segment::{self, Segment, SegmentHeader};
 use crate::wal::settings::Settings;
 use crate::{Identity, StorageError};
 
+/// The salt of a first segment whose first record has no state, as after the whole log is set aside.
+const KNOWN_SALT: u64 = 1;
+
 #[derive(Debug)]
 pub(super) struct Log {
     pub(super) parts: Arc<Parts>,
@@ -120,11 +123,12 @@ impl Log {
     /// nothing has changed, and it returns `None`.
     pub(super) fn append(&mut self, draft: Draft, is_full: bool) -> Result<Option<Record>> {
         let limit = self.parts.settings.segment_bytes;
-        let overflows =
-            |(tail, end): &(Segment, u64)| *end > tail.start && end + draft.size() > limit;
-        if self.tail.as_ref().is_none_or(overflows) {
-            let incarnation =
-                draft.states().next().map(|state| state.identity.replica.incarnation.0);
+        let incarnation = draft.states().next().map(|state| state.identity.replica.incarnation.0);
+        let is_spent = |(tail, end): &(Segment, u64)| {
+            let overflows = *end > tail.start && end + draft.size() > limit;
+            overflows || (tail.header.salt == KNOWN_SALT && incarnation.is_some())
+        };
+        if self.tail.as_ref().is_none_or(is_spent) {
             match self.start_segment(incarnation.unwrap_or(0)) {
                 // The last segment grows meanwhile, and the next write tries again.
                 Err(error) if error.lacks_descriptors() && self.tail.is_some() => {}

@@ -55,7 +55,8 @@ use crate::{LogStore, SetAside, StorageError};
 
 /// The logs and snapshots of all the groups of a host. Clones share it. Not a stable interface.
 ///
-/// After a failed write or sync, every call of every group fails. On a full disk, writes wait.
+/// After a failed write or sync, every call of every group fails. On a full disk, writes wait, except
+/// that the first of a replica fails.
 #[derive(Clone, Debug)]
 pub struct HostLog {
     backend: Backend,
@@ -153,7 +154,8 @@ impl HostLog {
         self.configure(|log| log.settings.read_only = true)
     }
 
-    /// Opens a directory even if this work is unfinished there. See [`mark`](Self::mark).
+    /// Opens a directory even if this work is unfinished there. See [`mark`](Self::mark). No write
+    /// then waits for room on a full disk, since nothing runs that could make any.
     #[must_use]
     pub fn resuming(self, rebuild: Rebuild) -> HostLog {
         self.configure(|log| log.rebuild = Some(rebuild))
@@ -229,6 +231,11 @@ impl HostLog {
     /// Whether `group` is among [`groups`](Self::groups).
     pub fn contains(&self, group: GroupId) -> bool {
         self.ask(|log| log.contains(group), |log| log.parts.catalog().group(group).is_some())
+    }
+
+    /// The groups in which damage has been found, and not yet set aside. It never waits for the disk.
+    pub fn damaged(&self) -> Vec<GroupId> {
+        self.ask(|_| Vec::new(), |log| log.parts.damaged_groups())
     }
 
     /// The store of one group. Its first call claims the group, or fails with `InUse`. The claim

@@ -113,7 +113,7 @@ impl OpenLog {
         let (log, moved_to) = recover(settings, request)?;
         let (parts, owner) = (log.parts.clone(), log.owner());
         let snapshots = Arc::new(SnapshotDirs::open(parts.clone())?);
-        let writer = Writer::new(log, snapshots.clone())?;
+        let writer = Writer::new(log, snapshots.clone(), request.rebuild.is_none())?;
         let mut reader = None;
         if !settings.inline {
             let (jobs, queue) = mpsc::channel::<Job>();

@@ -4,8 +4,10 @@
 //! number is never used again. At worst cleaning has moved the part and deleted its segment. The
 //! read then fails, and is tried again at the part's new place.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -29,6 +31,8 @@ pub(super) struct Parts {
     pub(super) settings: Settings,
     catalog: Mutex<Catalog>,
     files: Mutex<Files>,
+    /// The current snapshots whose files have been found missing.
+    missing: Mutex<BTreeMap<GroupId, PathBuf>>,
     is_closed: AtomicBool,
 }
 
@@ -41,8 +45,8 @@ struct Files {
 
 impl Parts {
     pub(super) fn new(settings: Settings, catalog: Catalog) -> Parts {
-        let (files, is_closed) = Default::default();
-        Parts { settings, catalog: Mutex::new(catalog), files, is_closed }
+        let (files, missing, is_closed) = Default::default();
+        Parts { settings, catalog: Mutex::new(catalog), files, missing, is_closed }
     }
 
     pub(super) fn catalog(&self) -> MutexGuard<'_, Catalog> {
@@ -73,8 +77,26 @@ impl Parts {
         files.open.close_before(number);
     }
 
-    /// A group's state, unless any of its live parts is known to be damaged.
+    /// Takes note that the file of a group's current snapshot is missing, or that it is not.
+    pub(super) fn set_missing(&self, group: GroupId, path: Option<PathBuf>) {
+        match path {
+            Some(path) => lock(&self.missing).insert(group, path),
+            None => lock(&self.missing).remove(&group),
+        };
+    }
+
+    /// The groups whose [`state`](Self::state) is refused.
+    pub(super) fn damaged_groups(&self) -> Vec<GroupId> {
+        let mut groups = self.catalog().damaged().clone();
+        groups.extend(lock(&self.missing).keys());
+        groups.into_iter().collect()
+    }
+
+    /// A group's state, unless anything that it needs is known to be damaged.
     pub(super) fn state(&self, group: GroupId) -> Result<Option<LogState>> {
+        if let Some(path) = lock(&self.missing).get(&group) {
+            return Err(StorageError::corrupt(path, "it is missing"));
+        }
         let catalog = self.catalog();
         let Some(found) = catalog.group(group) else { return Ok(None) };
         match found.damage() {

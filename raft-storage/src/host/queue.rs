@@ -20,6 +20,8 @@ const STATE_BYTES: u64 = 160;
 pub(super) struct Write {
     /// First drops all that the group has.
     pub(super) removes: bool,
+    /// It is the first write of a replica.
+    pub(super) starts_log: bool,
     /// Set if the state names another snapshot than before. It is empty unless that goes in the log.
     pub(super) snapshot: Option<Vec<u8>>,
     pub(super) state: Option<LogState>,
@@ -40,7 +42,7 @@ pub(super) struct WriteCall {
 pub(super) struct Reply {
     /// Comes first, so that the group is free by the time that the caller hears of a failure.
     turn: Turn,
-    caller: oneshot::Sender<Turn>,
+    caller: oneshot::Sender<Result<Turn>>,
 }
 
 /// Oldest first. There is at most one for each group.
@@ -97,9 +99,25 @@ impl Write {
     }
 }
 
+impl WriteCall {
+    /// A replica that is still starting can neither report that it waits for room, nor be stopped.
+    pub(super) fn holds_up_a_start(&self) -> bool {
+        self.write.starts_log && self.purpose == Purpose::Upkeep
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.reply.caller.is_closed()
+    }
+}
+
 impl Reply {
     pub(super) fn succeed(self) {
-        let _ = self.caller.send(self.turn);
+        let _ = self.caller.send(Ok(self.turn));
+    }
+
+    pub(super) fn fail(self, error: StorageError) {
+        drop(self.turn);
+        let _ = self.caller.send(Err(error));
     }
 }
 
@@ -174,7 +192,7 @@ impl Queue {
             (_, Some(end)) => return Err(end.error()),
         }
         self.changed.notify_one();
-        answer.await.map_err(|_| self.check_open().err().unwrap_or_else(super::closed))
+        answer.await.map_err(|_| self.check_open().err().unwrap_or_else(super::closed))?
     }
 
     /// Fails the calls that the writer has not taken, and all later ones. The first reason stays.

@@ -4,11 +4,12 @@
 //! comes free, and gives up just enough for each record. So its size says how much room there is.
 //! The less a write matters, the more of the reserve it must leave.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::files::RESERVE;
+use crate::StorageError;
 use crate::disk::{self, File, Mode};
 use crate::error::{Context, Result};
 use crate::wal::settings::Settings;
@@ -109,6 +110,20 @@ impl Reserve {
         self.grow(wanted)?;
         self.is_full = self.size < wanted;
         if !self.is_full && self.size > 2 * self.unit { self.shrink(2 * self.unit) } else { Ok(()) }
+    }
+
+    /// The error for a write of `bytes` that does not fit.
+    pub(super) fn refusal(&self, bytes: u64) -> StorageError {
+        let wanted = (2 * self.unit + self.unit / 4 + bytes).saturating_sub(self.size);
+        let advice =
+            format!("the disk is full; free at least {} MiB", wanted.div_ceil(1 << 20).max(1));
+        let dir = self.path.parent().unwrap_or(&self.path);
+        StorageError::io("write", dir, io::Error::new(ErrorKind::StorageFull, advice))
+    }
+
+    /// Gives all its room back to the disk.
+    pub(super) fn give_up(&mut self) -> Result<()> {
+        self.shrink(0)
     }
 
     fn grow(&mut self, wanted: u64) -> Result<()> {

@@ -50,17 +50,11 @@ impl GroupStore {
     }
 }
 
-/// The group's state, unless anything that it needs is known to be damaged.
-fn sound_state(log: &OpenLog, group: GroupId) -> Result<Option<LogState>> {
-    log.snapshots.get(group).map_or(Ok(()), |dir| dir.check())?;
-    log.parts.state(group)
-}
-
 #[async_trait]
 impl LogStore for GroupStore {
     async fn load(&mut self) -> Result<Option<LogState>> {
         let group = self.group;
-        sound_state(self.begin().await?.0, group)
+        self.begin().await?.0.parts.state(group)
     }
 
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<()> {
@@ -70,7 +64,8 @@ impl LogStore for GroupStore {
         // A damaged group may have cast a vote that this write would hide.
         let before = log.parts.state(group)?;
         check_write(before.as_ref(), &state, &entries)?;
-        let mut write = Write { state: Some(state), entries, ..Write::default() };
+        let starts_log = before.is_none();
+        let mut write = Write { starts_log, state: Some(state), entries, ..Write::default() };
         if write.size() > MAX_BODY_BYTES as u64 {
             return Err(StorageError::other(format!(
                 "a write of {} bytes is too large",
@@ -131,7 +126,8 @@ impl LogStore for GroupStore {
             Err(error) if error.lacks_room() => None,
             kept => Some(kept?),
         };
-        let write = Write { removes: true, state: Some(LogState::new(fresh)), ..Write::default() };
+        let state = Some(LogState::new(fresh));
+        let write = Write { removes: true, starts_log: true, state, ..Write::default() };
         let turn = log.queue.write(turn, group, write).await?;
         let (dir, moved_to) = (log.snapshots.of(group), folder.clone());
         log.unblock(turn, move || dir.clear(folder.as_deref())).await?.1?;
@@ -144,7 +140,7 @@ impl LogStore for GroupStore {
         if group == GroupId::DIRECTORY {
             log.queue.check_files(turn).await?;
         }
-        sound_state(log, group).map(drop)
+        log.parts.state(group).map(drop)
     }
 
     async fn close(&mut self) -> Result<()> {

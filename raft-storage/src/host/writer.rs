@@ -36,6 +36,8 @@ pub(super) struct Writer {
     log: Log,
     /// There is none if the log is only read.
     reserve: Option<Reserve>,
+    /// If not, a write fails once it is plain that it has no room.
+    waits_for_room: bool,
     snapshots: Arc<SnapshotDirs>,
     pub(super) queue: Arc<Queue>,
     pub(super) health: Arc<DiskHealth>,
@@ -64,7 +66,11 @@ impl DiskHealth {
 }
 
 impl Writer {
-    pub(super) fn new(log: Log, snapshots: Arc<SnapshotDirs>) -> Result<Writer> {
+    pub(super) fn new(
+        log: Log,
+        snapshots: Arc<SnapshotDirs>,
+        waits_for_room: bool,
+    ) -> Result<Writer> {
         let (settings, largest) =
             (&log.parts.settings, log.parts.catalog().largest_segment_bytes());
         let reserve =
@@ -75,7 +81,7 @@ impl Writer {
             busy_since: Mutex::default(),
         });
         let (queue, waiting, chosen) = Default::default();
-        Ok(Writer { log, reserve, snapshots, queue, health, waiting, chosen })
+        Ok(Writer { log, reserve, waits_for_room, snapshots, queue, health, waiting, chosen })
     }
 
     /// Runs until the queue ends. It blocks, unless the disk is simulated.
@@ -100,7 +106,7 @@ impl Writer {
                 pause.await;
             }
             match self.queue.take(&mut self.waiting) {
-                Some(End::Closed) => return self.log.close(),
+                Some(End::Closed) => return self.close(reserve),
                 Some(_) => return Ok(()),
                 None => {}
             }
@@ -109,10 +115,39 @@ impl Writer {
                 None => Ok(false),
             });
             self.health.set_busy(false);
+            if let (Ok(has_moved), Some(reserve)) = (&step, &reserve) {
+                self.give_up_writes(reserve, *has_moved);
+            }
             match step {
                 Ok(moved) => has_moved = moved,
                 Err(error) => self.queue.end(End::Failed(error.to_string())),
             }
+        }
+    }
+
+    /// A host that could not start for lack of room must not keep what little there was.
+    fn close(&mut self, reserve: Option<Reserve>) -> Result<()> {
+        let is_empty = self.log.parts.catalog().groups().next().is_none();
+        if let Some(mut reserve) = reserve.filter(|reserve| is_empty && reserve.is_full()) {
+            reserve.give_up()?;
+        }
+        self.log.close()
+    }
+
+    /// Fails the writes that are not to wait for room. One whose caller has gone would keep its group
+    /// claimed, and so from being removed, which may be the only way to get room.
+    fn give_up_writes(&mut self, reserve: &Reserve, has_moved: bool) {
+        let is_impatient = |call: &WriteCall| !self.waits_for_room || call.holds_up_a_start();
+        let gives_up = |call: &mut WriteCall| {
+            reserve.is_full() && (call.is_abandoned() || (!has_moved && is_impatient(call)))
+        };
+        for WriteCall { group, write, size, reply, .. } in
+            self.waiting.writes.extract_if(.., gives_up)
+        {
+            if let Some(last) = write.snapshot.and(write.state).and_then(|state| state.snapshot) {
+                self.snapshots.withdraw(group, last);
+            }
+            reply.fail(reserve.refusal(size));
         }
     }
 
@@ -209,13 +244,12 @@ impl Writer {
             return self.log.start_segment(0).map(|()| true);
         }
         let mut bytes = 0;
-        let mut fits = |size| {
+        let fits = |size| {
             let is_wanted = bytes <= wanted;
             bytes += size;
             is_wanted && bytes <= room
         };
-        let live: Vec<_> =
-            parts.catalog().parts_in(oldest).take_while(|(.., it)| fits(it.size())).collect();
+        let live = parts.catalog().next_to_copy(oldest, fits);
         for (group, effect, place) in live {
             // A damaged part is copied with a mark, or its group would seem whole or be missed.
             let (bytes, is_damaged) = parts.read(place)?;

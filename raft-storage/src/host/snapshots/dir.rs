@@ -8,13 +8,13 @@ use std::sync::{Arc, Mutex};
 use raft_proto::{GroupId, LogId};
 
 use super::file::{Content, GroupFile, Handle};
+use crate::Snapshots;
 use crate::disk::{Disk, File, Lock, Mode, Pause, descriptors, lock};
 use crate::error::{Context, Result};
 use crate::host::files::snapshot_path;
 use crate::host::parts::Parts;
 use crate::snapshot::finished_name;
 use crate::wal::settings::Settings;
-use crate::{Snapshots, StorageError};
 
 pub(in crate::host) struct GroupDir {
     parts: Arc<Parts>,
@@ -29,8 +29,6 @@ struct Item {
     file: Arc<GroupFile>,
     /// The group's state names it, or the write under way does.
     is_current: bool,
-    /// It is current, and its real file has been found missing.
-    is_missing: bool,
 }
 
 fn name_of(path: &Path) -> io::Result<&str> {
@@ -62,7 +60,7 @@ impl GroupDir {
             Arc::new(GroupFile::new(self.parts.clone(), self.group, self.real_path(name), content));
         let mut items = lock(&self.items);
         items.reserve_exact(1);
-        items.push(Item { name: name.into(), file: file.clone(), is_current, is_missing: false });
+        items.push(Item { name: name.into(), file: file.clone(), is_current });
         file
     }
 
@@ -74,12 +72,19 @@ impl GroupDir {
         item.file.bytes_in_memory()
     }
 
+    /// That write has been given up.
+    pub(super) fn withdraw(&self, last: LogId) {
+        let (mut items, name) = (lock(&self.items), finished_name(last));
+        items.iter_mut().filter(|item| item.name == name).for_each(|item| item.is_current = false);
+    }
+
     /// A snapshot in the log goes at once. A real file waits to be pruned.
     pub(super) fn supersede_all_but(&self, current: Option<&str>) {
         let mut items = lock(&self.items);
         for item in items.iter_mut().filter(|item| Some(&*item.name) != current) {
-            (item.is_current, item.is_missing) = (false, false);
+            item.is_current = false;
         }
+        self.parts.set_missing(self.group, None);
         for item in items.extract_if(.., |item| item.file.is_in_log()) {
             item.file.unlink();
         }
@@ -91,19 +96,12 @@ impl GroupDir {
     }
 
     pub(super) fn look_for_current(&self) {
-        for item in lock(&self.items).iter_mut().filter(|item| item.is_current) {
-            let found = item.file.real_path().map(|path| self.parts.settings.disk.stat(&path));
-            item.is_missing =
-                matches!(found, Some(Err(error)) if error.kind() == ErrorKind::NotFound);
-        }
-    }
-
-    /// Fails if the current snapshot has been found missing.
-    pub(in crate::host) fn check(&self) -> Result<()> {
-        match lock(&self.items).iter().find(|item| item.is_missing) {
-            Some(item) => Err(StorageError::corrupt(self.real_path(&item.name), "it is missing")),
-            None => Ok(()),
-        }
+        let (items, disk) = (lock(&self.items), &self.parts.settings.disk);
+        let mut paths =
+            items.iter().filter(|it| it.is_current).filter_map(|it| it.file.real_path());
+        let missing =
+            paths.find(|path| disk.stat(path).is_err_and(|it| it.kind() == ErrorKind::NotFound));
+        self.parts.set_missing(self.group, missing);
     }
 
     pub(super) fn close(&self) {

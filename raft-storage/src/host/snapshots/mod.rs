@@ -64,7 +64,7 @@ impl SnapshotDirs {
         lock(&self.dirs).entry(group).or_insert_with(new).clone()
     }
 
-    pub(super) fn get(&self, group: GroupId) -> Option<Arc<GroupDir>> {
+    fn get(&self, group: GroupId) -> Option<Arc<GroupDir>> {
         lock(&self.dirs).get(&group).cloned()
     }
 
@@ -77,6 +77,13 @@ impl SnapshotDirs {
     pub(super) fn before_change(&self, group: GroupId, current: Option<LogId>) {
         if let Some(dir) = self.get(group) {
             dir.supersede_all_but(current.map(finished_name).as_deref());
+        }
+    }
+
+    /// The write that was to name this snapshot has been given up.
+    pub(super) fn withdraw(&self, group: GroupId, last: LogId) {
+        if let Some(dir) = self.get(group) {
+            dir.withdraw(last);
         }
     }
 

@@ -45,6 +45,7 @@ async fn damaged(log: &HostLog, host: &Host) -> Vec<GroupId> {
             Err(error) => panic!("{error}"),
         }
     }
+    assert_eq!(log.damaged(), damaged);
     damaged
 }
 
@@ -218,4 +219,20 @@ async fn damage_that_cannot_be_confined_is_refused_untouched_or_heals_the_whole_
             assert!(operations < 100);
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_the_whole_host_heals_no_command_is_in_a_segment_whose_salt_can_be_known() {
+    let (disk, _) = killed_host().await;
+    HARMS[0](&disk);
+    let mut headers = BTreeSet::new();
+    for incarnation in [1000, 2000] {
+        let disk = copy(&disk, 0);
+        let log = log_on(disk.process());
+        log.open(HOST, true).await.unwrap();
+        log.store(GroupId::DIRECTORY).set_aside(identity(1, incarnation, None)).await.unwrap();
+        Group::default().append(&mut log.store(GroupId(1)), b"command").await.unwrap();
+        headers.insert(disk.contents(&segments(&disk).pop().unwrap()).unwrap()[..64].to_vec());
+    }
+    assert_eq!(headers.len(), 2, "the salt does not depend on the new incarnation");
 }

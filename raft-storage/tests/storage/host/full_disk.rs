@@ -1,14 +1,16 @@
 //! On a full disk, commands wait, while votes and cleaning go on.
 
+use std::path::Path;
 use std::time::Duration;
 
-use raft_proto::GroupId;
-use raft_storage::HostLog;
+use raft_proto::{GroupId, LogId};
 use raft_storage::disk::MemoryDisk;
+use raft_storage::{HostLog, Rebuild};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::model::*;
+use crate::model::identity;
 
 const LONG: Duration = Duration::from_secs(10);
 
@@ -117,4 +119,74 @@ async fn a_power_loss_on_a_full_disk_loses_no_acknowledged_write() {
         host.assert_allows(&found, failed, &format!("seed {seed}"));
     }
     assert!(filled > 100, "the disk was full in only {filled} rounds");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_whose_write_waits_for_room_can_be_removed_once_its_caller_has_gone() {
+    let (disk, mut host) = (MemoryDisk::new(0), Host::default());
+    let log = open(&disk).await;
+    fill(&disk, &log, &mut host, 40_000).await;
+    let (mut store, mut group) = (log.store(GroupId(1)), host.0.remove(&GroupId(1)).unwrap());
+    timeout(LONG, group.append(&mut store, &[3; 12_000])).await.unwrap_err();
+    drop(store);
+    settle().await;
+    timeout(LONG, log.remove(GroupId(1))).await.unwrap().unwrap();
+    settle().await;
+    assert!(!log.usage().is_full);
+    disk.power_loss();
+    assert_eq!(Host::of(&open(&disk).await).await.unwrap(), host);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_whose_write_was_given_up_is_no_longer_needed() {
+    let (disk, mut host) = (MemoryDisk::new(0), Host::default());
+    let (log, last) = (open(&disk).await, LogId::new(1, 1));
+    let mut store = log.store(GroupId(3));
+    host.group(3).append(&mut store, b"first").await.unwrap();
+    take_snapshot(&store.snapshots(), last, &[3; LARGE]).unwrap();
+    fill(&disk, &log, &mut host, 10_000).await;
+    let mut group = host.group(3).clone();
+    group.state().snapshot = Some(last);
+    timeout(LONG, group.append(&mut store, &[3; 12_000])).await.unwrap_err();
+    settle().await;
+    // A snapshot that a state names would not be replaced.
+    take_snapshot(&store.snapshots(), last, &[4; SMALL]).unwrap();
+    assert_eq!(body(&store.snapshots().open(last).unwrap()).unwrap(), [4; SMALL]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_room_for_the_reserve_a_first_write_fails_and_the_room_is_given_back() {
+    let disk = MemoryDisk::new(0);
+    disk.set_capacity(Some(20_000));
+    let log = open(&disk).await;
+    let mut store = log.store(GroupId::DIRECTORY);
+    let error = timeout(LONG, Group::default().vote(&mut store)).await.unwrap().unwrap_err();
+    assert!(error.to_string().contains("the disk is full; free at least 1 MiB"), "{error}");
+    log.close().await.unwrap();
+    assert!(disk.used() < 2000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn healing_and_rebuilding_fail_where_they_would_wait_for_room() {
+    let (disk, mut host) = (MemoryDisk::new(0), Host::default());
+    host.group(1).append(&mut open(&disk).await.store(GroupId(1)), b"first").await.unwrap();
+    disk.kill();
+    disk.delete(Path::new("data/host.reserve"));
+    disk.set_capacity(Some(20_000));
+    for is_rebuild in [false, true] {
+        let log = log_on(disk.process());
+        let log = if is_rebuild { log.resuming(Rebuild::Recover) } else { log };
+        log.open(HOST, false).await.unwrap();
+        let (mut store, mut group) = (log.store(GroupId(1)), host.group(1).clone());
+        let error = match is_rebuild {
+            true => timeout(LONG, group.vote(&mut store)).await.unwrap().unwrap_err(),
+            false => {
+                timeout(LONG, store.set_aside(identity(1, 12, None))).await.unwrap().unwrap_err()
+            }
+        };
+        assert!(error.to_string().contains("the disk is full"), "{error}");
+        store.close().await.unwrap();
+        assert_eq!(Host::of(&log).await.unwrap(), host);
+        log.close().await.unwrap();
+    }
 }
