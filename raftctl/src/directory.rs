@@ -13,6 +13,9 @@ use crate::console::Progress;
 use crate::error::Result;
 use crate::host::HostDir;
 
+/// How much of a log is in memory at a time.
+pub(crate) const PAGE_BYTES: usize = 4 << 20;
+
 pub(crate) struct Directory {
     pub(crate) state: LogState,
     pub(crate) snapshot: Option<SnapshotFile>,
@@ -88,7 +91,7 @@ impl Store {
     ) -> Result<()> {
         let mut progress = Progress::new("reading the log", unread.end.since(unread.start));
         while !unread.is_empty() {
-            for entry in block_on(self.log.read(unread.clone(), 4 << 20))? {
+            for entry in block_on(self.log.read(unread.clone(), PAGE_BYTES))? {
                 unread.start = entry.id.index + 1;
                 visitor(entry)?;
                 progress.add(1);

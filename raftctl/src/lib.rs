@@ -20,7 +20,7 @@ use raft_proto::{Address, GroupId, Index};
 use raft_storage::HostBackup;
 
 use self::error::{Result, is_damage};
-use self::host::recover::HostSurvivor;
+use self::host::recover::{HostSurvivor, Losses, finish_skip};
 use self::host::{HostDir, open_store};
 use self::rebuild::{Rewrite, Survivor};
 use self::skip::Target;
@@ -78,9 +78,23 @@ enum Command {
         /// Accepts an address of any form, for a network other than TCP.
         #[arg(long)]
         other_network: bool,
+        /// For hosts: goes on without the groups that no backup holds whole. Their data is lost.
+        #[arg(long)]
+        drop_missing: bool,
         /// Goes ahead without asking.
         #[arg(long)]
         yes: bool,
+    },
+    /// Copies a host's replica of one group, as a lone node's data. Changes nothing on the host.
+    Export {
+        /// The host's data directory.
+        dir: PathBuf,
+        /// The group's number.
+        #[arg(long, value_name = "G", value_parser = value_parser!(u64).range(..GroupId::RESERVED.0))]
+        group: u64,
+        /// The new node's data directory, which must hold no log.
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
     },
     /// Makes a new cluster of one node or host from a survivor, after a quorum is lost for good.
     Recover(Recovery),
@@ -126,15 +140,17 @@ struct Recovery {
     /// Goes ahead without asking.
     #[arg(long)]
     yes: bool,
-    /// On a host: goes on without the groups of which it has no usable replica. Their data is lost.
-    #[arg(long)]
-    drop_missing: bool,
+    #[command(flatten)]
+    losses: Losses,
 }
 
 impl Recovery {
     /// With a `skip`, it also takes something out of an entry, of a lone node or of a group.
     fn run(self, skip: Option<(Option<GroupId>, Index, Target)>) -> Result<()> {
-        let Recovery { dir, address, yes, drop_missing, .. } = self;
+        let Recovery { dir, address, yes, losses, .. } = self;
+        if finish_skip(&dir, yes)? {
+            return Ok(());
+        }
         let address = address.map(Address::from);
         let group = skip.as_ref().and_then(|(group, ..)| *group);
         let rewrite =
@@ -142,7 +158,7 @@ impl Recovery {
         let skipped = skip.map(rewrite).transpose()?;
         if HostDir::is_at(&dir)? {
             let rewrite = group.zip(skipped);
-            return HostSurvivor::new(&dir, address, drop_missing)?.recover(rewrite, yes);
+            return HostSurvivor::new(&dir, address, losses)?.recover(rewrite, yes);
         }
         let (found, rewrite) = match skipped {
             Some(skipped) => skipped,
@@ -180,12 +196,24 @@ impl Command {
             Command::Show { dir, group, entry, command } => {
                 show::show(&dir, group.id, Index(entry), command)
             }
-            Command::Restore { backups, data, id, address, yes, .. } => match &backups[..] {
-                [backup] if HostBackup::open(backup)?.is_none() => {
-                    rebuild::restore(backup, &data, id.into(), address.into(), yes)
+            Command::Restore { backups, data, id, address, drop_missing, yes, .. } => {
+                match &backups[..] {
+                    [backup] if HostBackup::open(backup)?.is_none() => {
+                        rebuild::restore(backup, &data, id.into(), address.into(), yes)
+                    }
+                    _ => host::restore::restore(
+                        &backups,
+                        &data,
+                        id.into(),
+                        address.into(),
+                        drop_missing,
+                        yes,
+                    ),
                 }
-                _ => host::restore::restore(&backups, &data, id.into(), address.into(), yes),
-            },
+            }
+            Command::Export { dir, group, data } => {
+                host::export::export(&dir, GroupId(group), &data)
+            }
             Command::Recover(recovery) => recovery.run(None),
             Command::Skip { recovery, group, entry, command, timer, .. } => {
                 let target = timer.map(Target::Timer).or(command.map(Target::Command));

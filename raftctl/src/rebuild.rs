@@ -46,10 +46,10 @@ pub(crate) fn first_snapshot(
     cluster: ClusterId,
     me: (Replica, Address),
     last: LogId,
-    parent: (ClusterId, Index),
+    parent: Option<(ClusterId, Index)>,
 ) -> (SnapshotHeader, LogState) {
     let mut state = LogState::new(Identity::new(me.0));
-    (state.identity.cluster, state.identity.parent) = (Some(cluster), Some(parent));
+    (state.identity.cluster, state.identity.parent) = (Some(cluster), parent);
     state.hard_state = HardState { term: last.term, vote: None, commit: last.index };
     (state.snapshot, state.base, state.last) = (Some(last), last, last.index);
     let membership = Arc::new(Membership::of_voters(last, [me]));
@@ -83,7 +83,7 @@ pub(crate) fn restore(
         return Err(occupied(dir).into());
     }
     let (me, cluster) = ((Replica::new(id, random()), address), ClusterId(random()));
-    let (header, state) = first_snapshot(cluster, me, last, (old, last.index));
+    let (header, state) = first_snapshot(cluster, me, last, Some((old, last.index)));
     let mut writer = store.log.snapshots().create(&header)?;
     copy(&backup, &mut writer, "writing the snapshot")?;
     writer.finish()?;
@@ -156,6 +156,20 @@ impl<'a> Survivor<'a> {
 
     pub(crate) fn state(&self) -> LogState {
         self.state
+    }
+
+    pub(crate) fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    /// Whether its own log lists it, in its present incarnation. One that is catching up is not yet.
+    pub(crate) fn is_member(&self) -> bool {
+        self.membership.contains(self.state.identity.replica)
+    }
+
+    /// A replica gets its vote only once it has caught up.
+    pub(crate) fn is_voter(&self) -> bool {
+        self.is_member() && self.membership.is_voter(self.state.identity.replica.id)
     }
 
     pub(crate) fn address(&self) -> Address {

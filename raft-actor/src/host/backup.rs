@@ -5,6 +5,7 @@
 
 pub(crate) mod stored;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use futures::future::try_join_all;
@@ -32,11 +33,12 @@ impl<S: StateMachine> Host<S> {
     /// this host holds. Each snapshot has every write that was acknowledged before this call. It fails
     /// if `path` exists, or if one of those groups has no quorum or cannot be read here.
     ///
-    /// `raftctl restore` makes a new cluster from such files, which must hold every group between
-    /// them. So if there are more hosts than a group has replicas, back up every host.
+    /// It returns the groups that the file lists and does **not** hold: those on other hosts, and those
+    /// that are still moving in. `raftctl restore` makes a new cluster from such files, which must
+    /// hold every group between them. So back up more hosts until no group is lacking in them all.
     ///
     /// If the future is dropped, the file appears whole or not at all.
-    pub async fn backup(&self, path: impl AsRef<Path>) -> Result<(), Error> {
+    pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Vec<GroupId>, Error> {
         let (site, path, id) = (self.site(), path.as_ref().to_owned(), self.id());
         let shared = site.atlas.node().shared();
         let mut out = self.write(move || HostBackupWriter::create(&path, id)).await?;
@@ -54,6 +56,7 @@ impl<S: StateMachine> Host<S> {
             (stored::list(directory, cluster), Vec::from_iter(held.map(|(group, _)| group)))
         };
 
+        let mut lacking = BTreeSet::from_iter(list.groups.keys().copied());
         for groups in held.chunks(site.config().max_snapshots.saturating_mul(GROUPS_FOR_A_SNAPSHOT))
         {
             let deadline = Instant::now() + shared.config.request_timeout;
@@ -63,19 +66,21 @@ impl<S: StateMachine> Host<S> {
             for (&group, found) in groups.iter().zip(found) {
                 match found {
                     Found::Snapshot(file) => snapshots.push((group, file)),
-                    Found::Elsewhere => {}
+                    Found::Elsewhere => continue,
                     Found::Deleted => {
                         list.groups.remove(&group);
                         list.deleted.insert(group);
                     }
                 }
+                lacking.remove(&group);
             }
             let copy = move || {
                 snapshots.iter().try_for_each(|(group, file)| out.add(*group, file)).map(|()| out)
             };
             out = self.write(copy).await?;
         }
-        self.write(move || out.finish(&list)).await
+        self.write(move || out.finish(&list)).await?;
+        Ok(lacking.into_iter().collect())
     }
 
     /// Tries until `deadline`, since a replica may be starting, or its group electing a leader.

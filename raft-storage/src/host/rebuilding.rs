@@ -5,6 +5,7 @@
 
 use std::io::ErrorKind;
 
+use raft_proto::{ClusterId, GroupId};
 use serde::{Deserialize, Serialize};
 
 use crate::StorageError;
@@ -24,6 +25,13 @@ pub enum Rebuild {
     Restore,
     /// Its groups are being made into a new cluster.
     Recover,
+    /// The same, and a command is being taken out of one group.
+    Skip {
+        /// That group.
+        group: GroupId,
+        /// The cluster that the work's last write puts the group in.
+        cluster: ClusterId,
+    },
 }
 
 pub(super) fn read(Settings { disk, dir, .. }: &Settings) -> Result<Option<Rebuild>> {
@@ -45,10 +53,13 @@ pub(super) fn write(Settings { disk, dir, .. }: &Settings, rebuild: Option<Rebui
 
 /// Refuses a directory in which any work but the `allowed` is unfinished.
 pub(super) fn check(settings: &Settings, allowed: Option<Rebuild>) -> Result<()> {
-    let command = match read(settings)?.filter(|found| Some(*found) != allowed) {
-        None => return Ok(()),
-        Some(Rebuild::Restore) => "`raftctl restore`",
-        Some(Rebuild::Recover) => "`raftctl recover` or `skip`",
+    let command_for = |work| match work {
+        Rebuild::Restore => "`raftctl restore`",
+        Rebuild::Recover | Rebuild::Skip { .. } => "`raftctl recover` or `skip`",
+    };
+    let unfinished = read(settings)?.map(command_for);
+    let Some(command) = unfinished.filter(|found| Some(*found) != allowed.map(command_for)) else {
+        return Ok(());
     };
     let dir = settings.dir.display();
     Err(StorageError::other(format!("{command} did not finish in {dir}; run it again")))

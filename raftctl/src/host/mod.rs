@@ -1,5 +1,6 @@
 //! The commands, on the directory and the backups of a host of many groups.
 
+pub(crate) mod export;
 pub(crate) mod recover;
 pub(crate) mod report;
 pub(crate) mod restore;
@@ -59,6 +60,26 @@ fn some_of(groups: &[GroupId]) -> String {
     match groups.len().saturating_sub(20) {
         0 => shown,
         more => format!("{shown} and {more} more"),
+    }
+}
+
+/// The same with a noun, for sorted groups that may include the directory.
+fn names(groups: &[GroupId]) -> String {
+    match groups {
+        [GroupId::DIRECTORY] => name(GroupId::DIRECTORY),
+        [others @ .., GroupId::DIRECTORY] => {
+            format!("{}, and group {}", name(GroupId::DIRECTORY), some_of(others))
+        }
+        _ => format!("group {}", some_of(groups)),
+    }
+}
+
+/// What a plan says of these groups, if there are any.
+fn plan_line(before: &str, groups: &[GroupId], after: &str) -> String {
+    if groups.is_empty() {
+        String::new()
+    } else {
+        format!("{before} {}, {after}.\n", names(groups))
     }
 }
 
@@ -123,7 +144,7 @@ impl HostDir {
         list: &GroupList,
         me: (Replica, Address),
         last: LogId,
-        parent: (ClusterId, Index),
+        parent: Option<(ClusterId, Index)>,
     ) -> Result<()> {
         let (replica, snapshots) = (me.0, self.log.store(GroupId::DIRECTORY).snapshots());
         let (header, state) = first_snapshot(list.cluster, me, last, parent);

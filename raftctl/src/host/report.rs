@@ -1,5 +1,6 @@
 //! `inspect` and `verify`, for a whole host.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use futures::executor::block_on;
@@ -7,7 +8,7 @@ use raft_proto::GroupId;
 use raft_storage::{HOST_VERSION, HostBackup, SnapshotFile, StorageError};
 use serde_json::json;
 
-use super::{HostDir, name, some_of};
+use super::{HostDir, name, names};
 use crate::console::Progress;
 use crate::directory::check;
 use crate::error::{Result, is_damage};
@@ -34,9 +35,7 @@ fn verify_each(
     if damaged.is_empty() {
         return Ok(());
     }
-    let directory = damaged.pop_if(|group| *group == GroupId::DIRECTORY).map(name);
-    let others = (!damaged.is_empty()).then(|| format!("group {}", some_of(&damaged)));
-    let damaged = Vec::from_iter(directory.into_iter().chain(others)).join(", and in ");
+    let damaged = names(&damaged);
     Err(StorageError::corrupt(path, format!("there is damage in {damaged}; the rest is whole"))
         .into())
 }
@@ -100,6 +99,8 @@ pub(crate) fn facts(dir: &Path) -> Result<Facts> {
 }
 
 pub(crate) fn backup_facts(backup: &HostBackup) -> Facts {
+    let held = BTreeSet::from_iter(backup.held());
+    let lacking = backup.list().groups.keys().copied().filter(|group| !held.contains(group));
     vec![
         ("kind", json!("host backup")),
         ("format", json!(HOST_VERSION)),
@@ -108,6 +109,7 @@ pub(crate) fn backup_facts(backup: &HostBackup) -> Facts {
         ("groups", json!(backup.list().groups.len())),
         ("snapshots", json!(backup.held().len())),
         ("held", json!(ranges(backup.held()))),
+        ("lacking", json!(ranges(lacking))),
     ]
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use raft_actor::{Cause, Encoding, Error, Host, HostBuilder, LocalNetwork, Replicated};
+use raft_actor::{Cause, Encoding, Error, Host, HostBuilder, LocalNetwork, Node, Replicated};
 use raft_proto::{GroupId, NodeId};
 use raft_storage::{HostLog, Rebuild};
 use serde::{Deserialize, Serialize};
@@ -128,20 +128,24 @@ async fn backups_of_several_hosts_restore_each_groups_newest_state_and_the_group
     write(&hosts[2], 2, &large).await;
     write(&hosts[0], 3, "alone").await;
     let session = hosts[0].group(1).await.unwrap().open_session().await.unwrap();
-    hosts[0].backup(root.path().join("first")).await.unwrap();
+    assert_eq!(hosts[0].backup(root.path().join("first")).await.unwrap(), [GroupId(2)]);
     hosts[0].delete(4).await.unwrap();
     assert_eq!(
         hosts[0].group(1).await.unwrap().propose_once(session, 1, "late".into()).await.unwrap(),
         2
     );
-    hosts[1].backup(root.path().join("second")).await.unwrap();
+    assert_eq!(hosts[1].backup(root.path().join("second")).await.unwrap(), [GroupId(3)]);
     write(&hosts[0], 1, "too late").await;
     stop(hosts).await;
 
     assert_eq!(inspect(&root, "first")["held"], "1 3-4");
+    assert_eq!(inspect(&root, "first")["lacking"], "2");
     assert_refused(&root, &format!("restore first {RESTORE}"), "holds group 2;");
     assert_refused(&root, &format!("restore second {RESTORE}"), "holds group 3;");
     assert!(!root.path().join("new1").exists());
+    let partial = "restore first --data partial --id 1 --address h:1 --drop-missing --yes";
+    assert!(raftctl(&root, partial).unwrap().contains("DROPS group 2,"));
+    assert_eq!(inspect(&root, "partial")["held"], "1 3-4");
     raftctl(&root, &format!("restore second first {RESTORE}")).unwrap();
     raftctl(&root, "verify new1").unwrap();
     for group in ["1", "directory"] {
@@ -336,4 +340,131 @@ async fn no_host_starts_on_interrupted_work_and_only_the_same_command_finishes_i
         assert_eq!(words(&host, 2).await.len(), count);
         stop([host]).await;
     }
+}
+
+#[tokio::test]
+async fn restore_passes_over_a_damaged_snapshot_and_says_so() {
+    let root = lone_host().await;
+    let host = Site::new(&root, "host").start(1).await;
+    host.backup(root.path().join("later")).await.unwrap();
+    stop([host]).await;
+    flip_last(&root.path().join("later"), "poison");
+    assert_refused(&root, &format!("restore later {RESTORE}"), "every snapshot of group 2 is");
+    let partial = "restore later --data partial --id 1 --address h:1 --drop-missing --yes";
+    assert!(raftctl(&root, partial).unwrap().contains("DROPS group 2,"));
+
+    let plan = raftctl(&root, &format!("restore later backup {RESTORE}")).unwrap();
+    assert!(plan.contains("DAMAGED snapshot of group 2,"), "{plan}");
+    let host = Site::new(&root, "new").start(1).await;
+    assert_eq!(words(&host, 2).await, ["word of 2"]);
+    stop([host]).await;
+}
+
+async fn open_log(root: &TempDir) -> HostLog {
+    let log = HostLog::new(root.path().join("host1")).segment_bytes(64 << 10);
+    log.open(NodeId(1), false).await.unwrap();
+    log
+}
+
+#[tokio::test]
+async fn recover_uses_a_replica_that_has_not_caught_up_only_if_told_to() {
+    let root = lone_host().await;
+    // So a replica looks while it heals: its log names only its former self.
+    let log = open_log(&root).await;
+    for group in [GroupId(2), GroupId::DIRECTORY] {
+        let mut store = log.store(group);
+        let mut state = store.load().await.unwrap().unwrap();
+        state.identity.replica = Replica::new(1, 77);
+        store.write(state, Vec::new()).await.unwrap();
+    }
+    log.close().await.unwrap();
+
+    let before = files(&root.path().join("host1"));
+    let named = "the directory of groups, and group 2";
+    assert_refused(&root, "recover host1 --yes --drop-missing", &format!("has left, {named}."));
+    assert_eq!(files(&root.path().join("host1")), before);
+    assert!(raftctl(&root, "export host1 --group 2 --data copy").unwrap().contains("NO VOTER"));
+    let plan = raftctl(&root, "recover host1 --yes --keep-incomplete").unwrap();
+    assert!(plan.contains(&format!("INCOMPLETE replica of {named},")), "{plan}");
+    let host = Site::new(&root, "host").start(1).await;
+    assert_eq!(words(&host, 2).await, ["word of 2", "poison"]);
+    stop([host]).await;
+}
+
+#[tokio::test]
+async fn a_host_whose_directory_of_groups_is_damaged_is_recovered_with_the_groups_that_it_holds() {
+    let root = lone_host().await;
+    flip_last(&root.path().join(SEGMENT), "Delete");
+    assert_refused(&root, "recover host1 --yes", "no usable replica of the directory of groups.");
+    assert_refused(&root, "recover host1 --yes --drop-missing", "pass --address");
+    let plan = raftctl(&root, "recover host1 --yes --drop-missing --address h:1").unwrap();
+    assert!(plan.contains("cannot be named"), "{plan}");
+    let host = Site::new(&root, "host").start(1).await;
+    assert_eq!(host.groups().await.unwrap(), [1, 2, 3].map(GroupId));
+    assert_eq!(words(&host, 2).await, ["word of 2", "poison"]);
+    stop([host]).await;
+}
+
+#[tokio::test]
+async fn a_skip_that_is_run_again_after_a_crash_takes_out_one_command_in_all() {
+    for has_written in [false, true] {
+        let root = lone_host().await;
+        let host = Site::new(&root, "host").start(1).await;
+        let node = host.group(3).await.unwrap();
+        tokio::try_join!(node.propose("bad".into()), node.propose("good".into())).unwrap();
+        stop([host]).await;
+        let entry = &inspect(&root, "host1 --group 3")["last_index"];
+        let skip = format!("skip host1 --group 3 --entry {entry} --command 1 --yes");
+        if has_written {
+            raftctl(&root, &skip).unwrap();
+        }
+        let (log, group) = (open_log(&root).await, GroupId(3));
+        let state = log.store(group).load().await.unwrap().unwrap();
+        let cluster = state.identity.cluster.filter(|_| has_written).unwrap_or(ClusterId(7));
+        log.mark(Some(Rebuild::Skip { group, cluster })).unwrap();
+        log.close().await.unwrap();
+
+        assert_eq!(raftctl(&root, &skip).unwrap().contains("TAKES OUT"), !has_written);
+        let host = Site::new(&root, "host").start(1).await;
+        assert_eq!(words(&host, 3).await, ["word of 3", "good"]);
+        stop([host]).await;
+    }
+}
+
+#[tokio::test]
+async fn one_group_is_exported_mended_and_imported_while_the_others_run_on() {
+    let root = tempfile::tempdir().unwrap();
+    let site = Site::new(&root, "host");
+    let mut hosts = site.found(3).await;
+    hosts[0].create(1).await.unwrap();
+    hosts[0].create_on(2, [3]).await.unwrap();
+    // The log takes more than one page.
+    let long = "long".repeat(150_000);
+    write(&hosts[2], 2, "in the snapshot").await;
+    hosts[2].backup(root.path().join("backup")).await.unwrap();
+    for word in [&long, &long, "poison", "after"] {
+        write(&hosts[2], 2, word).await;
+    }
+    stop(hosts.pop()).await;
+
+    let before = files(&root.path().join("host3"));
+    let entry = inspect(&root, "host3 --group 2")["last_index"].as_u64().unwrap() - 1;
+    raftctl(&root, "export host3 --group 2 --data copy").unwrap();
+    for to in ["copy", "host3"] {
+        assert_refused(&root, &format!("export host3 --group 2 --data {to}"), "already holds");
+    }
+    assert_refused(&root, "export host3 --group 8 --data other", "no replica of group 8");
+    assert_eq!(files(&root.path().join("host3")), before);
+    write(&hosts[0], 1, "meanwhile").await;
+    hosts.push(site.start(3).await);
+
+    raftctl(&root, &format!("skip copy --entry {entry} --command 1 --yes")).unwrap();
+    let copy = Node::builder(3).data_dir(root.path().join("copy"));
+    let copy = copy.spawn(Words::default()).await.unwrap();
+    hosts[0].import(20, copy.read(Words::clone).await.unwrap()).await.unwrap();
+    hosts[0].delete(2).await.unwrap();
+    assert!(words(&hosts[0], 20).await == ["in the snapshot", &long, &long, "after"]);
+    assert_eq!(words(&hosts[1], 1).await, ["meanwhile"]);
+    copy.shutdown().await.unwrap();
+    stop(hosts).await;
 }
