@@ -17,7 +17,7 @@ use crate::apply::Report;
 use crate::control::{Control, Digest, Note, Reach, Verdict};
 use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
-use crate::hosted::{Hosting, Members, Tenancy, routine};
+use crate::hosted::{Hosting, Members, Orders, Tenancy, routine};
 use crate::membership::{
     GoalAction, ImportAction, Joining, ReconcileAction, Reconciler, RelocateAction, Relocation,
     host_address,
@@ -176,9 +176,7 @@ impl Actor {
                     self.workers.spawn(move |_| Done::Built(capture.write(&shared)));
                 }
                 Report::Captured(Err(error)) => self.on_snapshot_built(Err(error)),
-                Report::NotCaptured => {
-                    self.compaction.put_off(self.now + self.shared.config.raft.heartbeat_interval)
-                }
+                Report::NotCaptured => self.compaction.put_off(self.now + self.timing.heartbeat),
                 Report::Digest(asker, digest) if asker == self.me.id => {
                     self.on_digest(asker, digest)
                 }
@@ -415,9 +413,7 @@ impl Actor {
         let handed = self.applier.handed();
         let meta = self.compaction.is_due(self.now, handed).then(|| self.core.snapshot_meta());
         // The core may have handed out more than the applier has been given; the rest is next.
-        if let Some(meta) = meta.filter(|meta| meta.last.index == handed)
-            && self.tenancy.as_mut().is_none_or(|tenancy| tenancy.may_snapshot())
-        {
+        if let Some(meta) = meta.filter(|meta| meta.last.index == handed) {
             self.compaction.on_begun();
             self.applier.capture(self.cluster(), meta);
         }
@@ -550,7 +546,8 @@ impl Actor {
     pub(super) fn take_orders(&mut self) -> Flow {
         let Some(tenancy) = &mut self.tenancy else { return Ok(()) };
         tenancy.on_caller(self.now);
-        let shrink_log = tenancy.take_orders(self.now)?;
+        let Orders { stop, shrink_log, .. } = tenancy.take_orders(self.now);
+        stop.map_or(Ok(()), Err)?;
         self.core.set_succession(&tenancy.placement().hosts);
         if shrink_log
             && self.compaction.shrink(self.applier.handed())
@@ -574,10 +571,14 @@ impl Actor {
         }
     }
 
-    /// Gives back the permits that are no longer needed, and starts the transfers that lacked one.
+    /// Gives back what the replica no longer needs or may keep, and starts the transfers that lacked a
+    /// permit.
     pub(super) fn use_budgets(&mut self, view: &View) {
         let Some(tenancy) = &mut self.tenancy else { return };
-        tenancy.release(self.compaction.is_building(), self.snapshot_sender.is_sending());
+        tenancy.tick(view, self.snapshot_sender.is_sending());
+        if !tenancy.is_afforded() {
+            self.core.drop_cache();
+        }
         let waiting = view.core.peers.iter().filter(|(_, peer)| peer.state == PeerState::Snapshot);
         for to in waiting.filter_map(|(id, _)| view.membership().replica(*id)) {
             if !self.snapshot_sender.is_sending_to(to.id) {
@@ -592,7 +593,6 @@ impl Actor {
         let work = self.work(&view);
         let Some(tenancy) = &mut self.tenancy else { return false };
         let Some(farewell) = tenancy.try_sleep(&view, &self.peers, work) else { return false };
-        tenancy.release(false, false);
         farewell.notes.into_iter().for_each(|(to, note)| self.out().send(to, note));
         let timer = self.timekeeper.alarm(&view, &self.shared.time);
         self.ticks.stop(farewell.alarm.into_iter().chain(timer).min());
@@ -699,19 +699,22 @@ impl Actor {
         let waiting = self.waiting_for(&view);
         let (versions, inbox) =
             (self.declarations.versions(&view, &self.peers), self.packets.queued_bytes());
+        let serves = self.serves(&view, &waiting);
         if let Some(tenancy) = &mut self.tenancy {
-            let serves = waiting.is_none() && self.proposals.has_caught_up(view.applied);
             let arrived = Relocation::arrived(&view, tenancy.placement());
             let held = pending + inbox + view.core.cached_bytes + view.core.unapplied_bytes;
-            if !tenancy.report(&view, serves, arrived, held) {
-                self.core.drop_cache();
-            }
+            tenancy.report(&view, serves, arrived, held);
         }
         self.publisher.publish(view, &self.peers, waiting, versions, pending, inbox);
     }
 
+    /// Whether this node has caught up, and is `waiting` for nothing.
+    pub(super) fn serves(&self, view: &View, waiting: &Option<String>) -> bool {
+        waiting.is_none() && self.proposals.has_caught_up(view.applied)
+    }
+
     /// Why this node cannot serve, if it cannot.
-    fn waiting_for(&self, view: &View) -> Option<String> {
+    pub(super) fn waiting_for(&self, view: &View) -> Option<String> {
         let Actor { peers, delays, outlived, .. } = self;
         let reason = match view.leader() {
             None => (self.import.explain())

@@ -470,13 +470,16 @@ impl Actor {
             || !self.shared.reads.is_empty()
             || !self.workers.is_idle()
             || self.proposals.oldest_uncommitted().is_some()
-            || self.compaction.is_building()
-            || self.compaction.is_due(self.now, self.applier.handed())
+            || self.compaction.is_pending(view, self.applier.handed())
             || self.tenancy.as_deref().is_some_and(is_moving);
-        match (is_busy, self.writer.is_idle()) {
-            (true, _) => Work::Other,
-            (false, false) => Work::Disk,
-            (false, true) => Work::None,
+        if is_busy {
+            Work::Other
+        } else if !self.writer.is_idle() {
+            Work::Disk
+        } else if !self.serves(view, &self.waiting_for(view)) {
+            Work::CatchingUp
+        } else {
+            Work::None
         }
     }
 

@@ -17,7 +17,8 @@ pub(crate) enum Job {
 /// What the applier tells the actor.
 pub(crate) enum Report {
     Captured(Result<Capture, BoxError>),
-    /// The state is ahead of the log, so it cannot stand for the index that was asked for.
+    /// The state is ahead of the log, so it cannot stand for the index that was asked for. Or the
+    /// node's host is writing as many snapshots as it may.
     NotCaptured,
     /// A digest, and the node that asked for it.
     Digest(NodeId, Digest),

@@ -20,6 +20,7 @@ use futures::channel::mpsc;
 use futures::{FutureExt, SinkExt, StreamExt};
 use raft_proto::{ClusterId, Entry, Index, SnapshotMeta};
 use raft_storage::{SnapshotFile, SnapshotHeader};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 pub(crate) use self::bookmark::{Bookmark, Position, read as read_bookmark};
@@ -210,11 +211,19 @@ impl<S: StateMachine> Applier<S> {
         if meta.last.index != self.reflects {
             return Report::NotCaptured;
         }
+        // It is taken only now, so that a group whose `apply` is slow holds up no other's snapshot.
+        let budget =
+            self.shared.hosting.seat().map(|seat| seat.commons().budgets.snapshots.clone());
+        let Ok(permit) = budget.map(Semaphore::try_acquire_owned).transpose() else {
+            return Report::NotCaptured;
+        };
         let cell = self.cell.read().await;
         let machine = &cell.as_ref().expect("only the applier takes the state machine").machine;
         let bookmark = Bookmark::clone(self.bookmark.as_ref().expect("no batch is under way"));
         let header = SnapshotHeader { cluster, meta };
-        Report::Captured(machine.snapshot().map(|state| Capture::new(header, bookmark, state)))
+        Report::Captured(
+            machine.snapshot().map(|state| Capture::new(header, bookmark, state).holding(permit)),
+        )
     }
 
     pub(crate) async fn restore(&mut self, cluster: ClusterId, file: SnapshotFile) -> Flow {

@@ -8,6 +8,7 @@ use raft_storage::{SnapshotFile, SnapshotHeader, Snapshots};
 
 use super::{Bookmark, Position, bookmark};
 use crate::encoding::stack;
+use crate::hosted::Permit;
 use crate::shared::Shared;
 use crate::{BoxError, Restore, Snapshot, StateMachine, StopReason};
 
@@ -16,11 +17,17 @@ pub(crate) struct Capture {
     header: SnapshotHeader,
     bookmark: Box<Bookmark>,
     state: Snapshot,
+    _permit: Option<Permit>,
 }
 
 impl Capture {
     pub(crate) fn new(header: SnapshotHeader, bookmark: Bookmark, state: Snapshot) -> Capture {
-        Capture { header, bookmark: Box::new(bookmark), state }
+        Capture { header, bookmark: Box::new(bookmark), state, _permit: None }
+    }
+
+    /// The permit is given back once the file has been written.
+    pub(crate) fn holding(self, permit: Option<Permit>) -> Capture {
+        Capture { _permit: permit, ..self }
     }
 
     /// Blocks until the file is durable.

@@ -77,6 +77,12 @@ fn better_hosts<S: StateMachine>(me: NodeId, running: &Running<S>, hosts: &Hosts
     let is_urgent = hosts.get(&me) == Some(&Presence::Unfit);
     let least = if is_urgent { Presence::New } else { Presence::Steady };
     let placement = running.seat.placement();
+    // If the others are no quorum, a leader among them would be of no use.
+    let others =
+        placement.hosts.iter().filter(|id| hosts.get(id).is_some_and(|it| *it >= Presence::New));
+    if is_urgent && others.count() * 2 <= placement.hosts.len() {
+        return Vec::new();
+    }
     let ahead = placement.hosts.iter().copied().take_while(|id| is_urgent || *id != me);
     ahead.filter(|id| hosts.get(id).is_some_and(|presence| *presence >= least)).collect()
 }

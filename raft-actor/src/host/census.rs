@@ -28,29 +28,30 @@ pub(super) struct Census {
 
 impl Census {
     pub(super) fn take<S: StateMachine>(site: &Site<S>) -> Census {
-        let mut census = Census::default();
-        for (&group, Slot { state, is_original }) in site.replicas.table().iter() {
+        let (mut census, signs) = (Census::default(), site.commons.roster.signs());
+        for (&group, Slot { state, is_awaited }) in site.replicas.table().iter() {
             let (counts, mut has_settled, mut is_fit) = (&mut census.counts, false, false);
             counts.hosted += 1;
             match state {
                 State::Pending => {}
                 State::Running(running) => {
                     let standing = running.seat.standing();
-                    (has_settled, is_fit) =
-                        (standing.has_settled, standing.fitness == Fitness::Fit);
+                    has_settled = standing.has_been_fit || standing.fitness == Fitness::Stranded;
+                    // One that waits to be woken may have missed anything.
+                    is_fit = standing.fitness == Fitness::Fit && !running.seat.must_wake(&signs);
                     counts.led += usize::from(standing.leader == Some(site.id));
                     counts.asleep += usize::from(standing.asleep);
                     census.commands += running.node.shared().commands.load(Relaxed);
                 }
                 State::Failed(reason) => {
-                    (counts.failed, has_settled) = (counts.failed + 1, true);
+                    counts.failed += 1;
                     if counts.failed <= MAX_FAILURES {
                         census.failures.insert(group, reason.clone());
                     }
                 }
             }
             census.unfit.extend((!is_fit).then_some(group));
-            census.unsettled.extend((*is_original && !has_settled).then_some(group));
+            census.unsettled.extend((*is_awaited && !has_settled).then_some(group));
         }
         census.counts.unready = census.unfit.len() - census.counts.failed;
         census

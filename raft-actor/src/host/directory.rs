@@ -191,7 +191,7 @@ impl Directory {
         self.recent.push_back(group);
     }
 
-    /// Makes this copy equal to `newer`, and returns the groups that may have changed.
+    /// Brings this copy up to `newer`, all but its `recent`, and returns the groups that may have changed.
     pub(super) fn follow(&mut self, newer: &Directory) -> Vec<GroupId> {
         let missed = newer.revision.saturating_sub(self.revision);
         let Some(known) = (newer.recent.len() as u64).checked_sub(missed) else {
@@ -233,6 +233,12 @@ impl Directory {
 
     pub(super) fn is_deleted(&self, group: GroupId) -> bool {
         self.deleted.contains(&group)
+    }
+
+    /// Whether `host` is to have no replica of the group. The data of one that has never been heard of
+    /// is left alone.
+    pub(super) fn is_unwanted(&self, group: GroupId, host: NodeId) -> bool {
+        self.is_deleted(group) || self.get(group).is_some_and(|record| !record.is_held_by(host))
     }
 
     pub(super) fn is_draining(&self, id: NodeId) -> bool {
@@ -296,11 +302,29 @@ impl Record {
         self.holders().any(|holder| holder == id)
     }
 
-    /// The hosts that take its callers. A host that it is leaving does so only if none stays.
-    pub(super) fn servers(&self) -> impl Iterator<Item = NodeId> {
-        let stays = |id: &NodeId| self.target().contains(id);
-        let any_stays = self.hosts.iter().any(stays);
-        self.hosts.iter().copied().filter(move |id| stays(id) || !any_stays)
+    /// Whom host `me` should send a caller to, unless it serves the group itself. If its replica is
+    /// running, `has_vote` says whether that votes.
+    ///
+    /// During a move, callers go to the hosts that stay, so that none is left on a replica that is
+    /// removed. If none of those is up, any replica with a vote serves.
+    pub(super) fn redirect(
+        &self,
+        me: NodeId,
+        has_vote: Option<bool>,
+        is_up: impl Fn(NodeId) -> bool,
+    ) -> Option<Vec<NodeId>> {
+        let (was_here, is_target) = (self.hosts.contains(&me), self.target().contains(&me));
+        let stays = |id: &NodeId| self.hosts.contains(id) && self.target().contains(id);
+        let any_stays = self.hosts.iter().any(|id| stays(id) && is_up(*id));
+        if (was_here && is_target)
+            || (!any_stays && self.is_held_by(me) && has_vote.unwrap_or(was_here))
+        {
+            return None;
+        }
+        // An old host that has lost its vote knows that the new ones have theirs.
+        let mut hosts = Vec::from_iter(self.holders().filter(|id| *id != me));
+        hosts.sort_by_key(|id| (!is_up(*id), !stays(id), self.hosts.contains(id) == was_here));
+        Some(hosts)
     }
 
     pub(super) fn placement(&self) -> Placement {

@@ -15,7 +15,8 @@ use crate::{Cause, Consistency, Error, StateMachine};
 
 /// # Health
 ///
-/// The two checks wake no group. Every error is [`Error::NotApplied`], and gives the cause. Dropping
+/// The two checks wake no group, and take one or two election timeouts at most, unless those are
+/// stretched. Every error is [`Error::NotApplied`], and gives the cause. Dropping
 /// the future has no effect.
 impl<S: StateMachine> Host<S> {
     /// Succeeds if this host's replica of the directory is [ready](crate::Node::check_ready), and every
@@ -66,8 +67,7 @@ impl<S: StateMachine> Host<S> {
     }
 
     /// Succeeds if the directory and every group keep a quorum without this host, of replicas that
-    /// have their votes and have caught up, on hosts that answer now. It takes about an election
-    /// timeout at most.
+    /// have their votes and have caught up, on hosts that answer now.
     ///
     /// It reserves nothing: two hosts that ask at the same moment may both succeed. Stop one at a time.
     pub async fn check_can_stop(&self) -> Result<(), Error> {
@@ -101,32 +101,31 @@ impl<S: StateMachine> Host<S> {
     }
 }
 
-/// A group that is moving needs a quorum of its old hosts, and one of its new.
-pub(super) fn can_stop(
+/// While a group moves, any of its hosts may vote, and it has no fewer voters than before or after.
+fn can_stop(
     me: NodeId,
     directory: &Directory,
     neighbours: &BTreeMap<NodeId, Neighbour>,
 ) -> Result<(), String> {
     for (group, record) in directory.groups().filter(|(_, record)| record.is_held_by(me)) {
-        let is_fit = |id: &&NodeId| {
+        let is_fit = |id: &NodeId| {
             neighbours.get(id).is_some_and(|Neighbour { presence, condition, .. }| {
                 *presence >= Presence::New
                     && condition.revision >= Some(record.revision)
                     && !condition.unfit.contains(&group)
             })
         };
-        for hosts in [&record.hosts[..], record.target()] {
-            let (fit, mut unfit): (Vec<&NodeId>, Vec<&NodeId>) = hosts.iter().partition(is_fit);
-            if hosts.contains(&me) && fit.len() * 2 <= hosts.len() {
-                unfit.retain(|id| **id != me);
-                let others = match unfit.is_empty() {
-                    true => String::new(),
-                    false => format!(": the replicas on {unfit:?} are down, behind or stopping"),
-                };
-                return Err(format!(
-                    "group {group}, on the hosts {hosts:?}, would have no live quorum without this host{others}"
-                ));
-            }
+        let unfit = Vec::from_iter(record.holders().filter(|id| *id != me && !is_fit(id)));
+        if (unfit.len() + 1) * 2 >= record.hosts.len().min(record.target().len()) {
+            let hosts = Vec::from_iter(record.holders());
+            let others = match unfit.is_empty() {
+                true => String::new(),
+                false => format!(": the replicas on {unfit:?} are down, behind or stopping"),
+            };
+            return Err(format!(
+                "group {group}, on the hosts {hosts:?}, would have no live quorum without this \
+                 host{others}"
+            ));
         }
     }
     Ok(())

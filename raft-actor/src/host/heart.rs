@@ -1,5 +1,6 @@
 //! The one task that runs on an idle host: it sends and receives beats, and passes on what they show.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,7 +68,9 @@ impl<S: StateMachine> Heart<S> {
 
     fn beat(&mut self, late_by: Duration) {
         let (site, members) = (self.site.clone(), self.site.commons.roster.members());
-        members.cluster.into_iter().for_each(|cluster| self.inbox.set_cluster(cluster));
+        if let Some(cluster) = members.cluster {
+            self.inbox.set_cluster(cluster);
+        }
         let now = site.clock.now();
         self.condition.stretch = self.strain.on_beat(now, late_by);
         let stretch = lock(&site.beats).allow_for(self.condition.stretch, late_by);
@@ -125,9 +128,9 @@ impl<S: StateMachine> Heart<S> {
     fn count_replicas(&mut self) {
         // It is read first, so that the census has every group that this revision has.
         let followed = *lock(&self.site.followed);
-        let Census { counts, mut unfit, .. } = Census::take(&self.site);
-        let revision = followed.filter(|_| unfit.len() <= MAX_LISTED);
-        unfit.retain(|_| revision.is_some());
+        let Census { counts, unfit, .. } = Census::take(&self.site);
+        let (revision, unfit) =
+            if unfit.len() <= MAX_LISTED { (followed, unfit) } else { (None, Vec::new()) };
         let (hosted, led) = (counts.hosted, counts.led);
         self.condition = Condition { revision, unfit, hosted, led, ..self.condition };
         self.gauges.show_replicas(&counts);
@@ -189,11 +192,7 @@ impl<S: StateMachine> Heart<S> {
         let (site, roster) = (&self.site, &self.site.commons.roster);
         let (before, after) = (roster.signs(), lock(&site.beats).signs(self.condition.stalled));
         let (members, mut has_changed) = (roster.members(), before.stalled != after.stalled);
-        for &host in before
-            .others
-            .keys()
-            .chain(after.others.keys().filter(|it| !before.others.contains_key(it)))
-        {
+        for &host in BTreeSet::from_iter(before.others.keys().chain(after.others.keys())) {
             has_changed |= before.of(host).contact != after.of(host).contact;
             match (before.is_up(host), after.is_up(host)) {
                 _ if members.membership.member(host).is_none() => {}
@@ -204,6 +203,7 @@ impl<S: StateMachine> Heart<S> {
         }
         roster.set_signs(after);
         if has_changed {
+            site.commons.note_change();
             site.contacts.raise();
         }
     }

@@ -94,14 +94,19 @@ impl<S: StateMachine> Host<S> {
         let others =
             Vec::from_iter(hosts.into_keys().filter(|it| *it != id && !directory.is_draining(*it)));
         let room = |it: &NodeId| site.config().max_replicas.saturating_sub(directory.load(*it));
-        let mut held = directory.groups().filter(|(_, record)| record.target().contains(&id));
+        let held = || directory.groups().filter(|(_, record)| record.target().contains(&id));
         if others.is_empty() {
             Err(refused(format!("host {id} is the last one; add another first")))
-        } else if let Some((group, record)) = held.find(|(_, it)| it.target().len() > others.len())
+        } else if let Some((group, record)) =
+            held().find(|(_, it)| it.target().len() > others.len())
         {
             let replicas = record.target().len();
             Err(refused(format!(
                 "group {group} has {replicas} replicas, and only the hosts {others:?} would be left; add a host first"
+            )))
+        } else if let Some((group, _)) = held().find(|(_, record)| record.awaits_import()) {
+            Err(refused(format!(
+                "group {group} is being imported on host {id}; finish that, or delete it"
             )))
         } else if others.iter().map(room).sum::<usize>() < directory.load(id) {
             Err(refused(format!(

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use raft_proto::{GroupId, Replica};
-use raft_storage::StorageError;
+use raft_storage::{Identity, LogState, StorageError};
 use tracing::Instrument;
 
 use super::directory::Record;
@@ -17,7 +17,7 @@ use super::site::Site;
 use crate::hosted::{Hosting, Permit, Seat};
 use crate::peers::AddressList;
 use crate::start::{Plan, load_when_free, start};
-use crate::{BoxError, Config, Snapshot, StateMachine, StopReason};
+use crate::{BoxError, Config, Consistency, Snapshot, StateMachine, StopReason};
 
 /// A function of the application's, which is given a group.
 pub(super) type Hook<T> =
@@ -81,6 +81,14 @@ impl<S: StateMachine> Launcher<S> {
         if how.is_restart {
             self.wait_until_free(group).await?;
         }
+        // The state machine may make files, so the log must first have a reason to delete them.
+        if !site.log.contains(group) {
+            let (mut store, incarnation) = (site.store(group), site.atlas.node().shared().random());
+            load_when_free(&mut *store).await?;
+            let empty = LogState::new(Identity::new(Replica::new(site.id, incarnation)));
+            store.write(empty, Vec::new()).await?;
+            store.close().await?;
+        }
         let machine = call(&self.open, group).await?;
         let plan = Plan {
             id: site.id,
@@ -97,7 +105,8 @@ impl<S: StateMachine> Launcher<S> {
         Ok(Running { node, seat })
     }
 
-    /// The log goes last, so a crash leaves a reason to do all this again.
+    /// Stops a replica, and deletes it unless the directory proves to want it after all. The log goes
+    /// last, so a crash leaves a reason to do all this again.
     pub(super) async fn delete(
         &self,
         group: GroupId,
@@ -106,6 +115,15 @@ impl<S: StateMachine> Launcher<S> {
         if let Some(running) = running {
             running.order(|orders| orders.stop = Some(StopReason::Removed));
             running.node.shared().ended.wait().await;
+        }
+        let (site, _turn) = (&self.site, self.site.commons.budgets.deletions.acquire().await);
+        // The group may have moved back, and given this replica a vote, while this host's directory
+        // was behind. Now that it has stopped, it can be given none that this read does not show.
+        if !site.atlas.known().directory.is_deleted(group) {
+            site.atlas.refresh(Consistency::Linearizable).await?;
+        }
+        if !site.atlas.known().directory.is_unwanted(group, site.id) {
+            return Ok(());
         }
         self.wait_until_free(group).await?;
         if let Some(on_removed) = &self.on_removed {

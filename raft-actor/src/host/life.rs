@@ -14,9 +14,10 @@ use tracing::Instrument;
 use super::balancer::Balancer;
 use super::heart::Heart;
 use super::launcher::Launcher;
+use super::rouser;
 use super::site::Site;
+use super::steward::Steward;
 use super::supervisor::Supervisor;
-use super::{rouser, steward};
 use crate::{StateMachine, StopReason};
 
 /// How long a shutdown may spend on handing over its leaders, in election timeouts.
@@ -40,7 +41,7 @@ pub(super) fn begin<S: StateMachine>(launcher: Launcher<S>, inbox: InboxReceiver
     life.spawn(|site| site.atlas.follow().boxed());
     life.spawn(|site| rouser::run(site).boxed());
     life.spawn(|site| Balancer::new(site).run().boxed());
-    life.spawn(|site| steward::run(site).boxed());
+    life.spawn(|site| Steward::new(site).run().boxed());
     tokio::spawn(site.pausable(life.run()).in_current_span()).abort_handle()
 }
 
@@ -126,7 +127,7 @@ impl<S: StateMachine> Drop for Life<S> {
         site.switchboard.disconnect();
         site.log.abort();
         site.atlas.node().abort();
-        for slot in site.replicas.change(std::mem::take).values() {
+        for slot in site.replicas.take_all().values() {
             slot.running().inspect(|running| running.node.abort());
         }
         let _ = site.ended.set(());

@@ -7,12 +7,13 @@
 //! |---|---|
 //! | the public API | this one, `builder`, `config`, `groups`, `hosts`, `health`, `status`, `backup` |
 //! | what should be where | `directory`, this host's copy in `atlas`, the choices in `placement` |
-//! | running the replicas | `supervisor` decides, `launcher` and `founding` act, `replicas` is the table |
+//! | running the replicas | `supervisor` decides, with `turns` and `backoff`; `launcher` and `founding` act; `replicas` is the table |
 //! | the network | `switchboard` shares it, `beats` tell which hosts are up, `strain` allows for slow ones |
 //! | the other tasks | `heart` beats, `rouser` wakes, `balancer` hands over, `steward` plans |
 //! | holding it together | `site` is what they share, `life` runs them, `census` and `gauges` count |
 
 mod atlas;
+mod backoff;
 pub(crate) mod backup;
 mod balancer;
 mod beats;
@@ -39,6 +40,7 @@ mod supervisor;
 mod switchboard;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::fmt;
 use std::sync::Arc;
@@ -49,7 +51,7 @@ use tokio::time::timeout;
 
 pub use self::builder::HostBuilder;
 pub use self::config::HostConfig;
-use self::replicas::State;
+use self::replicas::{Slot, State};
 use self::site::Site;
 pub use self::status::{HostStatus, HostSummary, Location, ReplicaCounts};
 use crate::{Cause, Consistency, Error, Node, StateMachine, StopReason};
@@ -141,7 +143,7 @@ impl<S: StateMachine> Host<S> {
         let found = async {
             let mut has_asked = false;
             loop {
-                let changed = site.replicas.changed();
+                let changed = site.replicas.changed(group);
                 match self.look_up(group) {
                     Lookup::Settled(found) => return found.map_err(Error::NotApplied),
                     Lookup::Unknown if has_asked => {
@@ -160,7 +162,8 @@ impl<S: StateMachine> Host<S> {
         };
         let late = || {
             format!(
-                "this host has yet to start its replica of group {group}; `directory.waiting` in its status may say why"
+                "this host has yet to start its replica of group {group}; `directory.waiting` in its \
+                 status may say why"
             )
         };
         let found = timeout(site.timing().request_timeout, found).await;
@@ -173,27 +176,30 @@ impl<S: StateMachine> Host<S> {
             return Lookup::Settled(Err(Cause::Stopped(reason.clone())));
         }
         let known = site.atlas.known();
-        let is_known = match known.directory.get(group) {
-            Some(record) if !record.servers().any(|id| id == site.id) => {
-                let (signs, mut hosts) =
-                    (site.commons.roster.signs(), Vec::from_iter(record.servers()));
-                hosts.sort_by_key(|id| !signs.is_up(*id));
+        if known.directory.is_deleted(group) {
+            return Lookup::Settled(Err(Cause::NoSuchGroup(group)));
+        }
+        let record = known.directory.get(group).cloned();
+        drop(known);
+        let table = site.replicas.table();
+        let slot = table.get(&group);
+        if let Some(record) =
+            record.as_ref().filter(|it| it.moving.is_some() || !it.hosts.contains(&site.id))
+        {
+            let signs = site.commons.roster.signs();
+            let has_vote = slot.and_then(Slot::running).map(|it| it.seat.standing().has_vote);
+            if let Some(hosts) = record.redirect(site.id, has_vote, |id| signs.is_up(id)) {
                 return Lookup::Settled(Err(Cause::NotHere { hosts }));
             }
-            None if known.directory.is_deleted(group) => {
-                return Lookup::Settled(Err(Cause::NoSuchGroup(group)));
-            }
-            record => record.is_some(),
-        };
-        drop(known);
-        match site.replicas.table().get(&group).map(|slot| &slot.state) {
+        }
+        match slot.map(|slot| &slot.state) {
             Some(State::Running(running)) if !running.node.shared().has_stopped() => {
                 Lookup::Settled(Ok(running.node.clone()))
             }
             Some(State::Failed(reason)) => Lookup::Settled(Err(Cause::Unavailable(format!(
                 "this host's replica of group {group} is not running, so use another: {reason}"
             )))),
-            None if !is_known => Lookup::Unknown,
+            None if record.is_none() => Lookup::Unknown,
             _ => Lookup::Starting,
         }
     }

@@ -7,7 +7,7 @@
 //!
 //! A group's hosts are in order. The first that is up should lead, so reordering them moves a leader.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use raft_proto::{GroupId, NodeId};
 
@@ -49,8 +49,14 @@ pub(super) fn choose(
     chosen
 }
 
-/// The next changes to make. Each takes effect only if its group has not changed meanwhile.
-pub(super) fn plan(directory: &Directory, hosts: &Hosts, config: &HostConfig) -> Vec<Command> {
+/// The next changes to make. Each takes effect only if its group has not changed meanwhile. The moves
+/// that are `overdue` may never end, so they do not count towards `max_moves`.
+pub(super) fn plan(
+    directory: &Directory,
+    hosts: &Hosts,
+    config: &HostConfig,
+    overdue: &BTreeSet<GroupId>,
+) -> Vec<Command> {
     let loads = hosts.keys().map(|id| (*id, directory.load(*id))).collect();
     let mut plan = Plan { directory, hosts, config, loads, moves: 0, changes: BTreeMap::new() };
     // A group with no quorum cannot move, and must not hold up those that can.
@@ -59,7 +65,10 @@ pub(super) fn plan(directory: &Directory, hosts: &Hosts, config: &HostConfig) ->
         up.count() * 2 > record.hosts.len() && !record.awaits_import()
     };
     let groups = directory.groups().filter(has_quorum);
-    plan.moves = groups.clone().filter(|(_, record)| record.moving.is_some()).count();
+    plan.moves = groups
+        .clone()
+        .filter(|(group, it)| it.moving.is_some() && !overdue.contains(group))
+        .count();
     groups.clone().for_each(|(group, record)| plan.mend(group, record));
     if config.balance {
         let free = groups.filter(|(_, it)| it.replicas.is_some() && it.moving.is_none());
@@ -113,7 +122,9 @@ impl Plan<'_> {
             Some(place) => *place = new,
             None => to.push(new),
         }
-        old.and_then(|old| self.loads.get_mut(&old)).into_iter().for_each(|load| *load -= 1);
+        if let Some(load) = old.and_then(|old| self.loads.get_mut(&old)) {
+            *load -= 1;
+        }
         *self.loads.entry(new).or_default() += 1;
         self.moves += usize::from(record.moving.is_none());
         self.changes.insert(group, to);
@@ -126,9 +137,7 @@ impl Plan<'_> {
             let has_left = self.directory.is_draining(*id) || !self.hosts.contains_key(id);
             has_left || (record.replicas.is_some() && presence(self.hosts, *id) == Presence::Gone)
         };
-        // A move under way is changed only if it could otherwise never end.
-        let is_news = |id: &NodeId| record.moving.is_none() || !record.hosts.contains(id);
-        let old = target.iter().copied().filter(is_news).find(must_go);
+        let old = target.iter().copied().find(must_go);
         let lacks = record.moving.is_none() && record.replicas.is_some_and(|it| target.len() < it);
         if !(old.is_some() || lacks)
             || (record.moving.is_none() && self.moves >= self.config.max_moves)

@@ -9,14 +9,14 @@ use tokio::sync::futures::Notified;
 
 use crate::hosted::{Orders, Seat};
 use crate::sync::lock;
-use crate::{Node, Snapshot, StateMachine};
+use crate::{Node, Snapshot, StateMachine, StopReason};
 
 pub(super) type Table<S> = BTreeMap<GroupId, Slot<S>>;
 
 pub(super) struct Replicas<S: StateMachine> {
     table: RwLock<Table<S>>,
-    /// A replica has started, has failed or is gone.
-    changed: Notify,
+    /// A replica has started, has failed or is gone. Groups share these by their ids.
+    changed: [Notify; 251],
     asked: Mutex<Asked>,
     any_asked: Notify,
 }
@@ -32,8 +32,8 @@ pub(super) struct Asked {
 
 pub(super) struct Slot<S: StateMachine> {
     pub(super) state: State<S>,
-    /// The host was meant to have it from its start, and is not ready without it.
-    pub(super) is_original: bool,
+    /// The host is not ready without it: it was meant to have it from its start, and it has not failed.
+    pub(super) is_awaited: bool,
 }
 
 pub(super) enum State<S: StateMachine> {
@@ -52,22 +52,43 @@ pub(super) struct Running<S: StateMachine> {
 impl<S: StateMachine> Replicas<S> {
     pub(super) fn new() -> Replicas<S> {
         let (table, asked) = (RwLock::new(Table::new()), Mutex::default());
-        Replicas { table, changed: Notify::new(), asked, any_asked: Notify::new() }
+        Replicas {
+            table,
+            changed: std::array::from_fn(|_| Notify::new()),
+            asked,
+            any_asked: Notify::new(),
+        }
     }
 
     pub(super) fn table(&self) -> RwLockReadGuard<'_, Table<S>> {
         self.table.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Table<S>) -> T) -> T {
-        let outcome = change(&mut self.table.write().unwrap_or_else(PoisonError::into_inner));
-        self.changed.notify_waiters();
-        outcome
+    /// With no `slot`, the group's is removed.
+    pub(super) fn set(&self, group: GroupId, slot: Option<Slot<S>>) {
+        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
+        let _before = match slot {
+            Some(slot) => table.insert(group, slot),
+            None => table.remove(&group),
+        };
+        drop(table);
+        self.signal(group).notify_waiters();
     }
 
-    /// Resolves at the first change after this call.
-    pub(super) fn changed(&self) -> Notified<'_> {
-        self.changed.notified()
+    pub(super) fn take_all(&self) -> Table<S> {
+        let table =
+            std::mem::take(&mut *self.table.write().unwrap_or_else(PoisonError::into_inner));
+        self.changed.iter().for_each(Notify::notify_waiters);
+        table
+    }
+
+    /// Resolves at the group's first change after this call, or sooner.
+    pub(super) fn changed(&self, group: GroupId) -> Notified<'_> {
+        self.signal(group).notified()
+    }
+
+    fn signal(&self, group: GroupId) -> &Notify {
+        &self.changed[(group.0 % self.changed.len() as u64) as usize]
     }
 
     pub(super) fn get(&self, group: GroupId) -> Option<Running<S>> {
@@ -104,6 +125,12 @@ impl<S: StateMachine> Running<S> {
     /// Wakes the replica, which then looks at its seat.
     pub(super) fn wake(&self) {
         self.node.shared().wakeup.notify();
+    }
+
+    /// Once the replica has ended, why.
+    pub(super) fn why_ended(&self) -> Option<StopReason> {
+        let shared = self.node.shared();
+        shared.stop.get().filter(|_| shared.ended.initialized()).cloned()
     }
 
     pub(super) fn order(&self, give: impl FnOnce(&mut Orders)) {

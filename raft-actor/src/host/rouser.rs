@@ -26,12 +26,11 @@ pub(super) async fn run<S: StateMachine>(site: &Site<S>) {
         for (_, group) in due {
             let still_due =
                 || site.replicas.get(group).filter(|it| it.seat.must_wake(&roster.signs()));
-            if still_due().is_some() {
-                let turn = pace.clone().acquire_owned().await.ok();
-                still_due()
-                    .into_iter()
-                    .zip(turn)
-                    .for_each(|(it, turn)| it.order(|orders| orders.pace = Some(turn)));
+            if still_due().is_some()
+                && let Ok(turn) = pace.clone().acquire_owned().await
+                && let Some(running) = still_due()
+            {
+                running.order(|orders| orders.pace = Some(turn));
             }
         }
     }

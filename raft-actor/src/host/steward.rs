@@ -3,9 +3,11 @@
 //! Every host reports the moves that its leaders have finished. The one that leads the directory also
 //! plans new moves, and sees that the directory has the right number of voters.
 
+use std::collections::BTreeMap;
+
 use futures::future::join_all;
-use raft_proto::{NodeId, Role};
-use tokio::time::timeout;
+use raft_proto::{GroupId, LogId, NodeId, Replica, Role};
+use tokio::time::{Instant, timeout};
 
 use super::beats::Presence;
 use super::directory::Command;
@@ -16,33 +18,81 @@ use crate::StateMachine;
 /// How many hosts vote in the directory, if there are so many. More would only slow it down.
 pub(super) const VOTERS: usize = 5;
 
-pub(super) async fn run<S: StateMachine>(site: &Site<S>) {
-    let (node, pause) = (site.atlas.node(), site.timing().raft.election_timeout);
-    // What the last plan was made from, if that plan was to do nothing.
-    let mut settled = None;
-    loop {
-        let seen = site.news.get();
-        let (mut commands, hosts) = (arrivals(site), site.hosts());
+pub(super) struct Steward<'a, S: StateMachine> {
+    site: &'a Site<S>,
+    /// What the last plan was made from, if that left nothing to do.
+    settled: Option<Facts>,
+    /// When each move under way was first seen, by its group and number.
+    moves: BTreeMap<(GroupId, u64), Instant>,
+}
+
+#[derive(PartialEq)]
+struct Facts {
+    revision: u64,
+    hosts: Hosts,
+    membership: LogId,
+}
+
+impl<'a, S: StateMachine> Steward<'a, S> {
+    pub(super) fn new(site: &'a Site<S>) -> Steward<'a, S> {
+        Steward { site, settled: None, moves: BTreeMap::new() }
+    }
+
+    pub(super) async fn run(mut self) {
+        let (news, pause) = (&self.site.news, self.site.timing().raft.election_timeout);
+        loop {
+            let seen = news.get();
+            let changed = news.wait_for(|count| count != seen);
+            match self.round().await {
+                true => drop(changed.await),
+                false => drop(timeout(pause, changed).await),
+            }
+        }
+    }
+
+    /// Returns whether there is nothing to do until something changes. Whatever fails is worked out
+    /// again in the next round.
+    async fn round(&mut self) -> bool {
+        let (site, node) = (self.site, self.site.atlas.node());
         let (revision, is_confirmed) = {
             let known = site.atlas.known();
             (known.directory.revision(), known.is_confirmed)
         };
-        let facts = Some((revision, hosts.clone(), site.commons.roster.members().membership.id()));
-        let mut is_done = true;
-        if is_confirmed && facts != settled && node.status().role == Role::Leader {
-            let planned = plan(site, &hosts);
-            is_done = mend_voters(site, &hosts).await && planned.is_empty();
-            settled = facts.filter(|_| is_done);
-            commands.extend(planned);
+        let membership = site.commons.roster.members().membership.id();
+        let facts = Facts { revision, hosts: site.hosts(), membership };
+        let (mut commands, mut is_done) = (arrivals(site), true);
+        if is_confirmed
+            && self.settled.as_ref() != Some(&facts)
+            && node.status().role == Role::Leader
+        {
+            commands.extend(self.plan(&facts.hosts));
+            is_done = mend_voters(site, &facts.hosts).await && self.moves.is_empty();
+            self.settled = (is_done && commands.is_empty()).then_some(facts);
         }
-        is_done &= commands.is_empty();
-        // Whatever fails is worked out again.
-        join_all(commands.into_iter().map(|command| node.propose(command))).await;
-        let changed = site.news.wait_for(|count| count != seen);
-        match is_done {
-            true => drop(changed.await),
-            false => drop(timeout(pause, changed).await),
-        }
+        let answers = join_all(commands.into_iter().map(|command| node.propose(command))).await;
+        is_done && answers.is_empty()
+    }
+
+    fn plan(&mut self, hosts: &Hosts) -> Vec<Command> {
+        // A plan takes a while, and callers must not wait for it.
+        let (site, now) = (self.site, Instant::now());
+        let directory = site.atlas.known().directory.clone();
+        let moves =
+            directory.groups().filter_map(|(group, it)| Some((group, it.moving.as_ref()?.number)));
+        self.moves = moves.map(|key| (key, self.moves.get(&key).copied().unwrap_or(now))).collect();
+        let overdue =
+            self.moves.iter().filter(|(_, since)| now >= **since + site.timing().operation_timeout);
+        let overdue = overdue.map(|((group, _), _)| *group).collect();
+        let mut commands = placement::plan(&directory, hosts, site.config(), &overdue);
+
+        // A host that has left may join again. One that has only lost its disk goes on draining.
+        let membership = site.commons.roster.members().membership.clone();
+        let has_left = |host: &Replica| {
+            !hosts.contains_key(&host.id)
+                || (!membership.contains(*host) && directory.load(host.id) == 0)
+        };
+        commands.extend(directory.draining().filter(has_left).map(Command::Undrain));
+        commands
     }
 }
 
@@ -52,20 +102,6 @@ fn arrivals<S: StateMachine>(site: &Site<S>) -> Vec<Command> {
         (running.seat.placement().moving == Some(number))
             .then_some(Command::Arrived { group, number })
     })
-}
-
-fn plan<S: StateMachine>(site: &Site<S>, hosts: &Hosts) -> Vec<Command> {
-    // A plan takes a while, and callers must not wait for it.
-    let directory = site.atlas.known().directory.clone();
-    let membership = site.commons.roster.members().membership.clone();
-    // A host that has left may join again. One that has only lost its disk goes on draining.
-    let has_left = |host: &raft_proto::Replica| {
-        !hosts.contains_key(&host.id)
-            || (!membership.contains(*host) && directory.load(host.id) == 0)
-    };
-    let mut commands = placement::plan(&directory, hosts, site.config());
-    commands.extend(directory.draining().filter(has_left).map(Command::Undrain));
-    commands
 }
 
 /// Takes one step towards the right voters. Returns whether none was needed.

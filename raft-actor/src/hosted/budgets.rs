@@ -16,6 +16,8 @@ use crate::{Cause, HostConfig};
 const GUARANTEED_BYTES: usize = 16 << 10;
 /// How many replicas may be starting, or be woken by their host, at once.
 const MAX_PACED: usize = 256;
+/// How many replicas may be having their data deleted at once.
+const MAX_DELETIONS: usize = 64;
 
 pub(crate) type Permit = OwnedSemaphorePermit;
 
@@ -25,7 +27,8 @@ pub(crate) struct Budgets {
     disk_is_full: AtomicBool,
     /// For a replica that its host starts or wakes, until it has found its leader.
     pub(crate) pace: Arc<Semaphore>,
-    /// For writing a snapshot.
+    pub(crate) deletions: Semaphore,
+    /// For capturing a snapshot and writing it.
     pub(crate) snapshots: Arc<Semaphore>,
     /// For sending snapshots to followers.
     pub(crate) transfers: Arc<Semaphore>,
@@ -45,6 +48,7 @@ impl Budgets {
             memory_bytes: AtomicUsize::new(0),
             disk_is_full: AtomicBool::new(false),
             pace: permits(MAX_PACED),
+            deletions: Semaphore::new(MAX_DELETIONS),
             snapshots: permits(config.max_snapshots),
             transfers: permits(config.max_transfers),
             appliers: permits(config.max_threads),

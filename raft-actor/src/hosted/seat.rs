@@ -71,8 +71,9 @@ pub(crate) struct Orders {
 pub(crate) struct Standing {
     pub(crate) leader: Option<NodeId>,
     pub(crate) fitness: Fitness,
-    /// In this run it has been fit, or has found that its group has no quorum.
-    pub(crate) has_settled: bool,
+    pub(crate) has_vote: bool,
+    /// It has been fit at some time in this run.
+    pub(crate) has_been_fit: bool,
     /// It leads, and has finished the move with this number.
     pub(crate) arrived: Option<u64>,
     pub(crate) asleep: bool,
@@ -83,7 +84,7 @@ pub(crate) enum Fitness {
     /// It has no vote, knows no leader, or has yet to catch up.
     #[default]
     Behind,
-    /// It is a member, and has given up looking for a quorum.
+    /// It has given up looking for a leader.
     Stranded,
     Fit,
 }
@@ -140,7 +141,7 @@ impl Seat {
     /// Whether to take a proposal of this size.
     #[inline]
     pub(crate) fn admit(&self, bytes: usize) -> Result<(), Cause> {
-        self.commons.budgets.admit(self.held_bytes.load(Relaxed), bytes)
+        self.commons.budgets.admit(self.held_bytes(), bytes)
     }
 }
 
@@ -177,6 +178,10 @@ impl Seat {
         if std::mem::replace(&mut lock(&self.state).standing, standing) != standing {
             self.commons.note_change();
         }
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Relaxed)
     }
 
     pub(super) fn set_held_bytes(&self, bytes: usize) {

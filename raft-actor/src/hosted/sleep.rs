@@ -21,7 +21,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use raft_proto::{Membership, NodeId, Replica};
+use raft_net::{Body, Packet};
+use raft_proto::{Membership, Message, NodeId, Replica};
 
 use super::Signs;
 use crate::control::{Bedtime, Pulse};
@@ -43,6 +44,12 @@ pub(super) struct Sleep {
     roused_at: Duration,
     /// When each member last sent anything at all.
     heard_at: BTreeMap<NodeId, Duration>,
+    /// When another member last asked for its vote.
+    canvassed_at: Duration,
+    /// When a leader last sent anything, to this incarnation or to one that it is to replace.
+    led_at: Option<Duration>,
+    /// It has given up looking for a leader, and has heard none since.
+    is_stranded: bool,
     /// The last packet, if it was a `Sleep` note.
     invitation: Option<(NodeId, Bedtime)>,
 }
@@ -51,7 +58,9 @@ pub(super) struct Sleep {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Work {
     None,
-    /// Only a call to its store.
+    /// It does not serve yet. Were it to sleep so, its host could not count on it.
+    CatchingUp,
+    /// A call to its store.
     Disk,
     Other,
 }
@@ -69,7 +78,7 @@ enum Role {
     Following(NodeId),
     /// With the members that were left behind.
     Leading(Arc<Membership>, Vec<NodeId>),
-    /// It has found no quorum.
+    /// It has found no leader.
     Stranded,
     /// Its disk is stalled, so it is of no use to its group.
     Stalled,
@@ -87,7 +96,16 @@ pub(super) struct Parting {
 
 impl Sleep {
     pub(super) fn new(after: Option<Duration>, now: Duration) -> Sleep {
-        Sleep { after, active_at: now, roused_at: now, heard_at: BTreeMap::new(), invitation: None }
+        Sleep {
+            after,
+            active_at: now,
+            roused_at: now,
+            heard_at: BTreeMap::new(),
+            canvassed_at: now,
+            led_at: None,
+            is_stranded: false,
+            invitation: None,
+        }
     }
 
     pub(super) fn on_caller(&mut self, now: Duration) {
@@ -102,12 +120,23 @@ impl Sleep {
         self.roused_at
     }
 
-    pub(super) fn on_packet(&mut self, now: Duration, from: NodeId, is_heartbeat_reply: bool) {
+    pub(super) fn is_stranded(&self) -> bool {
+        self.is_stranded
+    }
+
+    pub(super) fn on_packet(&mut self, now: Duration, packet: &Packet) {
         if self.heard_at.len() >= Membership::MAX_MEMBERS {
             self.heard_at.clear();
         }
-        self.heard_at.insert(from, now);
-        if !is_heartbeat_reply {
+        self.heard_at.insert(packet.from.id, now);
+        match packet.body {
+            Body::Raft(_, Message::VoteRequest { .. }) => self.canvassed_at = now,
+            Body::Raft(_, Message::Heartbeat { .. }) => {
+                (self.led_at, self.is_stranded) = (Some(now), false)
+            }
+            _ => {}
+        }
+        if !is_heartbeat_reply(packet) {
             (self.active_at, self.invitation) = (now, None);
         }
     }
@@ -129,48 +158,81 @@ impl Sleep {
         signs: Arc<Signs>,
         work: Work,
     ) -> Option<Parting> {
-        let (invitation, after) =
-            (self.invitation.take(), self.after?.max(view.timing.heartbeat * MIN_HEARTBEATS));
-        let (mut followers, mut needs_retry) = (Vec::new(), false);
+        let (invitation, after) = (self.invitation.take(), self.after?);
+        self.is_stranded &= view.leader().is_none();
         let has_quorum = view.membership().is_quorum(|id| signs.is_up(id));
-        let role = match work {
-            Work::None | Work::Disk if signs.stalled && !view.is_leader() => Role::Stalled,
-            Work::Disk | Work::Other => return None,
+        match work {
+            Work::Other => None,
+            _ if signs.stalled && !view.is_leader() => Some(Parting::silent(signs, Role::Stalled)),
+            Work::Disk => None,
+            Work::CatchingUp if view.is_following() || (view.is_leader() && has_quorum) => None,
             Work::None if view.is_following() => {
-                let (leader, bedtime) = invitation?;
-                accepts(view, &signs, leader, bedtime).then_some(Role::Following(leader))?
+                let (leader, _) =
+                    invitation.filter(|(from, it)| accepts(view, &signs, *from, *it))?;
+                Some(Parting::silent(signs, Role::Following(leader)))
             }
             Work::None if view.is_leader() && has_quorum => {
-                let absent = absentees(view, peers, &signs)
-                    .filter(|_| view.now >= self.active_at + after)?;
-                let is_present = |it: &Replica| *it != view.me && !absent.contains(&it.id);
-                followers.extend(view.membership().replicas().filter(is_present));
-                needs_retry = absent.iter().any(|id| signs.is_up(*id) && !signs.of(*id).stalled);
-                Role::Leading(view.core.membership.clone(), absent)
+                let idle_at = self.active_at + after.max(view.timing.heartbeat * MIN_HEARTBEATS);
+                (view.now >= idle_at).then(|| as_leader(view, peers, signs))?
             }
-            Work::None => {
+            Work::None | Work::CatchingUp => {
                 // A replica that is no member yet cannot tell whose hosts matter.
-                needs_retry = has_quorum || !view.membership().contains(view.me);
-                self.gives_up(view, needs_retry).then_some(Role::Stranded)?
+                let has_hope = has_quorum || !view.membership().contains(view.me);
+                self.gives_up(view, &signs, has_hope).then(|| {
+                    self.is_stranded = true;
+                    Parting {
+                        alarm: has_hope.then(|| retry_interval(view)),
+                        ..Parting::silent(signs, Role::Stranded)
+                    }
+                })
             }
-        };
-        let alarm = needs_retry.then(|| view.timing.election * RETRY_TIMEOUTS);
-        Some(Parting { nap: Nap { signs, role }, followers, alarm })
+        }
     }
 
-    /// Whether a replica with no quorum has looked for one for long enough. Even if too few hosts are
-    /// up for there to be `hope`, it greets them once, since one may have the leader.
-    fn gives_up(&self, view: &View, hope: bool) -> bool {
-        let patience = match hope || view.is_leader() {
-            true => view.timing.election * 2,
-            false => view.timing.greeting * 2,
-        };
-        let is_heard = |id| {
-            id == view.me.id || self.heard_at.get(&id).is_some_and(|at| !view.timeout_since(*at))
-        };
-        let hears_quorum = !view.is_blank() && view.membership().is_quorum(is_heard);
-        view.now >= self.roused_at.max(view.leader_since) + patience && !hears_quorum
+    /// Whether a replica with no leader has looked for one for long enough.
+    fn gives_up(&self, view: &View, signs: &Signs, has_hope: bool) -> bool {
+        let is_recent = |at: &Duration| !view.timeout_since(*at);
+        let is_heard = |id| id == view.me.id || self.heard_at.get(&id).is_some_and(is_recent);
+        let (since, timing) = (self.roused_at.max(view.leader_since), view.timing);
+        if view.leader().is_none() && self.led_at.as_ref().is_some_and(is_recent) {
+            // It is being healed.
+            false
+        } else if !view.is_blank() && view.membership().is_quorum(is_heard) {
+            // If the others seek no leader, they have one, on a host that this one cannot reach.
+            let is_cut_off = view.membership().all_voters().any(|id| !signs.is_up(id));
+            is_cut_off && view.now >= since.max(self.canvassed_at) + timing.election * 3
+        } else if has_hope || view.is_leader() {
+            view.now >= since + timing.election * 2
+        } else {
+            // Too few hosts are up for a quorum, but one of them may have the leader.
+            view.now >= since + timing.greeting * 2
+        }
     }
+}
+
+impl Parting {
+    fn silent(signs: Arc<Signs>, role: Role) -> Parting {
+        Parting { nap: Nap { signs, role }, followers: Vec::new(), alarm: None }
+    }
+}
+
+pub(super) fn is_heartbeat_reply(packet: &Packet) -> bool {
+    matches!(packet.body, Body::Raft(_, Message::HeartbeatReply { .. }))
+}
+
+fn retry_interval(view: &View) -> Duration {
+    view.timing.election * RETRY_TIMEOUTS
+}
+
+fn as_leader(view: &View, peers: &Peers, signs: Arc<Signs>) -> Option<Parting> {
+    let absent = absentees(view, peers, &signs)?;
+    let is_present = |it: &Replica| *it != view.me && !absent.contains(&it.id);
+    let followers = view.membership().replicas().filter(is_present).collect();
+    // The host of any other absentee will come back, or recover, and that is noticed.
+    let is_unexplained = |id: &NodeId| signs.is_up(*id) && !signs.of(*id).stalled;
+    let alarm = absent.iter().any(is_unexplained).then(|| retry_interval(view));
+    let role = Role::Leading(view.core.membership.clone(), absent);
+    Some(Parting { nap: Nap { signs, role }, followers, alarm })
 }
 
 /// Whether the whole log is known on disk to be committed.
@@ -232,9 +294,5 @@ impl Nap {
     pub(super) fn lost_leader(&self, now: &Signs) -> Option<NodeId> {
         let Role::Following(leader) = self.role else { return None };
         (!now.is_up(leader) || !now.is_same_run(&self.signs, leader)).then_some(leader)
-    }
-
-    pub(super) fn is_stranded(&self) -> bool {
-        matches!(self.role, Role::Stranded)
     }
 }

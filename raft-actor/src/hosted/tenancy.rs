@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use raft_net::{Body, Incoming, Packet};
-use raft_proto::{Message, NodeId, Replica};
-use tokio::sync::Semaphore;
+use raft_net::{Incoming, Packet};
+use raft_proto::{NodeId, Replica};
 
-use super::sleep::{Parting, Sleep};
-use super::{Fitness, Permit, Placement, Seat, Standing, Work};
-use crate::StopReason;
+use super::sleep::{Parting, Sleep, is_heartbeat_reply};
+use super::{Fitness, Orders, Permit, Placement, Seat, Standing, Work};
 use crate::control::{Bedtime, Note};
 use crate::peers::Peers;
 use crate::view::View;
@@ -19,11 +17,9 @@ pub(crate) struct Tenancy {
     placement: Arc<Placement>,
     sleep: Sleep,
     asleep: bool,
-    /// It has given up looking for a quorum, and has known no leader since.
-    stranded: bool,
-    has_settled: bool,
+    /// What it has last reported.
+    standing: Standing,
     pace: Option<Permit>,
-    snapshot: Option<Permit>,
     transfers: Option<Permit>,
 }
 
@@ -40,10 +36,8 @@ impl Tenancy {
             placement: seat.placement(),
             sleep: Sleep::new(seat.commons().config.sleep_after, now),
             asleep: false,
-            stranded: false,
-            has_settled: false,
+            standing: Standing::default(),
             pace: None,
-            snapshot: None,
             transfers: None,
             seat,
         }
@@ -53,41 +47,38 @@ impl Tenancy {
         &self.placement
     }
 
-    /// Takes the host's orders and the latest placement. Returns whether to shrink the log.
-    pub(crate) fn take_orders(&mut self, now: Duration) -> Result<bool, StopReason> {
-        let orders;
-        (orders, self.placement) = self.seat.take_orders();
-        if orders.pace.is_some() {
-            self.pace = orders.pace;
+    /// Takes the latest placement, and returns the orders that are for the actor.
+    pub(crate) fn take_orders(&mut self, now: Duration) -> Orders {
+        let (mut orders, placement) = self.seat.take_orders();
+        self.placement = placement;
+        if let Some(turn) = orders.pace.take() {
+            self.pace = Some(turn);
             self.sleep.on_roused(now);
         }
-        orders.stop.map_or(Ok(orders.shrink_log), Err)
+        orders
     }
 
     /// Tells the host how the replica is doing. It `serves` if it has caught up, and nothing holds
-    /// it up. Returns whether the host can afford the memory that it holds.
+    /// it up.
     pub(crate) fn report(
         &mut self,
         view: &View,
         serves: bool,
         arrived: Option<u64>,
         held_bytes: usize,
-    ) -> bool {
+    ) {
         let (membership, leader) = (view.membership(), view.leader());
-        self.stranded &= leader.is_none();
-        let fitness = match membership.contains(view.me) && membership.is_voter(view.me.id) {
-            true if self.stranded => Fitness::Stranded,
-            true if serves => Fitness::Fit,
+        let has_vote = membership.contains(view.me) && membership.is_voter(view.me.id);
+        let fitness = match (leader.is_none() && self.sleep.is_stranded(), has_vote && serves) {
+            (true, _) => Fitness::Stranded,
+            (_, true) => Fitness::Fit,
             _ => Fitness::Behind,
         };
-        self.has_settled |= fitness != Fitness::Behind;
-        // Each turn lasts a heartbeat at least, since a replica that is fit stays awake for a while.
-        let longest = if serves { view.timing.heartbeat } else { view.timing.election };
-        self.pace.take_if(|_| view.now >= self.sleep.roused_at() + longest);
-        let has_settled = self.has_settled;
-        self.seat.set_standing(Standing { leader, fitness, has_settled, arrived, asleep: false });
+        let has_been_fit = self.standing.has_been_fit || fitness == Fitness::Fit;
+        self.standing =
+            Standing { leader, fitness, has_vote, has_been_fit, arrived, asleep: false };
+        self.seat.set_standing(self.standing);
         self.seat.set_held_bytes(held_bytes);
-        self.seat.commons().budgets.affords(held_bytes, 0)
     }
 }
 
@@ -98,7 +89,7 @@ impl Tenancy {
     }
 
     pub(crate) fn on_packet(&mut self, now: Duration, packet: &Packet) {
-        self.sleep.on_packet(now, packet.from.id, is_heartbeat_reply(packet));
+        self.sleep.on_packet(now, packet);
     }
 
     pub(crate) fn on_sleep_note(&mut self, from: NodeId, bedtime: Bedtime) {
@@ -125,14 +116,13 @@ impl Tenancy {
         let signs = roster.signs();
         let bedtime = Bedtime { term: view.term(), last: view.core.last.index, pulse: signs.pulse };
         let Parting { nap, followers, alarm } = self.sleep.decide(view, peers, signs, work)?;
-        let stranded = nap.is_stranded();
         // The host changes its roster before it looks for sleepers, so one of the two sees the other.
         self.seat.set_nap(Some(nap));
         if self.seat.must_wake(&roster.signs()) {
             self.seat.set_nap(None);
             return None;
         }
-        (self.asleep, self.stranded, self.pace) = (true, stranded, None);
+        (self.asleep, self.pace, self.transfers) = (true, None, None);
         let notes = followers.into_iter().map(|to| (to, Note::Sleep(bedtime))).collect();
         Some(Farewell { notes, alarm })
     }
@@ -148,20 +138,28 @@ impl Tenancy {
     }
 }
 
-/// The host's budgets for snapshots. A replica that is refused asks again at its next tick.
+/// The host's budgets.
 impl Tenancy {
-    pub(crate) fn may_snapshot(&mut self) -> bool {
-        hold(&mut self.snapshot, &self.seat.commons().budgets.snapshots)
-    }
-
+    /// Whether it may send snapshots. If not, it asks again at its next tick.
     pub(crate) fn may_transfer(&mut self) -> bool {
-        hold(&mut self.transfers, &self.seat.commons().budgets.transfers)
+        if self.transfers.is_none() {
+            self.transfers = self.seat.commons().budgets.transfers.clone().try_acquire_owned().ok();
+        }
+        self.transfers.is_some()
     }
 
-    /// Gives back the permits for work that is not under way.
-    pub(crate) fn release(&mut self, is_building: bool, is_sending: bool) {
-        self.snapshot.take_if(|_| !is_building);
+    /// Whether the host can afford the memory that the replica has reported.
+    pub(crate) fn is_afforded(&self) -> bool {
+        self.seat.commons().budgets.affords(self.seat.held_bytes(), 0)
+    }
+
+    /// Gives back the permits that are no longer needed.
+    pub(crate) fn tick(&mut self, view: &View, is_sending: bool) {
         self.transfers.take_if(|_| !is_sending);
+        // A turn lasts a heartbeat at least, since a replica that is fit stays awake for a while.
+        let is_fit = self.standing.fitness == Fitness::Fit;
+        let longest = if is_fit { view.timing.heartbeat } else { view.timing.election };
+        self.pace.take_if(|_| view.now >= self.sleep.roused_at() + longest);
     }
 }
 
@@ -169,15 +167,4 @@ impl Drop for Tenancy {
     fn drop(&mut self) {
         self.seat.vacate();
     }
-}
-
-fn hold(permit: &mut Option<Permit>, budget: &Arc<Semaphore>) -> bool {
-    if permit.is_none() {
-        *permit = budget.clone().try_acquire_owned().ok();
-    }
-    permit.is_some()
-}
-
-fn is_heartbeat_reply(packet: &Packet) -> bool {
-    matches!(packet.body, Body::Raft(_, Message::HeartbeatReply { .. }))
 }

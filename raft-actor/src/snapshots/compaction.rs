@@ -99,10 +99,6 @@ impl Compaction {
         self.current.as_ref().is_some_and(|file| file.id().last.index >= handed)
     }
 
-    pub(crate) fn is_building(&self) -> bool {
-        self.building.is_some()
-    }
-
     /// An operator wants a snapshot that covers `through`.
     pub(crate) fn request(&mut self, view: &View, through: Index, caller: Responder<SnapshotFile>) {
         self.callers.push((through.max(Index(1)), view.now + view.timing.operation, caller));
@@ -136,9 +132,18 @@ impl Compaction {
 
     /// Whether to take a snapshot, now that the applier has been given the log through `handed`.
     pub(crate) fn is_due(&self, now: Duration, handed: Index) -> bool {
+        self.building.is_none() && now >= self.not_before && self.has_cause(handed)
+    }
+
+    /// Whether a snapshot is being built, or is to be soon. One that has failed is not waited for.
+    pub(crate) fn is_pending(&self, view: &View, handed: Index) -> bool {
+        self.building.is_some() || self.is_due(view.now + view.timing.heartbeat, handed)
+    }
+
+    fn has_cause(&self, handed: Index) -> bool {
         let id = self.current.as_ref().map(SnapshotFile::id);
         let (index, size) = id.map_or((Index(0), 0), |id| (id.last.index, id.size));
-        if self.building.is_some() || now < self.not_before || handed <= index {
+        if handed <= index {
             return false;
         }
         let commands = self.total.commands - self.covered.commands;

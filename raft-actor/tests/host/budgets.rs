@@ -119,3 +119,25 @@ async fn settings_that_cannot_work_are_refused() {
     let started = Host::builder(1).spawn(|_| async { Ok(Blocker) }).await;
     assert_matches!(started, Err(StartError::Settings(why)) if why.contains("data_dir"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_group_that_hangs_holds_up_no_other_groups_snapshot() {
+    let fleet = Fleet::with(1, 2, |config, host| {
+        (config.snapshot_after_commands, host.max_snapshots) = (Some(1), 1);
+    })
+    .await;
+    fleet.trouble(1, 0, Some(Trouble::Hangs));
+    fleet.any(0).await.propose(Command::Push(1)).await.unwrap_err();
+    fleet.any(1).await.snapshot().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn deletions_that_hang_hold_up_no_new_group() {
+    let host = Host::builder(1).in_memory().on_removed(|_| std::future::pending());
+    let host = host.spawn(|_| async { Ok(Shard::default()) }).await.unwrap();
+    for group in 0..300 {
+        host.create(group).await.unwrap();
+        host.group(group).await.unwrap().read(|_| ()).await.unwrap();
+        host.delete(group).await.unwrap();
+    }
+}

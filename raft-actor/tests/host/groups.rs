@@ -219,3 +219,26 @@ async fn groups_serve_and_restart_while_the_directory_has_no_quorum() {
     fleet.assert_hold(0..1, &[1, 2]).await;
     assert_matches!(fleet.host(1).create(1).await, Err(Error::NotApplied(Cause::NoLeader)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_host_whose_directory_is_behind_keeps_a_replica_that_has_moved_back() {
+    let fleet = Fleet::with(3, 0, |_, _| ()).await;
+    let steward = fleet.host(1).directory_status().leader.unwrap().0;
+    let (other, lagger) = (steward % 3 + 1, (steward + 1) % 3 + 1);
+    let host = fleet.host(steward);
+    host.create_on(0, [lagger]).await.unwrap();
+    fleet.push(0..1, 1).await;
+    fleet.wire().loses = Some(|it| it.group == GroupId(0));
+    assert!(tokio::time::timeout(ms(500), host.move_group(0, [other])).await.is_err());
+
+    // The rest of the directory's log reaches it three seconds late, one entry after another.
+    fleet.network.delay(steward, lagger, ms(3000));
+    fleet.wire().loses = None;
+    fleet.until(|it| it.host(steward).locate(0).unwrap().replicas == [NodeId(other)]).await;
+    pass(100).await;
+    host.move_group(0, [lagger]).await.ok();
+    fleet.network.heal();
+    fleet.settle().await;
+    assert_eq!(fleet.leader(0), lagger);
+    fleet.assert_hold(0..1, &[1]).await;
+}

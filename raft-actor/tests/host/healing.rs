@@ -30,7 +30,9 @@ async fn wiped_founders_never_found_a_twin() {
     }
     fleet.host(4).create_on(0, [4, 5]).await.unwrap();
     assert_refused(fleet.replica(4, 0).await.propose(Command::Push(2)).await, "no leader");
-    assert_refused(fleet.host(4).check_ready().await, "group 0");
+    // One group that is lost must not take two hosts out of service.
+    fleet.host(4).check_ready().await.unwrap();
+    assert_eq!(fleet.host(4).status().replicas.unready, 1);
     assert_eq!(fleet.replica(5, 0).await.status().term.0, 0);
 }
 
@@ -71,4 +73,14 @@ async fn a_replica_that_the_application_stops_is_started_again() {
     fleet.push(0..1, 1).await;
     fleet.replica(2, 0).await.shutdown().await.unwrap();
     fleet.assert_hold(0..1, &[1]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_files_of_a_state_machine_that_never_opened_are_cleaned_up_too() {
+    let fleet = Fleet::with(2, 0, |_, _| ()).await;
+    fleet.host(1).create_on(0, [1]).await.unwrap();
+    fleet.trouble(2, 0, Some(Trouble::CannotOpen));
+    assert!(tokio::time::timeout(ms(2000), fleet.host(1).move_group(0, [2])).await.is_err());
+    fleet.host(1).delete(0).await.unwrap();
+    fleet.until(|it| it.removed.lock().unwrap().contains(&(2, 0))).await;
 }

@@ -150,3 +150,16 @@ async fn a_host_and_a_lone_node_that_are_given_each_other_both_say_so() {
     assert!(host.status().directory.waiting.unwrap().contains("it is a lone node"));
     assert!(lone.status().waiting.unwrap().contains("it is a host of many groups"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn moves_that_are_stuck_do_not_hold_up_a_drain_for_ever() {
+    let mut fleet = Fleet::with(5, 0, |config, host| {
+        (config.operation_timeout, host.max_moves, host.balance) = (ms(10_000), 1, false);
+    })
+    .await;
+    fleet.host(1).create_on(0, [1]).await.unwrap();
+    fleet.host(1).create_on(1, [2]).await.unwrap();
+    fleet.kill(5).await;
+    fleet.host(1).move_group(0, [5]).await.unwrap_err();
+    fleet.host(1).drain(2).await.unwrap();
+}

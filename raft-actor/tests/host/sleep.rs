@@ -62,7 +62,7 @@ async fn sleeping_groups_fail_over_evenly_with_no_caller_and_the_host_gets_its_s
     assert!(fleet.until(|it| it.led().iter().sum::<usize>() == 60).await < ms(500));
     // One dead peer keeps no group awake.
     fleet.settle().await;
-    assert!(all_asleep(&fleet));
+    assert!(all_asleep(&fleet) && fleet.hosts().all(|it| it.status().replicas.unready == 0));
     assert_even(fleet.led(), 60);
 
     fleet.push(0..30, 1).await;
@@ -263,4 +263,30 @@ async fn hosts_that_are_short_of_processor_time_keep_their_leaders_and_get_to_sl
         fleet.until(|it| (0..6).all(|group| it.leader_without(group, 3).is_some())).await
             < ms(1500)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_broken_link_keeps_no_group_awake_for_long() {
+    let fleet = Fleet::of(9).await;
+    fleet.network.cut(1, 2);
+    pass(3000).await;
+    fleet.settle().await;
+    for group in 0..9 {
+        fleet.replica(3, group).await.propose(Command::Push(1)).await.unwrap();
+    }
+    fleet.network.heal();
+    fleet.assert_hold(0..9, &[1]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_does_not_sleep_before_it_knows_that_it_has_caught_up() {
+    let mut fleet = Fleet::of(1).await;
+    let follower = fleet.followers(0)[0];
+    fleet.wire().loses = Some(|it| matches!(it.body, Body::Raft(_, Message::ReadRequest { .. })));
+    fleet.kill(follower).await;
+    fleet.start(follower).await;
+    pass(5000).await;
+    fleet.wire().loses = None;
+    fleet.settle().await;
+    assert_eq!(fleet.host(follower).status().replicas.unready, 0);
 }

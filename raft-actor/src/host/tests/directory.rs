@@ -29,7 +29,6 @@ fn every_host_of_a_replaced_move_keeps_its_replica_and_founders_are_kept_until_t
 
     let record = directory.get(GROUP).unwrap();
     assert_eq!(Vec::from_iter(record.holders()), ids(&[1, 2, 3, 5, 4]));
-    assert_eq!(Vec::from_iter(record.servers()), ids(&[1, 2]));
     assert!(record.founding.is_some());
 
     directory.apply(arrived(&directory)).unwrap();
@@ -55,4 +54,19 @@ fn a_copy_follows_whether_it_is_a_little_behind_or_far() {
         assert!(copy.groups().eq(directory.groups()) && copy.revision() == directory.revision());
         assert_eq!(copy.is_deleted(GROUP), directory.is_deleted(GROUP));
     }
+}
+
+#[test]
+fn during_a_move_callers_go_to_a_host_that_stays_or_else_to_any_with_a_vote() {
+    let mut directory = Directory::default();
+    create(&mut directory, 0, &ids(&[1, 2, 3])).unwrap();
+    directory.apply(place(&directory, &[3, 4, 5])).unwrap();
+    let record = directory.get(GROUP).unwrap();
+    let first = |me, has_vote, down| {
+        let hosts = record.redirect(NodeId(me), Some(has_vote), |id| id != NodeId(down));
+        hosts.map(|hosts| hosts[0].0)
+    };
+    assert_eq!([1, 3, 4, 6].map(|me| first(me, true, 0)), [Some(3), None, Some(3), Some(3)]);
+    assert_eq!([1, 4].map(|me| first(me, true, 3)), [None, None]);
+    assert_eq!([1, 4, 6].map(|me| first(me, false, 3)), [Some(4), Some(1), Some(1)]);
 }

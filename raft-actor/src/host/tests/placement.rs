@@ -20,7 +20,7 @@ fn with_groups(count: u64, hosts: &Hosts) -> Directory {
 fn settle(directory: &mut Directory, hosts: &Hosts) -> usize {
     let (config, mut moved) = (HostConfig::default(), 0);
     for _ in 0..100 {
-        let commands = plan(directory, hosts, &config);
+        let commands = plan(directory, hosts, &config, &[].into());
         if commands.is_empty() {
             return moved;
         }
@@ -49,9 +49,9 @@ fn leads(directory: &Directory, hosts: &Hosts) -> (usize, usize) {
 fn many_groups_are_even_enough_from_the_start_and_after_a_failure() {
     let mut hosts = steady(3);
     let directory = with_groups(10_000, &hosts);
-    assert_eq!(plan(&directory, &hosts, &HostConfig::default()), []);
+    assert_eq!(plan(&directory, &hosts, &HostConfig::default(), &[].into()), []);
     hosts.insert(NodeId(2), Presence::Down);
-    assert_eq!(plan(&directory, &hosts, &HostConfig::default()), []);
+    assert_eq!(plan(&directory, &hosts, &HostConfig::default(), &[].into()), []);
     assert!(leads(&directory, &hosts).1 < 5200);
 }
 
