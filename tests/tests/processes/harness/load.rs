@@ -40,10 +40,15 @@ pub(crate) struct Writes(pub(crate) Vec<Write>);
 
 impl Load {
     pub(crate) fn start(targets: Vec<Client>) -> Load {
+        Load::paced(targets, Duration::from_millis(5))
+    }
+
+    /// Each writer makes this `pause` after each write.
+    pub(crate) fn paced(targets: Vec<Client>, pause: Duration) -> Load {
         let shared = Arc::new(Shared { targets: Mutex::new(targets), ..Shared::default() });
         let writers = (0..WRITERS).map(|writer| {
             let shared = shared.clone();
-            thread::spawn(move || shared.write_until_stopped(writer))
+            thread::spawn(move || shared.write_until_stopped(writer, pause))
         });
         Load { writers: writers.collect(), shared }
     }
@@ -76,14 +81,14 @@ impl Drop for Load {
 }
 
 impl Shared {
-    fn write_until_stopped(&self, writer: usize) {
+    fn write_until_stopped(&self, writer: usize, pause: Duration) {
         for n in (0..).take_while(|_| !self.stop.load(Ordering::Relaxed)) {
             let client = fastrand::choice(self.targets.lock().unwrap().clone()).unwrap();
             let (key, began) = (format!("load-{writer}-{n}"), Instant::now());
             let outcome = client.try_send(&format!("PUT /kv/{key}"), &key).map(|reply| reply.code);
             let during = (began, Instant::now());
             self.writes.lock().unwrap().push(Write { key, node: client.id, during, outcome });
-            thread::sleep(Duration::from_millis(5));
+            thread::sleep(pause);
         }
     }
 }

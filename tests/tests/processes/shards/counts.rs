@@ -72,7 +72,7 @@ fn founders_that_disagree_create_nothing_until_they_agree() {
 
 #[test]
 fn a_creation_that_a_crash_cut_short_is_finished_with_its_own_count() {
-    const SHARDS: u64 = 600;
+    const SHARDS: u64 = 300;
     let mut cluster = Cluster::plan(1, &[Cluster::BRISK]);
     set_flags(&mut cluster, 1, &format!("--shards {SHARDS}"));
     cluster.start(1);

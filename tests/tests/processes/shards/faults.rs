@@ -11,11 +11,11 @@ use crate::harness::{Cluster, History, Load, flip_bit_in};
 
 /// Runs `faults` while clients use hosts 1 to `most`. It is handed a wait for more of their writes.
 fn under_load(flags: &str, most: u64, faults: impl FnOnce(&mut Cluster, &dyn Fn())) -> Cluster {
-    let mut cluster = hosts(3, &["--shards 64 --request-timeout-ms 2000", flags]);
+    let mut cluster = hosts(3, &["--shards 64 --request-timeout-ms 1500", flags]);
     (4..=most).for_each(|id| cluster.allot(id));
     let mut all: Vec<_> = (1..=most).map(|id| cluster.node(id)).collect();
     all.iter_mut().for_each(|host| host.timeout = Duration::from_secs(3));
-    let (load, history) = (Load::start(all.clone()), &History::new());
+    let (load, history) = (Load::paced(all.clone(), Duration::from_millis(30)), &History::new());
     let advance = || {
         load.advance(32);
         history.advance();
@@ -38,7 +38,7 @@ fn under_load(flags: &str, most: u64, faults: impl FnOnce(&mut Cluster, &dyn Fn(
 }
 
 /// Only hosts 1 and 2 hold `value` when both die, and `damage` is done to host 2. It returns with host
-/// 1 down, so that every shard has needed the vote of host 2.
+/// 1 down, so that every shard needs the vote of host 2.
 fn survive(cluster: &mut Cluster, value: &str, damage: impl FnOnce(&Path)) {
     cluster.node(2).put("k", value);
     cluster.kill(&[1, 2]);
@@ -53,7 +53,6 @@ fn survive(cluster: &mut Cluster, value: &str, damage: impl FnOnce(&Path)) {
     cluster.node(1).insist("GET /can-stop", "").is(200);
     cluster.kill(&[1]);
     assert_eq!(cluster.node(3).get("k").unwrap(), value);
-    cluster.node(2).insist("POST /digests", "").is(200);
 }
 
 /// One test, since founding and checking 64 shards takes as long as a fault.

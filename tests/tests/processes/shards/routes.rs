@@ -45,9 +45,10 @@ fn every_host_serves_every_key_or_names_a_host_that_does() {
     // A client that follows the redirect must not be sent to a dead host for ever.
     let dead = at["replicas"][0].as_u64().unwrap();
     cluster.kill(&[dead]);
-    wait_until("the host to be missed", || one.status()["hosts"][dead.to_string()]["up"] == false);
-    let reply = one.direct().send(&format!("GET /kv/{key}"), "").is(307);
-    assert!(!reply.location().contains(&cluster.node(dead).address.to_string()));
+    wait_until("a redirect to a host that is up", || {
+        let reply = one.direct().send(&format!("GET /kv/{key}"), "").is(307);
+        !reply.location().contains(&cluster.node(dead).address.to_string())
+    });
     one.put(&key, "served by the other two");
 }
 
@@ -146,8 +147,7 @@ fn looking_at_a_host_wakes_nothing_and_needs_no_quorum() {
     assert_eq!(locate(&one, "k")["shard"], shard);
     one.send("GET /ready", "").is(503);
     one.send("GET /kv/k", "").is(503);
-    let stale = one.send("GET /kv/k?read=stale", "");
-    assert!(stale.text() == "v" || matches!(stale.code, 404 | 503), "{stale:?}");
+    wait_until("a stale read", || one.send("GET /kv/k?read=stale", "").text() == "v");
 }
 
 #[test]
