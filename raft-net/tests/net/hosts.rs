@@ -16,7 +16,7 @@ use raft_proto::{ClusterId, GroupId, Index, Message, NodeId, Replica, Term};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream, duplex};
 use tokio::net::TcpSocket;
 use tokio::sync::mpsc;
-use tokio::task::{JoinSet, yield_now};
+use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
@@ -234,7 +234,7 @@ async fn groups_that_are_ready_together_share_a_write() {
             let network = shared.clone();
             async move { network.lock().unwrap().send(&"two".into(), heartbeat(group)) }
         };
-        (0..200).map(send).collect::<JoinSet<_>>().join_all().await
+        (0..200).for_each(|group| drop(tokio::spawn(send(group))));
     });
     groups.await.unwrap();
     for _ in 0..200 {
