@@ -1,7 +1,8 @@
 //! Our nodes as processes, with the WAL and TCP.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::Duration;
 
@@ -31,11 +32,43 @@ impl Process {
         Ok(line.split_whitespace().nth(1).context("no value")?.parse::<f64>()? / 1024.0)
     }
 
+    /// How many entries a folder of `/proc/<pid>` has: `task` for threads, `fd` for descriptors.
+    pub fn count(&self, folder: &str) -> Result<usize> {
+        Ok(std::fs::read_dir(format!("/proc/{}/{folder}", self.0.id()))?.count())
+    }
+
+    /// The processor time of each thread, to the nanosecond.
+    fn thread_times(&self) -> Result<BTreeMap<PathBuf, Duration>> {
+        let mut times = BTreeMap::new();
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let path = thread?.path();
+            // A thread of the blocking pool may just have ended.
+            let Ok(counters) = std::fs::read_to_string(path.join("schedstat")) else { continue };
+            let nanos = counters.split(' ').next().context("no counter")?.parse()?;
+            times.insert(path, Duration::from_nanos(nanos));
+        }
+        Ok(times)
+    }
+
     pub fn signal(&self, name: &str) -> Result<()> {
         let kill = format!("kill -{name} {}", self.0.id());
         ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "`{kill}` failed");
         Ok(())
     }
+}
+
+/// The percentage of a core that each of `processes` takes over the next `time`.
+pub fn cpu_shares(processes: &[&Process], time: Duration) -> Result<Vec<f64>> {
+    let sample = || processes.iter().map(|one| one.thread_times()).collect::<Result<Vec<_>>>();
+    let before = sample()?;
+    std::thread::sleep(time);
+    let shares = sample()?.into_iter().zip(before).map(|(after, before)| {
+        let spent = |(thread, total): (PathBuf, Duration)| {
+            total.saturating_sub(before.get(&thread).copied().unwrap_or_default())
+        };
+        100.0 * after.into_iter().map(spent).sum::<Duration>().div_duration_f64(time)
+    });
+    Ok(shares.collect())
 }
 
 /// Data goes beside the build, because the system's temporary directory may be in memory.
@@ -51,8 +84,14 @@ pub struct Member {
 
 impl Member {
     pub fn spawn() -> Result<Member> {
+        Member::spawn_as(&["node"])
+    }
+
+    /// Runs this program again with `arguments`. It first says where it listens.
+    pub fn spawn_as(arguments: &[&str]) -> Result<Member> {
         let mut command = Command::new(std::env::current_exe()?);
-        let mut child = command.arg("node").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let mut child =
+            command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let answers = BufReader::new(child.stdout.take().context("no pipe")?);
         let mut member = Member { process: Process(child), answers, address: String::new() };
         member.address = member.hear()?;
@@ -64,13 +103,13 @@ impl Member {
         Ok(writeln!(pipe, "{}", serde_json::to_string(message)?)?)
     }
 
-    fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
+    pub fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
         let mut line = String::new();
         self.answers.read_line(&mut line)?;
         serde_json::from_str(&line).context("a node has failed")
     }
 
-    pub fn order<T: DeserializeOwned>(&mut self, order: Order) -> Result<T> {
+    pub fn order<T: DeserializeOwned>(&mut self, order: impl Serialize) -> Result<T> {
         self.tell(&order)?;
         self.hear()
     }

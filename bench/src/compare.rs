@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use peers::load::{Run, drive_cores, two_threads};
 use serde_json::json;
 
 use crate::cluster::{Shape, measure};
 use crate::options::{Effort, Side};
 use crate::versus_etcd::{failover, puts};
-use crate::{cores, floor, memory};
+use crate::{cores, floor, groups, memory};
 
 const DEFAULT_CASES: [&str; 8] = [
     "core",
@@ -22,15 +22,20 @@ const DEFAULT_CASES: [&str; 8] = [
     "read-256",
 ];
 
+/// In `groups-N`, the number counts groups and not clients.
+const GROUP_CLIENTS: u64 = 4096;
+
 pub fn openraft(clients: u64, reads: bool, time: Duration) -> Result<Run> {
     two_threads()?.block_on(peers::openraft::run(clients, reads, time))
 }
 
 fn run_once(case: &str, side: Side, time: Duration) -> Result<Run> {
-    let (kind, clients) = match case.split_once('-') {
-        Some((kind, clients)) if case != "core-bulk" => (kind, clients.parse()?),
+    let (kind, number) = match case.split_once('-') {
+        Some((kind, number)) if case != "core-bulk" => (kind, number.parse()?),
         _ => (case, 1),
     };
+    let clients = if kind == "groups" { GROUP_CLIENTS } else { number };
+    ensure!((1..=clients).contains(&number), "{case} needs at least one client for each group");
     match (kind, side) {
         ("core" | "core-bulk", Side::Ours) => drive_cores(cores::Cluster::new()?, time),
         ("core" | "core-bulk", Side::Peer) => {
@@ -42,6 +47,10 @@ fn run_once(case: &str, side: Side, time: Duration) -> Result<Run> {
         ("durable", Side::Ours) => measure(Shape::default(), clients, time),
         ("durable", Side::Peer) if clients == 1 => floor::latency(time),
         ("memory" | "read" | "durable", Side::Peer) => openraft(clients, kind == "read", time),
+        ("groups", Side::Ours) => groups::run(number as usize, clients, time),
+        ("groups", Side::Peer) => {
+            two_threads()?.block_on(peers::openraft::groups::run(number as usize, clients, time))
+        }
         ("kv", _) => puts(side, clients, time),
         ("failover", _) => failover(side),
         _ => bail!("there is no case {case}; see --help"),
@@ -88,7 +97,10 @@ pub fn run(cases: &[String], as_json: bool, only: Option<Side>, effort: Effort) 
             for (side, runs) in [Side::Ours, Side::Peer].into_iter().zip(&mut runs) {
                 if only.is_none_or(|only| only == side) {
                     runs.push(run_once(case, side, effort.time)?);
-                    if !["core", "memory", "read"].iter().any(|kind| case.starts_with(kind)) {
+                    if !["core", "memory", "read", "groups"]
+                        .iter()
+                        .any(|kind| case.starts_with(kind))
+                    {
                         // Freeing the last run's files must not slow the next.
                         std::process::Command::new("sync").status()?;
                         std::thread::sleep(Duration::from_secs(1));

@@ -1,11 +1,14 @@
 //! Measures raft-actor beside openraft, raft-rs and etcd. `docs/performance.md` has the method.
 
+mod calls;
 mod chart;
 mod child;
 mod cluster;
 mod compare;
 mod cores;
 mod floor;
+mod groups;
+mod host_child;
 mod machines;
 mod memory;
 mod options;
@@ -23,9 +26,8 @@ use self::options::{Effort, Side};
 #[derive(Parser)]
 enum Command {
     /// Alternates raft-actor and a peer. With no case: core, memory-1, memory-64, memory-256,
-    /// memory-4096, durable-4096, durable-1 and read-256. There is also core-bulk. With etcd and
-    /// wrk installed, there are
-    /// also kv-1, kv-256 and failover.
+    /// memory-4096, durable-4096, durable-1 and read-256. There are also core-bulk and
+    /// groups-1000. With etcd and wrk installed, there are also kv-1, kv-256 and failover.
     Compare {
         cases: Vec<String>,
         /// Prints one object for each case.
@@ -40,9 +42,8 @@ enum Command {
     /// Measures what has no peer. With no case, all of them.
     Report {
         cases: Vec<report::Case>,
-        /// The size of the state in the snapshot case.
-        #[arg(long, default_value_t = 1024)]
-        state_mib: u64,
+        #[command(flatten)]
+        sizes: report::Sizes,
         #[command(flatten)]
         effort: Effort,
     },
@@ -54,13 +55,16 @@ enum Command {
     },
     #[command(hide = true)]
     Node,
+    #[command(hide = true)]
+    Host { listen: String },
 }
 
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Compare { cases, json, only, effort } => compare::run(&cases, json, only, effort),
-        Command::Report { cases, state_mib, effort } => report::run(&cases, state_mib, effort),
+        Command::Report { cases, sizes, effort } => report::run(&cases, sizes, effort),
         Command::Chart { path, effort } => chart::draw(&path, effort),
         Command::Node => child::serve(),
+        Command::Host { listen } => host_child::serve(&listen),
     }
 }

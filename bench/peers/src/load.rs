@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 const WARM_UP: Duration = Duration::from_millis(300);
+const LAST_CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 const WARMING: u8 = 0;
 const MEASURING: u8 = 1;
@@ -17,6 +18,11 @@ pub type Command = [u8; 16];
 
 pub fn command(client: u64, number: u64) -> Command {
     (u128::from(client) << 64 | u128::from(number)).to_le_bytes()
+}
+
+/// The group that the client of `command` writes to. Each client keeps to one.
+pub fn group_of(command: Command, groups: usize) -> usize {
+    (u128::from_le_bytes(command) >> 64) as usize % groups
 }
 
 /// The whole state machine: how many commands it has seen, and a checksum of them.
@@ -110,7 +116,8 @@ pub async fn drive<S: Service>(service: S, clients: u64, time: Duration) -> Resu
 
     let (mut sent, mut calls, mut latencies) = (Tally::default(), 0, Vec::new());
     for task in tasks {
-        let (tally, measured, samples) = task.await??;
+        let ended = tokio::time::timeout(LAST_CALL_TIMEOUT, task).await;
+        let (tally, measured, samples) = ended.context("a call was never answered")???;
         sent.merge(tally);
         calls += measured;
         latencies.extend(samples);
@@ -128,6 +135,26 @@ pub async fn expect_applied(sent: Tally, applied: impl AsyncFn() -> Result<Tally
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     bail!("a replica applied {:?}, and {sent:?} was acknowledged", applied().await?)
+}
+
+/// Fails unless every group has applied something, and all of them together exactly `sent`.
+pub async fn expect_applied_by_groups(
+    sent: Tally,
+    groups: usize,
+    applied: impl AsyncFn(usize) -> Result<Tally>,
+) -> Result<()> {
+    let sum = async || {
+        let mut sum = Tally::default();
+        for group in 0..groups {
+            sum.merge(applied(group).await?);
+        }
+        Ok(sum)
+    };
+    expect_applied(sent, sum).await?;
+    for group in 0..groups {
+        anyhow::ensure!(applied(group).await?.count > 0, "group {group} was not active");
+    }
+    Ok(())
 }
 
 /// Three cores on one thread.

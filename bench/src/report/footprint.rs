@@ -3,11 +3,11 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use peers::load::Run;
 
 use crate::child::{Machine, Order};
-use crate::cluster::{Cluster, Process, Shape};
+use crate::cluster::{Cluster, Shape, cpu_shares};
 use crate::options::Side;
 use crate::servers::{Servers, eventually};
 
@@ -35,24 +35,12 @@ pub fn overload() -> Result<()> {
     })
 }
 
-fn cpu_time(process: &Process) -> Result<Duration> {
-    let mut total = Duration::ZERO;
-    for thread in fs::read_dir(format!("/proc/{}/task", process.0.id()))? {
-        let counters = fs::read_to_string(thread?.path().join("schedstat"))?;
-        total += Duration::from_nanos(counters.split(' ').next().context("no counter")?.parse()?);
-    }
-    Ok(total)
-}
-
 pub fn idle() -> Result<()> {
     let (servers, time) = (Servers::start(Side::Ours)?, Duration::from_secs(5));
     std::thread::sleep(Duration::from_secs(1));
-    let before = servers.processes.iter().map(cpu_time).collect::<Result<Vec<_>>>()?;
-    std::thread::sleep(time);
-    let after = servers.processes.iter().map(cpu_time).collect::<Result<Vec<_>>>()?;
+    let shares = cpu_shares(&Vec::from_iter(&servers.processes), time)?;
     let leader = servers.leader()?;
-    for (at, process) in servers.processes.iter().enumerate() {
-        let share = 100.0 * after[at].saturating_sub(before[at]).div_duration_f64(time);
+    for (at, (process, share)) in servers.processes.iter().zip(shares).enumerate() {
         let role = if at == leader { "leader" } else { "follower" };
         println!(
             "idle raft-kv {role}: {share:.2}% of a core, {:.1} MiB",

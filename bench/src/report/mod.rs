@@ -1,12 +1,13 @@
 //! Measurements with no peer.
 
 mod footprint;
+mod hosts;
 mod snapshot;
 
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::ValueEnum;
+use clap::{Args, ValueEnum};
 
 use crate::child::Machine;
 use crate::cluster::{Shape, measure};
@@ -26,9 +27,20 @@ pub enum Case {
     Idle,
     Longevity,
     Snapshot,
+    Hosts,
 }
 
-pub fn run(cases: &[Case], state_mib: u64, effort: Effort) -> Result<()> {
+#[derive(Args, Clone, Copy)]
+pub struct Sizes {
+    /// The size of the state in the snapshot case.
+    #[arg(long, default_value_t = 1024)]
+    state_mib: u64,
+    /// How many groups the hosts run. The hosts case first runs a tenth as many, to show growth.
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(100..))]
+    groups: u64,
+}
+
+pub fn run(cases: &[Case], sizes: Sizes, effort: Effort) -> Result<()> {
     let durable = |name: &str, shape: Shape| {
         println!(
             "{name}, 4096 clients: {}",
@@ -60,7 +72,8 @@ pub fn run(cases: &[Case], state_mib: u64, effort: Effort) -> Result<()> {
             Case::Overload => footprint::overload()?,
             Case::Idle => footprint::idle()?,
             Case::Longevity => footprint::longevity()?,
-            Case::Snapshot => snapshot::run(state_mib)?,
+            Case::Snapshot => snapshot::run(sizes.state_mib)?,
+            Case::Hosts => hosts::run(sizes.groups)?,
         }
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! Three openraft nodes with a log in memory, which call each other directly.
 
+pub mod groups;
 mod log;
 mod machine;
 mod network;
@@ -38,11 +39,11 @@ impl Service for Reads {
     }
 }
 
-pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
-    // Of the settings tried, these are the fastest: the batch sizes of openraft's own benchmark, its
-    // default snapshots, which keep the log small, and a pipeline for a lone client only. The
-    // timeouts are as long as ours, so that a busy machine causes no election.
-    let config = Config {
+/// Of the settings tried, these are the fastest: the batch sizes of openraft's own benchmark, and its
+/// default snapshots, which keep the log small. The timeouts are as long as ours, so that a busy
+/// machine causes no election.
+fn settings() -> Config {
+    Config {
         heartbeat_interval: 100,
         election_timeout_min: 1000,
         election_timeout_max: 2000,
@@ -50,23 +51,47 @@ pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
         purge_batch_size: 1024,
         replication_lag_threshold: 1_000_000,
         ..Config::default()
-    };
-    let (config, router) = (Arc::new(config.validate()?), Router::new(clients == 1));
-    let machines = [(); 3].map(|()| Machine::default());
-    let mut nodes = Vec::new();
-    for (id, machine) in (0..).zip(&machines) {
-        nodes.push(
-            Raft::new(id, config.clone(), router.clone(), log::Log::default(), machine.clone())
-                .await?,
-        );
     }
-    router.connect(nodes.clone());
-    let leader = nodes[0].clone();
-    leader.initialize(BTreeSet::from([0, 1, 2])).await?;
-    leader.wait(Some(Duration::from_secs(10))).state(ServerState::Leader, "the election").await?;
+}
 
-    leader.wait(Some(Duration::from_secs(10))).applied_index_at_least(Some(1), "a commit").await?;
+/// The first node leads.
+struct Group {
+    nodes: Vec<Raft>,
+    machines: [Machine; 3],
+    router: Router,
+}
 
+impl Group {
+    async fn start(config: Arc<Config>, pipelined: bool) -> Result<Group> {
+        let (router, machines) = (Router::new(pipelined), [(); 3].map(|()| Machine::default()));
+        let mut nodes = Vec::new();
+        for (id, machine) in (0..).zip(&machines) {
+            nodes.push(
+                Raft::new(id, config.clone(), router.clone(), log::Log::default(), machine.clone())
+                    .await?,
+            );
+        }
+        router.connect(nodes.clone());
+        nodes[0].initialize(BTreeSet::from([0, 1, 2])).await?;
+        let wait = nodes[0].wait(Some(Duration::from_secs(10)));
+        wait.state(ServerState::Leader, "the election").await?;
+        wait.applied_index_at_least(Some(1), "a commit").await?;
+        Ok(Group { nodes, machines, router })
+    }
+
+    async fn stop(&self) -> Result<()> {
+        self.router.connect(Vec::new());
+        for node in &self.nodes {
+            node.shutdown().await?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
+    // A pipeline is faster for a lone client only.
+    let group = Group::start(Arc::new(settings().validate()?), clients == 1).await?;
+    let (leader, machines) = (group.nodes[0].clone(), &group.machines);
     let (run, sent) = if reads {
         let mut sent = Tally::default();
         sent.add(&Command::default());
@@ -76,12 +101,9 @@ pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
         let run = drive(Writes(leader), clients, time).await?;
         (run, run.sent)
     };
-    for machine in &machines {
+    for machine in machines {
         expect_applied(sent, async || Ok(machine.tally())).await?;
     }
-    router.connect(Vec::new());
-    for node in nodes {
-        node.shutdown().await?;
-    }
+    group.stop().await?;
     Ok(run)
 }
