@@ -40,8 +40,10 @@ pub(super) struct Backlog {
     by_ticket: BTreeSet<(u64, GroupId)>,
     /// Lanes whose oldest packet is not urgent, by when it would end.
     by_finish: BTreeSet<(u64, GroupId)>,
-    /// Lanes by what they hold.
+    /// Lanes by the bytes that they could lose.
     by_bytes: BTreeSet<(usize, GroupId)>,
+    /// The group that last had a packet spared.
+    spared: Option<GroupId>,
     clock: u64,
     tickets: u64,
     /// How many bytes step 2 has sent beyond its share.
@@ -81,10 +83,30 @@ impl Backlog {
         while self.batch_bytes + self.lane_bytes > capacity
             && let Some(group) = self.greediest(capacity)
         {
-            self.edit(group, |slot| slot.lane.shed());
-            loser = Some(group);
+            if !self.spare(group, capacity) {
+                self.edit(group, |slot| slot.lane.shed());
+                loser = Some(group);
+            }
         }
         loser
+    }
+
+    /// On a link that stays full, one packet that is larger than a group's share would be dropped
+    /// each time that it was sent. So the largest such packet is kept, and not counted against its
+    /// group. Returns whether `group` has now been given that place.
+    fn spare(&mut self, group: GroupId, capacity: usize) -> bool {
+        let holder = self.spared.and_then(|holder| Some((holder, self.lanes.get(&holder)?)));
+        let held = holder.map_or(0, |(_, slot)| slot.lane.spared_bytes());
+        let size = self.lanes[&group].lane.last_at_risk();
+        if FIRST.contains(&group) || !size.is_some_and(|size| held < size && size <= capacity / 4) {
+            return false;
+        }
+        if let Some((holder, _)) = holder {
+            self.edit(holder, |slot| slot.lane.spare(false));
+        }
+        self.edit(group, |slot| slot.lane.spare(true));
+        self.spared = Some(group);
+        true
     }
 
     /// Among very many groups, a single beat could be the most that any holds. So those of `FIRST`
@@ -180,7 +202,7 @@ impl Slot {
         Keys {
             ticket: self.lane.is_urgent().then_some(self.ticket),
             finish: self.lane.next_ordinary().map(|size| self.start + size as u64),
-            bytes: Some(self.lane.bytes()),
+            bytes: Some(self.lane.bytes() - self.lane.spared_bytes()).filter(|bytes| *bytes > 0),
         }
     }
 }

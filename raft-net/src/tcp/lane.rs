@@ -23,6 +23,8 @@ pub(super) struct Lane {
     arrivals: u64,
     urgent: usize,
     bytes: usize,
+    /// The size of the oldest of `data` if `shed` must leave that alone, and otherwise 0.
+    spared: usize,
 }
 
 fn is_urgent(packet: &Packet) -> bool {
@@ -49,6 +51,21 @@ impl Lane {
         self.bytes
     }
 
+    pub(super) fn spared_bytes(&self) -> usize {
+        self.spared
+    }
+
+    /// The size of the packet that `shed` would drop, if that is the last of the data.
+    pub(super) fn last_at_risk(&self) -> Option<usize> {
+        let last = self.data.front().filter(|_| self.data.len() == 1 && self.spared == 0);
+        last.map(|(_, packet)| packet.size())
+    }
+
+    /// Says whether `shed` must leave the oldest packet of data alone.
+    pub(super) fn spare(&mut self, spare: bool) {
+        self.spared = self.data.front().filter(|_| spare).map_or(0, |(_, packet)| packet.size());
+    }
+
     pub(super) fn push(&mut self, packet: Packet) {
         let urgent = is_urgent(&packet);
         self.arrivals += 1;
@@ -67,8 +84,12 @@ impl Lane {
 
     /// Takes the oldest packet.
     pub(super) fn pop(&mut self) -> Option<Packet> {
-        let list = if self.signal_is_oldest() { &mut self.signals } else { &mut self.data };
-        let (_, packet) = list.pop_front()?;
+        let (_, packet) = if self.signal_is_oldest() {
+            self.signals.pop_front()?
+        } else {
+            self.spared = 0;
+            self.data.pop_front()?
+        };
         Some(self.release(packet))
     }
 
@@ -84,7 +105,9 @@ impl Lane {
     /// Drops the packet that is missed least. Appends and chunks are of use only up to the first
     /// gap, so that is the newest of them. Among signals it is the oldest.
     pub(super) fn shed(&mut self) {
-        if let Some((_, packet)) = self.data.pop_back().or_else(|| self.signals.pop_front()) {
+        let has_data = self.data.len() > usize::from(self.spared > 0);
+        let dropped = if has_data { self.data.pop_back() } else { self.signals.pop_front() };
+        if let Some((_, packet)) = dropped {
             self.release(packet);
         }
     }

@@ -137,6 +137,26 @@ fn the_group_that_holds_the_most_loses_its_newest_entries() {
 }
 
 #[test]
+fn a_packet_that_is_larger_than_a_share_crosses_a_link_that_stays_full() {
+    for busy in [40, 400] {
+        let (mut backlog, capacity) = (Backlog::default(), 1024 * KIB);
+        let refill = |backlog: &mut Backlog| {
+            (0..busy).filter_map(|group| backlog.push(data(group, 8 * KIB), capacity)).count()
+        };
+        assert!((0..10).any(|_| refill(&mut backlog) > 0));
+        backlog.push(data(1000, 64 * KIB), capacity);
+        let crossed = (0..1000).any(|_| {
+            refill(&mut backlog);
+            assert!(backlog.batch_bytes + backlog.lane_bytes <= capacity);
+            let mut batch = Vec::new();
+            backlog.take(&mut batch);
+            batch.iter().any(|packet| packet.group == GroupId(1000))
+        });
+        assert!(crossed, "beside {busy} groups");
+    }
+}
+
+#[test]
 fn beats_are_spared_in_a_crowd_of_smaller_packets_but_are_bounded_too() {
     let (mut backlog, capacity) = (Backlog::default(), 1024 * KIB);
     let lost = (0..5000).filter_map(|group| backlog.push(heartbeat(group), capacity)).count();
