@@ -114,12 +114,13 @@ impl<S: StateMachine> Heart<S> {
         }
         if usage.is_full || usage.live_bytes > site.config().max_log_bytes {
             let sizes = site.log.largest(usize::MAX).into_iter();
-            let mut worth_it = sizes.take_while(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);
+            let long = sizes.take_while(|(_, bytes)| *bytes >= MIN_SHRINK_BYTES);
+            let mut worth_it = long.filter_map(|(group, _)| site.replicas.get(group));
             let mut asked = Vec::from_iter(worth_it.by_ref().take(MAX_SHRINKING / 2));
             // The longest may be long because they cannot shrink, so the others get their chance too.
             let mut rng = fastrand::Rng::with_seed(site.clock.now().as_nanos() as u64);
             asked.extend(rng.choose_multiple(worth_it, MAX_SHRINKING / 2));
-            for running in asked.into_iter().filter_map(|(group, _)| site.replicas.get(group)) {
+            for running in asked {
                 running.order(|orders| orders.shrink_log = true);
             }
         }

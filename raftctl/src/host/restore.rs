@@ -31,11 +31,13 @@ struct Sources {
     older: Vec<GroupId>,
 }
 
+type Damage = Box<dyn Error>;
+
 /// A group's newest whole snapshot, and the damage of one that was passed over.
 fn newest_whole(
     backups: &[HostBackup],
     group: GroupId,
-) -> Result<(Option<SnapshotFile>, Option<Box<dyn Error>>)> {
+) -> Result<(Option<SnapshotFile>, Option<Damage>)> {
     let (mut files, mut damage) = (Vec::new(), None);
     for backup in backups {
         match backup.snapshot(group) {
