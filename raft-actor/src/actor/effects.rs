@@ -319,7 +319,9 @@ impl Actor {
         self.reconciler.tick(view);
         let planner = self.reconciler.planner(view, peers);
         let healing = self.healing.tick(view, peers, &planner);
-        let declared = || self.declarations.plan(view, peers);
+        let ceiling =
+            self.shared.hosting.seat().map(|it| it.commons().roster.members().app_version());
+        let declared = || self.declarations.plan(view, peers, ceiling);
         let mending = self.moves.plan(view, peers).or(healing).or_else(declared);
         let planner = planner.with_network(self.network.as_deref()).readmitting();
         let relocate = |it: &Tenancy| self.relocation.tick(view, &planner, it.placement());
@@ -575,7 +577,7 @@ impl Actor {
     /// permit.
     pub(super) fn use_budgets(&mut self, view: &View) {
         let Some(tenancy) = &mut self.tenancy else { return };
-        tenancy.tick(view, self.snapshot_sender.is_sending());
+        tenancy.tick(view, self.ticks.lateness(), self.snapshot_sender.is_sending());
         if !tenancy.is_afforded() {
             self.core.drop_cache();
         }

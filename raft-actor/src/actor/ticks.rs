@@ -3,16 +3,18 @@
 //! Waking from sleep is most of what an idle node costs. So an idle leader sleeps until its next
 //! heartbeat, and an idle follower takes its tick when that heartbeat wakes it anyway.
 
-use std::task::Context;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::time::{Interval, MissedTickBehavior};
+use tokio::time::{Instant, Interval, MissedTickBehavior};
 
 const NEVER: Duration = Duration::from_secs(365 * 86_400);
 
 pub(super) struct Ticks {
     timer: Interval,
     idle: Option<Idle>,
+    /// When the timer was due, if it caused the latest tick.
+    fired_for: Option<Instant>,
 }
 
 #[derive(Clone, Copy)]
@@ -28,7 +30,7 @@ impl Ticks {
         let mut timer = tokio::time::interval(interval);
         // After a stall, one tick is enough: the core reads the time, and does not count ticks.
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Ticks { timer, idle: None }
+        Ticks { timer, idle: None, fired_for: None }
     }
 
     pub(super) fn set_interval(&mut self, interval: Duration) {
@@ -38,14 +40,20 @@ impl Ticks {
 
     /// Returns whether it is time for a tick.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>, now: Duration) -> bool {
-        let fired = self.timer.poll_tick(cx).is_ready();
-        if !fired && self.idle.is_none_or(|idle| now < idle.due) {
-            return false;
-        }
+        self.fired_for = match self.timer.poll_tick(cx) {
+            Poll::Ready(due) => Some(due),
+            Poll::Pending if self.idle.is_none_or(|idle| now < idle.due) => return false,
+            Poll::Pending => None,
+        };
         if self.idle.take().is_some() {
             self.timer.reset();
         }
         true
+    }
+
+    /// How long the latest tick had to wait for the processor.
+    pub(super) fn lateness(&self) -> Duration {
+        self.fired_for.map_or(Duration::ZERO, |due| due.elapsed())
     }
 
     /// The node was idle at this tick, so the next may be put off.

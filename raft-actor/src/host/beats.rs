@@ -245,7 +245,7 @@ impl Beats {
 
     pub(super) fn signs(&self, stalled: bool) -> Signs {
         let others = self.peers.iter().map(|(id, peer)| (*id, peer.sign)).collect();
-        Signs { me: self.me, pulse: self.pulse, stalled, others }
+        Signs { me: self.me, pulse: self.pulse, stalled, others, app_version: 0 }
     }
 
     pub(super) fn neighbours(&self, now: Duration) -> BTreeMap<NodeId, Neighbour> {

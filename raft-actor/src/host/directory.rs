@@ -306,19 +306,25 @@ impl Record {
     /// running, `has_vote` says whether that votes.
     ///
     /// During a move, callers go to the hosts that stay, so that none is left on a replica that is
-    /// removed. If none of those is up, any replica with a vote serves.
+    /// removed. If none of those is up, or an abandoned move may have removed them, any replica with a
+    /// vote serves.
     pub(super) fn redirect(
         &self,
         me: NodeId,
         has_vote: Option<bool>,
         is_up: impl Fn(NodeId) -> bool,
     ) -> Option<Vec<NodeId>> {
-        let (was_here, is_target) = (self.hosts.contains(&me), self.target().contains(&me));
+        let was_here = self.hosts.contains(&me);
         let stays = |id: &NodeId| self.hosts.contains(id) && self.target().contains(id);
-        let any_stays = self.hosts.iter().any(|id| stays(id) && is_up(*id));
-        if (was_here && is_target)
-            || (!any_stays && self.is_held_by(me) && has_vote.unwrap_or(was_here))
-        {
+        let serves = match &self.moving {
+            None => was_here,
+            Some(Move { abandoned, .. }) => {
+                let any_stays =
+                    abandoned.is_empty() && self.hosts.iter().any(|id| stays(id) && is_up(*id));
+                self.is_held_by(me) && has_vote.unwrap_or(was_here) && (stays(&me) || !any_stays)
+            }
+        };
+        if serves || self.holders().eq([me]) {
             return None;
         }
         // An old host that has lost its vote knows that the new ones have theirs.

@@ -10,7 +10,6 @@ use super::directory::{Command, Directory, Founding, Record, Rejection};
 use super::placement::{self, Hosts};
 use super::replicas::State;
 use super::{Host, HostConfig};
-use crate::attributes::app_version;
 use crate::encoding::stack::Deep;
 use crate::{Cause, Consistency, Error, Snapshot, StateMachine};
 
@@ -124,10 +123,10 @@ impl<S: StateMachine> Host<S> {
             return self.record(group).await.map(drop);
         }
         check_hosts(&chosen, &hosts)?;
-        let (membership, cluster) =
-            (site.commons.roster.members().membership.clone(), site.atlas.node().shared().random());
-        let voters = chosen.iter().filter_map(|id| membership.replica(*id)).collect();
-        let founding = Founding { voters, app_version: app_version(&membership, None) };
+        let (members, cluster) =
+            (site.commons.roster.members(), site.atlas.node().shared().random());
+        let voters = chosen.iter().filter_map(|id| members.membership.replica(*id)).collect();
+        let founding = Founding { voters, app_version: members.app_version() };
         let record = Record::new(ClusterId(cluster), founding, replicas);
         let record = if matches!(choice, Choice::Import) { record.importing() } else { record };
         let command = Command::Create { group, record, limit: config.max_replicas };

@@ -17,6 +17,7 @@ use super::site::Site;
 use super::strain::Strain;
 use crate::StateMachine;
 use crate::control::{VERSION, decode_named};
+use crate::hosted::Signs;
 use crate::sync::lock;
 
 /// How many replicas are asked at each beat to shrink their logs, while the host is short of room.
@@ -72,7 +73,8 @@ impl<S: StateMachine> Heart<S> {
             self.inbox.set_cluster(cluster);
         }
         let now = site.clock.now();
-        self.condition.stretch = self.strain.on_beat(now, late_by);
+        self.condition.stretch =
+            self.strain.on_beat(now, late_by.max(site.commons.take_lateness()));
         let stretch = lock(&site.beats).allow_for(self.condition.stretch, late_by);
         site.commons.roster.set_stretch(stretch);
         lock(&site.beats).tick(now, &members.addresses);
@@ -192,7 +194,11 @@ impl<S: StateMachine> Heart<S> {
     fn publish_signs(&self) {
         let (site, roster) = (&self.site, &self.site.commons.roster);
         let (before, after) = (roster.signs(), lock(&site.beats).signs(self.condition.stalled));
-        let (members, mut has_changed) = (roster.members(), before.stalled != after.stalled);
+        let after = Signs { app_version: roster.members().app_version(), ..after };
+        let (members, mut has_changed) = (
+            roster.members(),
+            (before.stalled, before.app_version) != (after.stalled, after.app_version),
+        );
         for &host in BTreeSet::from_iter(before.others.keys().chain(after.others.keys())) {
             has_changed |= before.of(host).contact != after.of(host).contact;
             match (before.is_up(host), after.is_up(host)) {

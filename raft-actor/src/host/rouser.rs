@@ -9,7 +9,7 @@ use super::site::Site;
 use crate::StateMachine;
 
 pub(super) async fn run<S: StateMachine>(site: &Site<S>) {
-    let (roster, pace) = (&site.commons.roster, &site.commons.budgets.pace);
+    let (roster, pace) = (&site.commons.roster, &site.commons.budgets.wakings);
     let mut seen = 0;
     loop {
         seen = site.contacts.wait_for(|count| count != seen).await;

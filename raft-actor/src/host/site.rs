@@ -35,7 +35,7 @@ pub(super) struct Site<S: StateMachine> {
     pub(super) simulations: Option<Simulations>,
     /// Once the directory is confirmed, the revision through which each group has its slot.
     pub(super) followed: Mutex<Option<u64>>,
-    /// Rises when a host has come, gone or restarted, or this one's disk has stalled or recovered.
+    /// Rises when anything changes that a sleeping replica may count on.
     pub(super) contacts: Signal,
     /// Rises at a beat, if anything about a host, a replica or the directory has changed.
     pub(super) news: Signal,

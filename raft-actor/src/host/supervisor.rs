@@ -66,7 +66,7 @@ impl<S: StateMachine> Supervisor<S> {
     pub(super) async fn run(mut self) {
         let site = self.site.clone();
         // It is kept across turns of the loop, or it would lose its place in the line each time.
-        let pace = || Box::pin(site.commons.budgets.pace.clone().acquire_owned());
+        let pace = || Box::pin(site.commons.budgets.starts.clone().acquire_owned());
         let mut turn = pace();
         loop {
             tokio::select! {

@@ -14,8 +14,11 @@ use crate::{Cause, HostConfig};
 
 /// What a replica may hold even on a host that is short of memory.
 const GUARANTEED_BYTES: usize = 16 << 10;
-/// How many replicas may be starting, or be woken by their host, at once.
-const MAX_PACED: usize = 256;
+/// How many replicas may be starting at once.
+const MAX_STARTING: usize = 256;
+/// How many may be being woken by their host. It is low, since the elections of groups that no one is
+/// waiting for must leave processor time for those of the others.
+const MAX_WAKING: usize = 48;
 /// How many replicas may be having their data deleted at once.
 const MAX_DELETIONS: usize = 64;
 
@@ -25,8 +28,10 @@ pub(crate) struct Budgets {
     max_memory_bytes: usize,
     memory_bytes: AtomicUsize,
     disk_is_full: AtomicBool,
-    /// For a replica that its host starts or wakes, until it has found its leader.
-    pub(crate) pace: Arc<Semaphore>,
+    /// For a replica that its host starts, until it has found its leader.
+    pub(crate) starts: Arc<Semaphore>,
+    /// The same for one that its host wakes.
+    pub(crate) wakings: Arc<Semaphore>,
     pub(crate) deletions: Semaphore,
     /// For capturing a snapshot and writing it.
     pub(crate) snapshots: Arc<Semaphore>,
@@ -47,7 +52,8 @@ impl Budgets {
             max_memory_bytes: config.max_memory_bytes,
             memory_bytes: AtomicUsize::new(0),
             disk_is_full: AtomicBool::new(false),
-            pace: permits(MAX_PACED),
+            starts: permits(MAX_STARTING),
+            wakings: permits(MAX_WAKING),
             deletions: Semaphore::new(MAX_DELETIONS),
             snapshots: permits(config.max_snapshots),
             transfers: permits(config.max_transfers),

@@ -41,6 +41,8 @@ pub(crate) struct Signs {
     /// This host's own disk is stalled.
     pub(crate) stalled: bool,
     pub(crate) others: BTreeMap<NodeId, Sign>,
+    /// See [`Members::app_version`].
+    pub(crate) app_version: u32,
 }
 
 /// What is known of one other host.
@@ -84,6 +86,19 @@ impl Roster {
     pub(crate) fn metadata(&self, hosts: impl Iterator<Item = NodeId>) -> BTreeMap<NodeId, Bytes> {
         let membership = &self.members().membership;
         hosts.filter_map(|id| Some((id, attributes::metadata(membership, id)?.clone()))).collect()
+    }
+}
+
+impl Members {
+    /// The application version that every host has had. No group's goes higher, or it could not move.
+    pub(crate) fn app_version(&self) -> u32 {
+        attributes::app_version(&self.membership, None)
+    }
+
+    /// The hosts that are not known to have this application version.
+    pub(crate) fn lacking(&self, version: u32) -> impl Iterator<Item = NodeId> {
+        let hosts = self.membership.members().map(|(id, _)| id);
+        hosts.filter(move |id| attributes::app_version(&self.membership, Some(*id)) < version)
     }
 }
 

@@ -4,8 +4,9 @@
 //! standing. So the host can look over all its replicas, and disturb none.
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use raft_proto::{GroupId, NodeId};
 use tokio::sync::Notify;
@@ -24,6 +25,8 @@ pub(crate) struct Commons {
     /// Every replica counts into the same series.
     pub(crate) metrics: Metrics,
     has_changed: AtomicBool,
+    /// The most that a tick has lately been late, in milliseconds.
+    lateness: AtomicU64,
     ended: Mutex<Vec<GroupId>>,
     any_ended: Notify,
 }
@@ -96,6 +99,7 @@ impl Commons {
             budgets: Budgets::new(&config),
             metrics: Metrics::for_groups(id),
             has_changed: AtomicBool::new(true),
+            lateness: AtomicU64::new(0),
             ended: Mutex::default(),
             any_ended: Notify::new(),
             config,
@@ -110,6 +114,18 @@ impl Commons {
     /// Whether that has happened since the last call.
     pub(crate) fn take_change(&self) -> bool {
         self.has_changed.swap(false, AcqRel)
+    }
+
+    pub(super) fn note_lateness(&self, late_by: Duration) {
+        let millis = late_by.as_millis() as u64;
+        if millis > self.lateness.load(Relaxed) {
+            self.lateness.fetch_max(millis, Relaxed);
+        }
+    }
+
+    /// The most that any replica's tick has been late since the last call.
+    pub(crate) fn take_lateness(&self) -> Duration {
+        Duration::from_millis(self.lateness.swap(0, Relaxed))
     }
 
     /// Waits for replicas to end, and names them. Dropping the future loses none.

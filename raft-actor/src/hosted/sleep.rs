@@ -284,6 +284,7 @@ impl Nap {
                     |id: &NodeId| now.has_returned(then, *id) && now.is_same_run(then, *id);
                 membership.is_quorum(|id| now.has_stayed_up(then, id))
                     && !absent.iter().any(is_back)
+                    && now.app_version == then.app_version
             }
             Role::Stranded => !now.others.keys().any(|id| now.has_returned(then, *id)),
             Role::Stalled => now.stalled,

@@ -153,8 +153,9 @@ impl Tenancy {
         self.seat.commons().budgets.affords(self.seat.held_bytes(), 0)
     }
 
-    /// Gives back the permits that are no longer needed.
-    pub(crate) fn tick(&mut self, view: &View, is_sending: bool) {
+    /// Tells the host how late this tick is, and gives back the permits that are no longer needed.
+    pub(crate) fn tick(&mut self, view: &View, late_by: Duration, is_sending: bool) {
+        self.seat.commons().note_lateness(late_by);
         self.transfers.take_if(|_| !is_sending);
         // A turn lasts a heartbeat at least, since a replica that is fit stays awake for a while.
         let is_fit = self.standing.fitness == Fitness::Fit;

@@ -74,9 +74,14 @@ impl Declarations {
         view.membership().members().map(|(id, _)| version(id)).filter(|(_, it)| *it > 0).collect()
     }
 
-    /// The change that a leader should propose now.
-    pub(crate) fn plan(&self, view: &View, peers: &Peers) -> Option<Vec<Change>> {
-        let changes = record(view.membership(), |id| self.profile(view, peers, id));
+    /// The change that a leader should propose now. It raises the version no higher than `ceiling`.
+    pub(crate) fn plan(
+        &self,
+        view: &View,
+        peers: &Peers,
+        ceiling: Option<u32>,
+    ) -> Option<Vec<Change>> {
+        let changes = record(view.membership(), ceiling, |id| self.profile(view, peers, id));
         let is_possible = || peers.versions.check_change(view.me, view.membership(), &changes);
         (!changes.is_empty() && is_possible().is_ok()).then_some(changes)
     }
@@ -99,7 +104,7 @@ impl Declarations {
         if self.own.app_version > 0 && founders.members().any(|(id, _)| profile(id).is_none()) {
             return None;
         }
-        let first = founders.changed(&record(&founders, profile));
+        let first = founders.changed(&record(&founders, None, profile));
         Some(first.expect("a profile is within the bounds of a member's attributes"))
     }
 }
@@ -107,9 +112,10 @@ impl Declarations {
 /// What it takes for `membership` to have the profiles that are known, and the version that follows.
 fn record<'a>(
     membership: &Membership,
+    ceiling: Option<u32>,
     profile: impl Fn(NodeId) -> Option<&'a Profile>,
 ) -> Vec<Change> {
-    let (mut changes, mut lowest) = (Vec::new(), u32::MAX);
+    let (mut changes, mut lowest) = (Vec::new(), ceiling.unwrap_or(u32::MAX));
     for (id, _) in membership.members() {
         let profile = profile(id);
         changes.extend(profile.into_iter().flat_map(|it| corrections(membership, id, it)));

@@ -1,6 +1,7 @@
 //! Proposals: encoding a command, handing it to the actor, and waiting for its output.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::pin::Pin;
 
 use raft_proto::{NodeId, Term};
@@ -116,7 +117,11 @@ impl<S: StateMachine> Node<S> {
 
         let status = self.status();
         let lags = |id: &NodeId| status.app_versions.get(id).is_none_or(|it| *it < needed);
-        let lagging = Vec::from_iter(status.members.keys().copied().filter(lags));
+        let mut lagging = BTreeSet::from_iter(status.members.keys().copied().filter(lags));
+        if let Some(seat) = shared.hosting.seat() {
+            lagging.extend(seat.commons().roster.members().lacking(needed));
+        }
+        let lagging = Vec::from_iter(lagging);
         if status.app_version < needed && !lagging.is_empty() {
             return Err(Error::NotApplied(Cause::NeedsVersion { needed, lagging }));
         }

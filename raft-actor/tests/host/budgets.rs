@@ -106,7 +106,8 @@ async fn state_machines_that_block_share_a_few_threads() {
 
 #[tokio::test]
 async fn settings_that_cannot_work_are_refused() {
-    let cases: [(fn(&mut HostConfig), &str); 3] = [
+    type Case = (fn(&mut HostConfig), &'static str);
+    let cases: [Case; 3] = [
         (|host| host.replicas = 0, "replicas is 0"),
         (|host| host.sleep_after = Some(Duration::MAX), "a year at most"),
         (|host| host.max_memory_bytes = 1, "twice max_command_bytes"),

@@ -111,11 +111,7 @@ async fn a_sleeping_replica_heals_once_cleaning_finds_damage_in_it() {
 
 #[tokio::test(start_paused = true)]
 async fn logs_that_cannot_shrink_do_not_keep_a_shorter_one_from_it() {
-    let fleet = Fleet::with(1, 10, |_, host| {
-        host.max_log_bytes = 256 << 10;
-        host.max_snapshots = 16;
-    })
-    .await;
+    let fleet = Fleet::with(1, 10, |_, host| host.max_log_bytes = 256 << 10).await;
     for group in 1..10 {
         fleet.trouble(1, group, Some(Trouble::Hangs));
         let node = fleet.replica(1, group).await;

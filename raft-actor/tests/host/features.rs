@@ -51,10 +51,13 @@ async fn a_group_shows_the_metadata_of_its_hosts() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn each_groups_version_rises_once_all_its_hosts_have_it() {
+async fn the_versions_of_groups_rise_once_every_host_has_it() {
     let mut fleet = Fleet::with(3, 2, |config, _| config.app_version = Some(1)).await;
+    fleet.host(1).move_group(1, [1]).await.unwrap();
     fleet.settings = |_, _| ();
     for id in 1..=3 {
+        let early = fleet.any(1).await.propose(Command::Novel).await;
+        assert_matches!(early, Err(Error::NotApplied(Cause::NeedsVersion { lagging, .. })) if lagging.len() == 4 - id as usize);
         fleet.any(0).await.propose(Command::Version).await.unwrap();
         fleet.kill(id).await;
         fleet.start(id).await;

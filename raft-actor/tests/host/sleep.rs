@@ -21,7 +21,8 @@ async fn terms(fleet: &Fleet, host: u64, groups: u64) -> Vec<u64> {
 #[tokio::test(start_paused = true)]
 async fn idle_groups_send_nothing_and_no_one_is_taken_for_silent() {
     let fleet = Fleet::of(6).await;
-    let (packets, before) = (fleet.wire().packets, terms(&fleet, 1, 6).await);
+    let packets = fleet.wire().packets;
+    let before = terms(&fleet, 1, 6).await;
     let mut events = fleet.replica(1, 0).await.events();
     pass(100_000).await;
     for host in fleet.hosts() {

@@ -39,6 +39,15 @@ impl RawNode {
             *time = *time / before * factor.get();
         }
         self.timer.set_config(self.config.clone());
+        // Silence that was in order under the old times must not be too long for shorter ones.
+        if let State::Leader(leader) = &mut self.state
+            && factor.get() < before
+        {
+            leader.hasten_heartbeat(self.now);
+            for peer in leader.peers.values_mut() {
+                peer.heard_at = self.now - (self.now - peer.heard_at) / before * factor.get();
+            }
+        }
     }
 
     /// Frees the entries that are kept in memory for slow followers.

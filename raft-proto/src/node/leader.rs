@@ -64,6 +64,11 @@ impl Leader {
         Some(peer)
     }
 
+    /// The next heartbeat goes with the next tick.
+    pub(super) fn hasten_heartbeat(&mut self, now: Duration) {
+        self.heartbeat_at = self.heartbeat_at.min(now);
+    }
+
     /// The highest value that a quorum has reached, given the leader's own.
     pub(super) fn quorum_value<T: Ord + Copy + Default>(
         &self,

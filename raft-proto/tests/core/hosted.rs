@@ -54,3 +54,15 @@ fn the_succession_orders_candidates_and_decides_no_vote() {
         assert!(c.run_until(|c| c.leader() == Some(winner)) < HEARTBEAT);
     }
 }
+
+#[test]
+fn a_leader_outlasts_the_end_of_a_stretch() {
+    let mut c = Cluster::of(3);
+    for factor in [16, 1] {
+        for id in [A, B, C] {
+            c.call(id, |node, _| node.stretch(NonZeroU32::new(factor).unwrap()));
+        }
+        c.run(3 * TIMEOUT);
+    }
+    assert_eq!((c.leader(), c.term(A)), (Some(A), Term(2)));
+}

@@ -69,4 +69,9 @@ fn during_a_move_callers_go_to_a_host_that_stays_or_else_to_any_with_a_vote() {
     assert_eq!([1, 3, 4, 6].map(|me| first(me, true, 0)), [Some(3), None, Some(3), Some(3)]);
     assert_eq!([1, 4].map(|me| first(me, true, 3)), [None, None]);
     assert_eq!([1, 4, 6].map(|me| first(me, false, 3)), [Some(4), Some(1), Some(1)]);
+
+    directory.apply(place(&directory, &[1, 2, 3])).unwrap();
+    let record = directory.get(GROUP).unwrap();
+    assert_eq!(record.redirect(NodeId(4), Some(true), |_| true), None);
+    assert_eq!(record.redirect(NodeId(1), Some(false), |_| true), Some(ids(&[2, 3, 4, 5])));
 }

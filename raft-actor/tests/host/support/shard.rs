@@ -17,6 +17,8 @@ pub(crate) enum Command {
     /// Pushes the cluster's application version.
     Version,
     Ballast(String),
+    /// It came with version 2.
+    Novel,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,6 +62,10 @@ impl StateMachine for Shard {
     type Output = usize;
     const APP_VERSION: u32 = 2;
 
+    fn version_needed(command: &Command) -> u32 {
+        if matches!(command, Command::Novel) { 2 } else { 0 }
+    }
+
     async fn apply(&mut self, mut batch: Batch<Shard>) -> Result<Applied<Shard>, BoxError> {
         while let Some((command, mut reply)) = batch.next_command() {
             while self.trouble() == Some(Trouble::Hangs) {
@@ -73,7 +79,7 @@ impl StateMachine for Shard {
                 }
                 Command::Time => self.values.push(reply.context().now().as_secs()),
                 Command::Version => self.values.push(reply.context().app_version().into()),
-                Command::Ballast(_) => {}
+                Command::Ballast(_) | Command::Novel => {}
             }
             reply.send(self.values.len());
         }
