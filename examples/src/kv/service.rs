@@ -50,10 +50,11 @@ impl Service {
         }
     }
 
-    pub(super) async fn backup(&self, path: &Path) -> Result<(), Error> {
+    /// For a host, it returns how many shards the file lacks.
+    pub(super) async fn backup(&self, path: &Path) -> Result<Option<usize>, Error> {
         match self {
-            Service::Node(node) => node.backup(path).await.map(drop),
-            Service::Host(shards) => shards.host().backup(path).await.map(drop),
+            Service::Node(node) => node.backup(path).await.map(|_| None),
+            Service::Host(shards) => shards.host().backup(path).await.map(|it| Some(it.len())),
         }
     }
 

@@ -122,7 +122,7 @@ pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Ans
     let service = app.service.clone();
     let task = tokio::spawn(async move { (write_backup(&service).await, turn) });
     let (written, turn) = task.await.map_err(Failure::not_applied)?;
-    let (file, length) =
+    let Backup { file, length, lacking } =
         written.map_err(|error| Failure::not_applied(format!("no backup was made: {error}")))?;
 
     let pieces = ReaderStream::with_capacity(file, 64 << 10).map_ok(move |piece| {
@@ -132,16 +132,26 @@ pub(super) async fn backup(app: &App, client: &Arc<Client>, head: &Parts) -> Ans
     let mut response = answer::content(BINARY, "");
     *response.body_mut() = Either::Right(StreamBody::new(pieces.boxed()));
     response.headers_mut().insert(CONTENT_LENGTH, length.into());
+    if let Some(lacking) = lacking {
+        response.headers_mut().insert("raft-shards-lacking", lacking.into());
+    }
     Ok(response)
 }
 
-/// The file that is returned has no name any more, so it vanishes when it is closed.
-async fn write_backup(service: &Service) -> Result<(File, u64), BoxError> {
+struct Backup {
+    /// It has no name any more, so it vanishes when it is closed.
+    file: File,
+    length: u64,
+    /// How many shards a host's backup does not hold.
+    lacking: Option<usize>,
+}
+
+async fn write_backup(service: &Service) -> Result<Backup, BoxError> {
     let private = Permissions::from_mode(0o700);
     let dir = tempfile::Builder::new().prefix("raft-kv-backup-").permissions(private).tempdir()?;
     let path = dir.path().join("backup");
-    service.backup(&path).await?;
+    let lacking = service.backup(&path).await?;
     let file = File::open(path).await?;
     let length = file.metadata().await?.len();
-    Ok((file, length))
+    Ok(Backup { file, length, lacking })
 }

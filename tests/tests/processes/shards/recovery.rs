@@ -30,8 +30,13 @@ fn the_backups_of_all_hosts_make_a_new_cluster() {
     let increment = || one.in_session(&session, 1).insist("POST /kv/n/incr", "").is(200).text();
     assert_eq!(increment(), "1");
     for host in cluster.clients() {
-        let backup = host.insist("POST /backup", "").is(200).body;
-        fs::write(cluster.path(format!("backup-{}", host.id)), backup).unwrap();
+        let backup = host.insist("POST /backup", "").is(200);
+        assert!(
+            backup.head.lines().any(|line| line == "raft-shards-lacking: 2"),
+            "{}",
+            backup.head
+        );
+        fs::write(cluster.path(format!("backup-{}", host.id)), backup.body).unwrap();
     }
     one.put("after", "the backups");
     cluster.kill(&[2, 3, 4]);
