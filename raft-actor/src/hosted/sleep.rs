@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raft_net::{Body, Packet};
-use raft_proto::{Membership, Message, NodeId, Replica};
+use raft_proto::{Index, Membership, Message, NodeId, Replica};
 
 use super::Signs;
 use crate::control::{Bedtime, Pulse};
@@ -34,12 +34,17 @@ const RETRY_TIMEOUTS: u32 = 30;
 
 /// A leader stays awake for so many heartbeats, in which its followers store the commit index.
 const MIN_HEARTBEATS: u32 = 4;
+/// The same if it has only been greeted, as every leader is when a host restarts.
+const QUIET_HEARTBEATS: u32 = 2;
 
 pub(super) struct Sleep {
     /// `HostConfig::sleep_after`.
     after: Option<Duration>,
-    /// When the replica last had a caller, or a packet that was no reply to a heartbeat.
+    /// When the group last had a caller, or its log last grew.
     active_at: Duration,
+    last_index: Index,
+    /// When the last packet came that was no reply to a heartbeat.
+    stirred_at: Duration,
     /// When it started, or was woken by its host or its alarm.
     roused_at: Duration,
     /// When each member last sent anything at all.
@@ -99,6 +104,8 @@ impl Sleep {
         Sleep {
             after,
             active_at: now,
+            last_index: Index(0),
+            stirred_at: now,
             roused_at: now,
             heard_at: BTreeMap::new(),
             canvassed_at: now,
@@ -130,6 +137,7 @@ impl Sleep {
         }
         self.heard_at.insert(packet.from.id, now);
         match packet.body {
+            Body::Raft(_, Message::ReadRequest { lease: false, .. }) => self.on_caller(now),
             Body::Raft(_, Message::VoteRequest { .. }) => self.canvassed_at = now,
             Body::Raft(_, Message::Heartbeat { .. }) => {
                 (self.led_at, self.is_stranded) = (Some(now), false)
@@ -137,7 +145,7 @@ impl Sleep {
             _ => {}
         }
         if !is_heartbeat_reply(packet) {
-            (self.active_at, self.invitation) = (now, None);
+            (self.stirred_at, self.invitation) = (now, None);
         }
     }
 
@@ -160,6 +168,9 @@ impl Sleep {
     ) -> Option<Parting> {
         let (invitation, after) = (self.invitation.take(), self.after?);
         self.is_stranded &= view.leader().is_none();
+        if std::mem::replace(&mut self.last_index, view.core.last.index) != view.core.last.index {
+            self.active_at = view.now;
+        }
         let has_quorum = view.membership().is_quorum(|id| signs.is_up(id));
         match work {
             Work::Other => None,
@@ -173,7 +184,8 @@ impl Sleep {
             }
             Work::None if view.is_leader() && has_quorum => {
                 let idle_at = self.active_at + after.max(view.timing.heartbeat * MIN_HEARTBEATS);
-                (view.now >= idle_at).then(|| as_leader(view, peers, signs))?
+                let quiet_at = self.stirred_at + view.timing.heartbeat * QUIET_HEARTBEATS;
+                (view.now >= idle_at.max(quiet_at)).then(|| as_leader(view, peers, signs))?
             }
             Work::None | Work::CatchingUp => {
                 // A replica that is no member yet cannot tell whose hosts matter.

@@ -44,6 +44,20 @@ async fn idle_groups_send_nothing_and_no_one_is_taken_for_silent() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn reads_on_a_follower_keep_a_group_awake_and_a_restart_hardly_does() {
+    let mut fleet = Fleet::of(1).await;
+    let (leader, [follower, _]) = (fleet.leader(0), fleet.followers(0));
+    let sleeps = |fleet: &Fleet| fleet.host(leader).status().replicas.asleep == 1;
+    fleet.replica(follower, 0).await.read(|_| ()).await.unwrap();
+    assert!(fleet.until(sleeps).await >= ms(500));
+
+    fleet.kill(follower).await;
+    fleet.start(follower).await;
+    fleet.until(|it| it.host(follower).locate(0).is_some_and(|it| it.leader.is_some())).await;
+    assert!(fleet.until(sleeps).await < ms(400));
+}
+
+#[tokio::test(start_paused = true)]
 async fn with_sleep_switched_off_groups_stay_awake() {
     let mut fleet = Fleet::of(1).await;
     fleet.settings = |_, host| host.sleep_after = None;
