@@ -170,6 +170,9 @@ pub enum StopReason {
         /// The cluster's.
         cluster: u32,
     },
+    /// It was a replica on a [`Host`](crate::Host), and its group has moved away or been deleted.
+    #[error("its group has left this host, or was deleted; `Host::group` says which")]
+    GroupGone,
 }
 
 impl StopReason {

@@ -547,7 +547,6 @@ impl Actor {
 
     pub(super) fn take_orders(&mut self) -> Flow {
         let Some(tenancy) = &mut self.tenancy else { return Ok(()) };
-        tenancy.on_caller(self.now);
         let Orders { stop, shrink_log, .. } = tenancy.take_orders(self.now);
         stop.map_or(Ok(()), Err)?;
         self.core.set_succession(&tenancy.placement().hosts);

@@ -255,6 +255,7 @@ impl Actor {
         self.poll_writer(cx)?;
         self.poll_workers(cx)?;
         if notified {
+            self.tenancy.iter_mut().for_each(|tenancy| tenancy.on_caller(self.now));
             self.take_orders()?;
             self.take_applier_reports()?;
             self.take_requests();

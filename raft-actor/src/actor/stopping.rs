@@ -59,7 +59,7 @@ impl Actor {
             self.publisher.warn(self.now, Subject::Command, text);
         }
         match &reason {
-            StopReason::Shutdown | StopReason::Removed => {
+            StopReason::Shutdown | StopReason::Removed | StopReason::GroupGone => {
                 routine!(self.shared.hosting, info, "stopping: {reason}")
             }
             _ => tracing::error!("stopping: {reason}"),

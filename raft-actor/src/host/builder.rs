@@ -1,7 +1,6 @@
 //! Describes a host, and starts it.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -17,7 +16,7 @@ use tracing::Instrument;
 use super::atlas::Atlas;
 use super::beats::Beats;
 use super::directory::Directory;
-use super::launcher::{Hook, Launcher};
+use super::launcher::{Companion, Hook, Launcher};
 use super::replicas::Replicas;
 use super::site::{Simulations, Site, watched_store};
 use super::switchboard::Switchboard;
@@ -33,7 +32,7 @@ use crate::{BoxError, Builder, Config, Consistency, Node, Simulation, StartError
 /// The hosts form a cluster just as lone nodes do. So the calls that are also on [`Builder`] mean the
 /// same here, with hosts in the place of nodes.
 #[must_use = "a builder does nothing until `spawn`"]
-pub struct HostBuilder<S> {
+pub struct HostBuilder<S: StateMachine> {
     id: NodeId,
     directory: Builder<Directory>,
     logs: Vec<HostLog>,
@@ -41,7 +40,7 @@ pub struct HostBuilder<S> {
     config: HostConfig,
     on_removed: Option<Hook<()>>,
     simulations: Option<Simulations>,
-    machine: PhantomData<fn(S)>,
+    companion: Option<Companion<S>>,
 }
 
 impl<S: StateMachine> Host<S> {
@@ -56,7 +55,7 @@ impl<S: StateMachine> Host<S> {
             config: HostConfig::default(),
             on_removed: None,
             simulations: None,
-            machine: PhantomData,
+            companion: None,
         }
     }
 }
@@ -124,6 +123,20 @@ impl<S: StateMachine> HostBuilder<S> {
         self
     }
 
+    /// Runs `task` beside each replica, on a tokio task of its own. It begins whenever the replica starts
+    /// on this host, and is dropped when that stops. It is the place for a group's
+    /// [`while_leading`](Node::while_leading), watches and workers.
+    pub fn each_replica<F>(
+        mut self,
+        task: impl Fn(GroupId, Node<S>) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.companion = Some(Arc::new(move |group, node| task(group, node).boxed()));
+        self
+    }
+
     /// Has `clean_up` delete a state machine's own files, once its group has been deleted or has left
     /// this host. The state machine has been dropped by then. After an error or a crash it is called
     /// again, so it must not mind if the files are gone.
@@ -167,7 +180,14 @@ impl<S: StateMachine> HostBuilder<S> {
 
     async fn start(self, open: Hook<S>) -> Result<Host<S>, StartError> {
         let HostBuilder {
-            id, directory, mut logs, groups, config, on_removed, simulations, ..
+            id,
+            directory,
+            mut logs,
+            groups,
+            config,
+            on_removed,
+            simulations,
+            companion,
         } = self;
         groups.validate()?;
         config.validate(&groups)?;
@@ -199,7 +219,8 @@ impl<S: StateMachine> HostBuilder<S> {
             let line =
                 has_network.then(|| Box::new(switchboard.line(GroupId::DIRECTORY, None)) as _);
             let store = watched_store(&log, &clock, GroupId::DIRECTORY);
-            let node = start(plan, store, line, None, Directory::default()).await?;
+            let node = start(plan, store, line, None, Directory::default());
+            let node = node.instrument(tracing::error_span!("directory")).await?;
             Ok((switchboard, inbox, Atlas::new(node)))
         };
         let (switchboard, inbox, atlas) = match started.await {
@@ -226,7 +247,8 @@ impl<S: StateMachine> HostBuilder<S> {
             ended: SetOnce::new(),
         });
         let config = config::for_replicas(&groups);
-        let launcher = Launcher { site: site.clone(), config, app_version, open, on_removed };
+        let launcher =
+            Launcher { site: site.clone(), config, app_version, open, companion, on_removed };
         Ok(Host::new(site, life::begin(launcher, inbox)))
     }
 }
@@ -253,7 +275,7 @@ async fn open_log(log: &HostLog, id: NodeId, may_heal: bool) -> Result<(), Stora
     }
 }
 
-impl<S> fmt::Debug for HostBuilder<S> {
+impl<S: StateMachine> fmt::Debug for HostBuilder<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("HostBuilder")
             .field("id", &self.id)

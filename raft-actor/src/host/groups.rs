@@ -36,7 +36,8 @@ impl<S: StateMachine> Host<S> {
     }
 
     /// Like [`create`](Self::create), but *pins* the group to these hosts: it stays on them until you
-    /// move it, or drain one of them. The first of them that is up leads it.
+    /// move it, or drain one of them. The first of them that is up leads it. A group that exists stays
+    /// where it is.
     pub async fn create_on(
         &self,
         group: impl Into<GroupId>,
@@ -47,6 +48,9 @@ impl<S: StateMachine> Host<S> {
 
     /// Creates a group from state that already exists. This host takes a
     /// [snapshot](StateMachine::snapshot) of `state`, and every replica restores that.
+    ///
+    /// The state comes with no sessions and no timers. If the group has been imported before, `state` is
+    /// ignored.
     ///
     /// It returns once the group has all its replicas, or fails after
     /// [`operation_timeout`](crate::Config::operation_timeout). After a failure, repeat it on the same
@@ -141,7 +145,8 @@ impl<S: StateMachine> Host<S> {
     }
 
     /// Moves a group to these hosts, and pins it there as [`create_on`](Self::create_on) does. It serves
-    /// throughout. If it is on them already, this only sets their order.
+    /// throughout, and then has as many replicas as you have named hosts. If it is on them already, this
+    /// only sets their order.
     ///
     /// It returns once the group has arrived. After
     /// [`operation_timeout`](crate::Config::operation_timeout) it fails, and the move goes on.

@@ -73,8 +73,12 @@ impl<S: StateMachine> Heart<S> {
             self.inbox.set_cluster(cluster);
         }
         let now = site.clock.now();
-        self.condition.stretch =
-            self.strain.on_beat(now, late_by.max(site.commons.take_lateness()));
+        let needed = self.strain.on_beat(now, late_by.max(site.commons.take_lateness()));
+        if std::mem::replace(&mut self.condition.stretch, needed) == 1 && needed > 1 {
+            tracing::warn!(
+                "this host is short of processor time, so all hosts' timeouts are stretched"
+            );
+        }
         let stretch = lock(&site.beats).allow_for(self.condition.stretch, late_by);
         site.commons.roster.set_stretch(stretch);
         lock(&site.beats).tick(now, &members.addresses);

@@ -17,11 +17,15 @@ use super::site::Site;
 use crate::hosted::{Hosting, Permit, Seat};
 use crate::peers::AddressList;
 use crate::start::{Plan, load_when_free, start};
-use crate::{BoxError, Config, Consistency, Snapshot, StateMachine, StopReason};
+use crate::{BoxError, Config, Consistency, Node, Snapshot, StateMachine, StopReason};
 
 /// A function of the application's, which is given a group.
 pub(super) type Hook<T> =
     Box<dyn Fn(GroupId) -> BoxFuture<'static, Result<T, BoxError>> + Send + Sync>;
+
+/// The application's own task for a replica.
+pub(super) type Companion<S> =
+    Arc<dyn Fn(GroupId, Node<S>) -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub(super) struct Launcher<S: StateMachine> {
     pub(super) site: Arc<Site<S>>,
@@ -29,6 +33,7 @@ pub(super) struct Launcher<S: StateMachine> {
     pub(super) app_version: u32,
     /// Makes a group's state machine.
     pub(super) open: Hook<S>,
+    pub(super) companion: Option<Companion<S>>,
     /// Deletes a state machine's own files.
     pub(super) on_removed: Option<Hook<()>>,
 }
@@ -102,6 +107,18 @@ impl<S: StateMachine> Launcher<S> {
         };
         let network = Box::new(site.switchboard.line(group, cluster));
         let node = start(plan, site.store(group), Some(network), None, machine).await?;
+        if let Some(companion) = self.companion.clone() {
+            let node = node.clone();
+            let task = async move {
+                let shared = node.shared().clone();
+                tokio::select! {
+                    biased;
+                    _ = shared.ended.wait() => {}
+                    () = companion(group, node) => {}
+                }
+            };
+            tokio::spawn(task.in_current_span());
+        }
         Ok(Running { node, seat })
     }
 
@@ -113,7 +130,7 @@ impl<S: StateMachine> Launcher<S> {
         running: Option<Running<S>>,
     ) -> Result<(), BoxError> {
         if let Some(running) = running {
-            running.order(|orders| orders.stop = Some(StopReason::Removed));
+            running.order(|orders| orders.stop = Some(StopReason::GroupGone));
             running.node.shared().ended.wait().await;
         }
         let (site, _turn) = (&self.site, self.site.commons.budgets.deletions.acquire().await);

@@ -125,11 +125,12 @@ impl<S: StateMachine> Drop for Life<S> {
         let site = &self.site;
         site.stop.get_or_init(|| StopReason::Shutdown);
         site.switchboard.disconnect();
-        site.log.abort();
         site.atlas.node().abort();
         for slot in site.replicas.take_all().values() {
             slot.running().inspect(|running| running.node.abort());
         }
+        // It comes last, or a replica might report it as a failure of its storage.
+        site.log.abort();
         let _ = site.ended.set(());
     }
 }

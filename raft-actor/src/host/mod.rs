@@ -160,11 +160,9 @@ impl<S: StateMachine> Host<S> {
                 }
             }
         };
-        let late = || {
-            format!(
-                "this host has yet to start its replica of group {group}; `directory.waiting` in its \
-                 status may say why"
-            )
+        let late = || match site.atlas.node().status().waiting {
+            Some(reason) => format!("this host cannot read the directory of groups: {reason}"),
+            None => format!("this host has yet to start its replica of group {group}"),
         };
         let found = timeout(site.timing().request_timeout, found).await;
         found.unwrap_or_else(|_| Err(Error::NotApplied(Cause::Unavailable(late()))))
@@ -215,8 +213,8 @@ impl<S: StateMachine> Host<S> {
     /// [`Node::shutdown`] does, and frees its directory and its port. It spends ten election timeouts
     /// at most on the handovers.
     ///
-    /// It fails if the host had stopped for another reason. Once polled, dropping the future does not
-    /// cancel the shutdown.
+    /// It fails if the host had stopped for another reason, as after a drain. Once polled, dropping the
+    /// future does not cancel the shutdown.
     pub async fn shutdown(&self) -> Result<(), StopReason> {
         self.site().shutdown_asked.notify_one();
         match self.stopped().await {

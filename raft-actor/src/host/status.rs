@@ -32,6 +32,8 @@ pub struct HostStatus {
     pub commands: u64,
     /// The memory that counts towards [`max_memory_bytes`](crate::HostConfig::max_memory_bytes).
     pub memory_bytes: usize,
+    /// The factor by which timeouts are stretched. Above 1, some host is short of processor time.
+    pub stretch: u32,
     /// The size of the log's files.
     pub log_bytes: u64,
 }
@@ -107,6 +109,7 @@ impl<S: StateMachine> Host<S> {
             hosts: status.members.keys().copied().map(summary).collect(),
             commands,
             memory_bytes: site.commons.budgets.memory_bytes(),
+            stretch: site.commons.roster.stretch().get(),
             log_bytes: site.log.usage().file_bytes,
             directory: status,
         }

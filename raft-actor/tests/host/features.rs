@@ -102,3 +102,16 @@ async fn an_import_that_a_crash_cut_short_is_finished_by_a_repeat() {
     fleet.host(2).import(0, Shard::holding(&[4])).await.unwrap();
     fleet.assert_hold(0..1, &[4]).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_group_has_one_leaders_task_through_restarts_moves_and_deletions() {
+    let mut fleet = Fleet::of(12).await;
+    let tasks = |fleet: &Fleet| std::sync::Arc::strong_count(&fleet.leading) - 1;
+    assert_eq!(tasks(&fleet), 12);
+    fleet.kill(3).await;
+    fleet.start(3).await;
+    fleet.add(4).await;
+    fleet.host(1).delete(0).await.unwrap();
+    fleet.settle().await;
+    assert_eq!(tasks(&fleet), 11);
+}

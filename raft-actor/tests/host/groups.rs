@@ -100,7 +100,7 @@ async fn a_deleted_group_goes_from_every_host_and_never_returns() {
     for _ in 0..2 {
         fleet.host(2).delete(0).await.unwrap();
     }
-    assert_matches!(kept.stopped().await, raft_actor::StopReason::Removed);
+    assert_matches!(kept.stopped().await, raft_actor::StopReason::GroupGone);
     fleet.start(3).await;
     fleet.settle().await;
     for id in 1..=3 {

@@ -53,9 +53,13 @@ impl ElectionTimer {
         Self { config, rng, deadline: now, backoff, sticky_until, short_timeouts_until: now }
     }
 
-    /// A longer election timeout also puts off the deadline that has been drawn.
-    pub(super) fn set_config(&mut self, config: Config) {
-        self.deadline += config.election_timeout.saturating_sub(self.config.election_timeout);
+    /// The times have changed by some factor. So does what is left of the waits under way. The times
+    /// are never shorter than those that were configured, so a promise is still kept in full.
+    pub(super) fn set_config(&mut self, now: Duration, config: Config) {
+        let factor = config.election_timeout.div_duration_f64(self.config.election_timeout);
+        for end in [&mut self.deadline, &mut self.short_timeouts_until, &mut self.sticky_until] {
+            *end = now.min(*end) + end.saturating_sub(now).mul_f64(factor);
+        }
         self.config = config;
     }
 

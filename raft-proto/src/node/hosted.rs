@@ -38,7 +38,7 @@ impl RawNode {
         for time in [&mut self.config.heartbeat_interval, &mut self.config.election_timeout] {
             *time = *time / before * factor.get();
         }
-        self.timer.set_config(self.config.clone());
+        self.timer.set_config(self.now, self.config.clone());
         // Silence that was in order under the old times must not be too long for shorter ones.
         if let State::Leader(leader) = &mut self.state
             && factor.get() < before

@@ -66,3 +66,21 @@ fn a_leader_outlasts_the_end_of_a_stretch() {
     }
     assert_eq!((c.leader(), c.term(A)), (Some(A), Term(2)));
 }
+
+#[test]
+fn a_wait_for_an_election_changes_in_proportion_to_the_stretch() {
+    let stretch = |c: &mut Cluster, factor| {
+        for id in c.up() {
+            c.call(id, |node, _| node.stretch(NonZeroU32::new(factor).unwrap()));
+        }
+    };
+    let mut fresh = Cluster::founded(3, Config::default(), 0);
+    stretch(&mut fresh, 8);
+    assert!(fresh.run_until(|c| c.leader().is_some()) <= 2 * TIMEOUT);
+
+    fresh.run(TIMEOUT);
+    let leader = fresh.leader().unwrap();
+    fresh[leader].crash();
+    stretch(&mut fresh, 1);
+    assert!(fresh.run_until(|c| c.leader().is_some()) <= 2 * TIMEOUT);
+}

@@ -38,6 +38,8 @@ pub(crate) struct Fleet {
     hosts: BTreeMap<u64, Host<Shard>>,
     wire: Arc<Mutex<Wire>>,
     troubles: Troubles,
+    /// It has a clone for each replica's task that leads its group.
+    pub(crate) leading: Arc<()>,
     /// Each call of `on_removed`, by host and group.
     pub(crate) removed: Arc<Mutex<Vec<(u64, u64)>>>,
 }
@@ -53,7 +55,7 @@ impl Fleet {
         groups: u64,
         settings: fn(&mut Config, &mut HostConfig),
     ) -> Fleet {
-        let (network, logs, running, wire, troubles, removed) = Default::default();
+        let (network, logs, running, wire, troubles, leading, removed) = Default::default();
         let mut fleet = Fleet {
             network,
             settings,
@@ -62,6 +64,7 @@ impl Fleet {
             hosts: running,
             wire,
             troubles,
+            leading,
             removed,
         };
         for id in 1..=hosts {
@@ -79,7 +82,7 @@ impl Fleet {
         self.logs.insert(id, (disk, log.clone()));
         let (troubles, removed, settings) =
             (self.troubles.clone(), self.removed.clone(), self.settings);
-        let mut joins = false;
+        let (mut joins, leading) = (false, Arc::downgrade(&self.leading));
         let builder = Host::builder(id)
             .log(log)
             .network(Tapped(self.network.endpoint(address(id)), self.wire.clone()))
@@ -89,6 +92,14 @@ impl Fleet {
                 joins = config.join;
             })
             .configure_host(|config| settings(&mut Config::default(), config))
+            .each_replica(move |_, node| {
+                let leading = leading.clone();
+                let lead = move |_| async move {
+                    let _token = leading.upgrade();
+                    std::future::pending().await
+                };
+                async move { drop(node.while_leading(lead).await) }
+            })
             .on_removed(move |group| {
                 removed.lock().unwrap().push((id, group.0));
                 async { Ok(()) }
