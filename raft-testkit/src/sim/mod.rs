@@ -38,6 +38,7 @@
 
 // A map for those who work on the simulator. Each part uses only the parts below it.
 //
+//   groups    A run of hosts, each with replicas of several groups. It has a map of its own.
 //   run       One seed from start to verdict. Read this first.
 //   clients   Who calls the nodes: the workloads, and an operator who changes members and versions.
 //   nemesis   Chooses faults and inflicts them.
@@ -56,6 +57,8 @@
 
 mod clients;
 mod fleet;
+#[cfg(feature = "_library")]
+mod groups;
 mod host;
 mod nemesis;
 mod plan;
@@ -126,8 +129,16 @@ impl Simulator {
     #[doc(hidden)]
     #[cfg(feature = "_library")]
     pub fn library() -> Simulator {
-        let run_seed = |seed| run::run(seed, clients::registers::Registers::new);
+        use self::clients::registers::Registers;
+        let run_seed = |seed| run::run(seed, |world| Registers::new(world, world.plan.imports));
         Simulator { run_seed: Box::new(run_seed), jobs: 1 }
+    }
+
+    /// Like [`library`](Self::library), with hosts that run several groups each.
+    #[doc(hidden)]
+    #[cfg(feature = "_library")]
+    pub fn hosts() -> Simulator {
+        Simulator { run_seed: Box::new(groups::run), jobs: 1 }
     }
 
     /// Runs this many seeds at once, each on one thread. The result is the same. Default 1.

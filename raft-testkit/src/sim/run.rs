@@ -9,7 +9,7 @@ use super::clients::{operator, upgrades};
 use super::fleet::{Fleet, Workload, supervisor};
 use super::host::HostKind;
 use super::nemesis;
-use super::plan::LOAD_TIME;
+use super::plan::{LOAD_TIME, Plan};
 use super::report::{Failure, Report};
 use super::tally::Counter;
 use super::util::{Check, describe_panic, ensure, lock, sleep};
@@ -19,21 +19,14 @@ pub(super) fn run<W: Workload>(
     seed: u64,
     workload: impl FnOnce(&Arc<World>) -> W,
 ) -> Result<Report, Failure> {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_time().start_paused(true).build();
-    let runtime = runtime.expect("a runtime with no I/O needs nothing from the system");
-    let run = async {
-        let world = World::new(seed, W::Machine::APP_VERSION);
+    on_virtual_time(seed, async {
+        let world = World::new(seed, W::Machine::APP_VERSION, Plan::draw);
         tracing::info!("{:#?}", world.plan);
         let fleet = Fleet::new(world.clone(), workload(&world));
         for id in 1..=world.plan.grows_to {
             supervisor::add_host(&fleet, id, id, HostKind::Member);
         }
-        tokio::select! {
-            biased;
-            () = world.journal.ended() => {}
-            finding = scenario(&fleet) => world.check(finding),
-        }
+        play(&world, scenario(&fleet)).await;
         if !world.journal.has_ended() {
             world.check(fleet.workload.finish());
         }
@@ -41,17 +34,36 @@ pub(super) fn run<W: Workload>(
         lock(&fleet.running).clear();
         lock(&fleet.leaderships).clear();
         world.journal.verdict()
-    };
+    })
+}
+
+/// Gives one run a runtime of its own. A panic is its failure.
+pub(super) fn on_virtual_time(
+    seed: u64,
+    run: impl Future<Output = Result<Report, String>>,
+) -> Result<Report, Failure> {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build();
+    let runtime = runtime.expect("a runtime with no I/O needs nothing from the system");
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run)));
     outcome
         .unwrap_or_else(|panic| Err(describe_panic(&*panic)))
         .map_err(|reason| Failure { seed, reason })
 }
 
-async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
-    let world = &fleet.world;
+/// Delivers packets, and runs `scenario` to its end or until a check fails.
+pub(super) async fn play(world: &Arc<World>, scenario: impl Future<Output = Check>) {
     let shared = world.clone();
     world.spawn(async move { network::deliver(&shared.net, &shared.journal).await });
+    tokio::select! {
+        biased;
+        () = world.journal.ended() => {}
+        finding = scenario => world.check(finding),
+    }
+}
+
+async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
+    let world = &fleet.world;
     world.spawn(nemesis::run(fleet.clone()));
     world.spawn(operator::run(fleet.clone()));
     world.spawn(upgrades::run(fleet.clone()));

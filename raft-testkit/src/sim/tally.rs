@@ -5,16 +5,17 @@ use std::fmt;
 macro_rules! counters {
     ($($name:ident $text:literal,)*) => {
         /// Something that a run counts.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
         pub(super) enum Counter {
             $($name,)*
         }
 
-        const NAMES: &[&str] = &[$($text,)*];
+        const ALL: &[(Counter, &str)] = &[$((Counter::$name, $text),)*];
     };
 }
 
 counters! {
+    // Any run counts these.
     Write "writes",
     Read "linearizable reads",
     LeaseRead "lease reads",
@@ -23,8 +24,6 @@ counters! {
     UnknownOutcome "unknown outcomes",
     DroppedCall "dropped calls",
     SessionRepeat "session repeats",
-    ForgottenAnswer "repeats from before the window",
-    SessionEvicted "evicted sessions",
     TimerFired "timers fired",
     TimerCancelled "timers cancelled",
     LeaderTask "tasks of a term",
@@ -33,52 +32,57 @@ counters! {
     DirectUpdate "updates that follow directly",
     MissedUpdate "updates after missed ones",
     VersionRise "rises of the version",
-    Downgrade "downgrades before a rise",
     NeedsVersion "writes that need a higher version",
-    OldStart "too old to start",
-    OldJoin "too old to join",
-    OldHealing "too old to be healed",
-    Import "imports",
     Join "joins",
-    Leave "leaves",
-    LeaderLeave "leaves of a leader",
-    Return "returns of a retired id",
-    Renewal "returns with the old directory",
-    NewcomerRemoved "removals of a node that has just joined",
     AspirantPromoted "votes given after a join or a healing",
     Election "elections",
     Transfer "transfers",
     JointState "joint states",
     Removal "removed nodes",
-    DigestComparison "digest comparisons",
     OverwrittenTail "overwritten tails",
     LogFetch "log fetches",
-    SnapshotTaken "snapshots taken",
-    SnapshotFailed "snapshots failed",
-    SnapshotInstalled "snapshot installs",
-    ResumedTransfer "resumed transfers",
     Partition "partitions",
     LostPacket "lost packets",
     RepeatedPacket "repeated packets",
-    Straggler "packets delayed into a transfer",
     FalseAlarm "false link alarms",
     Pause "pauses",
     Suspension "pauses with the clock stopped",
     Ambush "ambushes",
-    FoundingAmbush "ambushes at the founding",
     QuickRestart "restarts within 5 ms",
     Shutdown "graceful shutdowns",
     Kill "kills",
     PowerLoss "power losses",
     TornWrite "torn writes",
     DiskStall "disk stalls",
-    FullDisk "stops on a full disk",
     FailedDisk "stops on a failed disk",
     Wipe "wipes",
-    TrustedWipe "wipes on a node's word",
-    FoundersWiped "starts with every founder wiped",
     Corruption "corruptions detected",
     Healed "healed nodes",
+    UnheardCluster "not covered: second foundings",
+    ReliedOnLostDisk "not covered: changes that relied on a lost disk",
+    // Only runs of one cluster count these.
+    ForgottenAnswer "repeats from before the window",
+    SessionEvicted "evicted sessions",
+    Downgrade "downgrades before a rise",
+    OldStart "too old to start",
+    OldJoin "too old to join",
+    OldHealing "too old to be healed",
+    Import "imports",
+    Leave "leaves",
+    LeaderLeave "leaves of a leader",
+    Return "returns of a retired id",
+    Renewal "returns with the old directory",
+    NewcomerRemoved "removals of a node that has just joined",
+    DigestComparison "digest comparisons",
+    SnapshotTaken "snapshots taken",
+    SnapshotFailed "snapshots failed",
+    SnapshotInstalled "snapshot installs",
+    ResumedTransfer "resumed transfers",
+    Straggler "packets delayed into a transfer",
+    FoundingAmbush "ambushes at the founding",
+    TrustedWipe "wipes on a node's word",
+    FoundersWiped "starts with every founder wiped",
+    FullDisk "stops on a full disk",
     Impostor "impostors",
     Copy "copied directories",
     LastingProgress "lasting faults with progress",
@@ -88,36 +92,77 @@ counters! {
     StateOutlived "states that outlived their log",
     StateAhead "states ahead of the log",
     StateBehind "states behind the log",
-    UnheardCluster "not covered: second foundings",
-    ReliedOnLostDisk "not covered: changes that relied on a lost disk",
+    // Only runs of hosts count these.
+    GroupCreated "groups created",
+    GroupImported "groups imported",
+    CreationRetried "creations retried after a failure",
+    CreationRepeated "creations repeated after a success",
+    DeletedIdRefused "creations of a deleted group refused",
+    GroupMoved "groups moved",
+    GroupMovedBack "groups moved back",
+    GroupDeleted "groups deleted",
+    HostAdded "hosts added",
+    HostDrained "hosts drained",
+    CanStop "hosts that said they can stop",
+    ReplicaFounded "replicas founded",
+    ReplicaRemoved "replicas removed",
+    ReplicaReturned "replicas on a host that had removed one",
+    RemovalInterrupted "removals cut short",
+    ReplicaFailed "state machines failed",
+    Redirect "calls sent to another host",
+    Slept "groups fallen asleep",
+    SleptWithTimer "groups fallen asleep with a timer set",
+    WokenByCall "calls to a sleeping group",
+    SleeperDeposed "reads on a leader replaced in its sleep",
+    UnpromptedFailover "sleeping groups that failed over with no caller",
+    LogFull "times that a log was seen to be full",
+    FileCleaned "files deleted by the log",
+    CleaningInterrupted "power losses during cleaning",
+    DamageConfined "replicas set aside while their host went on",
+    QuorumLost "groups that lost their quorum",
 }
+
+const FIRST_OF_ONE_CLUSTER: Counter = Counter::ForgottenAnswer;
+const FIRST_OF_HOSTS: Counter = Counter::GroupCreated;
 
 /// How often each kind of event was reached.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Tally([u64; NAMES.len()]);
+pub struct Tally {
+    counts: [u64; ALL.len()],
+    of_hosts: bool,
+}
 
 impl Tally {
+    pub(super) fn new(of_hosts: bool) -> Tally {
+        Tally { counts: [0; ALL.len()], of_hosts }
+    }
+
     /// Every kind of event by name, with its count.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        NAMES.iter().copied().zip(self.0)
+        let applies = |counter: Counter| {
+            counter < FIRST_OF_ONE_CLUSTER || (counter >= FIRST_OF_HOSTS) == self.of_hosts
+        };
+        let counters = ALL.iter().filter(move |(counter, _)| applies(*counter));
+        counters.map(|(counter, name)| (*name, self.of(*counter)))
     }
 
     pub(super) fn of(&self, counter: Counter) -> u64 {
-        self.0[counter as usize]
+        self.counts[counter as usize]
     }
 
     pub(super) fn count(&mut self, counter: Counter) {
-        self.0[counter as usize] += 1;
+        self.counts[counter as usize] += 1;
     }
 
     pub(super) fn add(&mut self, other: &Tally) {
-        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+        self.counts.iter_mut().zip(other.counts).for_each(|(sum, count)| *sum += count);
+        self.of_hosts |= other.of_hosts;
     }
 }
 
 impl Default for Tally {
     fn default() -> Tally {
-        Tally([0; NAMES.len()])
+        Tally::new(false)
     }
 }
 

@@ -23,6 +23,9 @@ struct Arguments {
     /// How many seeds to run at once; the totals are the same
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
     jobs: u16,
+    /// Simulate hosts that run several groups each, in place of one cluster of lone nodes
+    #[arg(long)]
+    hosts: bool,
     /// Run one seed with logs; RUST_LOG=debug adds calls, and RUST_LOG=trace packets
     #[arg(long, value_name = "SEED", conflicts_with_all = ["seeds", "jobs"], value_parser = clap::value_parser!(u64).range(..u64::MAX))]
     replay: Option<u64>,
@@ -64,7 +67,11 @@ fn main() -> ExitCode {
             eprintln!("{} of {total} seeds in {:.0?}", report.seeds, began.elapsed());
         }
     };
-    match Simulator::library().jobs(arguments.jobs.into()).run_with_progress(seeds, progress) {
+    let (simulator, flag) = match arguments.hosts {
+        true => (Simulator::hosts(), " --hosts"),
+        false => (Simulator::library(), ""),
+    };
+    match simulator.jobs(arguments.jobs.into()).run_with_progress(seeds, progress) {
         Ok(report) => {
             let counts = report.tally.iter().map(|(name, count)| format!("{count:>12} {name}\n"));
             // A closed pipe is no failure of the run.
@@ -73,7 +80,10 @@ fn main() -> ExitCode {
         }
         Err(failure) => {
             eprintln!("{failure}");
-            eprintln!("replay it: cargo run --release --bin raft-sim -- --replay {}", failure.seed);
+            eprintln!(
+                "replay it: cargo run --release --bin raft-sim --{flag} --replay {}",
+                failure.seed
+            );
             ExitCode::FAILURE
         }
     }

@@ -14,15 +14,32 @@ fn last_line(output: &Output) -> String {
     String::from_utf8_lossy(&output.stdout).lines().last().expect("there are totals").into()
 }
 
-#[test]
-fn a_slice_of_seeds_passes_and_reaches_every_kind_of_event() {
-    let report = Simulator::library().jobs(2).run(0..50).unwrap();
-    assert!(report.simulated.as_secs() >= 50 * 20);
+#[track_caller]
+fn assert_reaches_every_kind_of_event(simulator: Simulator, seeds: u64) {
+    let report = simulator.jobs(2).run(0..seeds).unwrap();
+    assert!(report.simulated.as_secs() >= seeds * 20);
     let (uncovered, events): (Vec<_>, Vec<_>) =
         report.tally.iter().partition(|(name, _)| name.starts_with("not covered"));
     assert!(uncovered.iter().map(|(_, count)| count).sum::<u64>() <= 2, "{uncovered:?}");
     let missed: Vec<_> = events.into_iter().filter(|(_, count)| *count == 0).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
+fn a_slice_of_seeds_passes_and_reaches_every_kind_of_event() {
+    assert_reaches_every_kind_of_event(Simulator::library(), 50);
+}
+
+#[test]
+fn a_slice_of_seeds_with_hosts_passes_and_reaches_every_kind_of_event() {
+    assert_reaches_every_kind_of_event(Simulator::hosts(), 24);
+}
+
+#[test]
+fn a_replay_of_hosts_logs_the_same_run() {
+    let replay = raft_sim(&["--hosts", "--replay", "7"]);
+    assert!(String::from_utf8_lossy(&replay.stdout).contains("to create group"));
+    assert_eq!(last_line(&replay), last_line(&raft_sim(&["--hosts", "--seeds", "7..8"])));
 }
 
 #[test]

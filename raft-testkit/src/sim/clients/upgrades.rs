@@ -105,7 +105,9 @@ impl Proposal {
                         || versions.has_lacked_since(*id, needed, since))
             };
             let is_accounted_for = |id| lagging.contains(&id) || versions.has_ever_had(id, needed);
-            lagging.iter().all(may_lag) && membership.members().all(|(id, _)| is_accounted_for(id))
+            // A group also waits for every host that the directory has yet to record as upgraded.
+            (world.is_of_group() || lagging.iter().all(may_lag))
+                && membership.members().all(|(id, _)| is_accounted_for(id))
         };
         let is_true =
             !lagging.is_empty() && lock(&world.oracle).was_in_force(self.commit, explains);

@@ -13,7 +13,7 @@ use crate::sim::world::World;
 use crate::sim::world::oracle::members::version_in;
 
 /// `leaving` is the outage for which the node was asked to shut down, if it was.
-pub(super) fn after_stop(process: &Process, reason: StopReason, leaving: Option<Outage>) -> Outage {
+pub(crate) fn after_stop(process: &Process, reason: StopReason, leaving: Option<Outage>) -> Outage {
     let Process { world, host, .. } = process;
     match (reason, leaving) {
         (StopReason::Shutdown, Some(outage)) => {
@@ -63,7 +63,7 @@ fn after_removal(world: &World, host: &Host) -> Outage {
 }
 
 /// Both versions in the refusal must be true. The operator then installs a newer one.
-pub(super) fn after_too_old(process: &Process, declared: u32, cluster: u32) -> Outage {
+pub(crate) fn after_too_old(process: &Process, declared: u32, cluster: u32) -> Outage {
     let Process { world, host, version, .. } = process;
     let oracle = lock(&world.oracle);
     let has_it = |membership: &Membership| version_in(membership, None) == cluster;
@@ -83,7 +83,7 @@ pub(super) fn after_too_old(process: &Process, declared: u32, cluster: u32) -> O
 }
 
 /// Only a faulty disk, or a snapshot that fails on purpose, excuses a node that does not run.
-pub(super) fn after_failure(world: &World, host: &Host, what: &str) -> Outage {
+pub(crate) fn after_failure(world: &World, host: &Host, what: &str) -> Outage {
     let on_purpose = what.contains("the import failed") && what.contains("on purpose");
     let fault = fault_in(what).or(on_purpose.then_some(Counter::SnapshotFailed));
     match fault.filter(|_| !what.contains("panicked")) {

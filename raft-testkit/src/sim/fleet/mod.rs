@@ -4,7 +4,7 @@
 //! `damage` to the node's files. `endings` judges why a node has stopped, or has not started.
 
 pub(super) mod damage;
-mod endings;
+pub(super) mod endings;
 pub(super) mod supervisor;
 
 use std::collections::BTreeMap;
@@ -21,8 +21,6 @@ use super::world::{Phase, World};
 /// Hosts from this number on run second processes. A member's host has the number of its id.
 pub(crate) const FIRST_DUPLICATE: u64 = 48;
 const MAX_OPEN_CALLS: usize = 24;
-/// Episodes take long, and would otherwise leave little of a run to the other faults.
-const MAX_EPISODES: u32 = 3;
 
 /// What becomes of a state machine's own files.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -190,25 +188,13 @@ impl<W: Workload> Fleet<W> {
 
     /// Lets no new fault begin, and lifts those of the network and the disks.
     pub(crate) fn calm(&self, phase: Phase) {
-        self.world.state().phase = phase;
-        lock(&self.world.net).reset(true);
+        self.world.calm(phase);
         lock(&self.hosts).values().for_each(|host| host.disk.repair());
     }
 
     /// Sets the other faults aside for one that needs the cluster to itself, if that can be done.
     pub(crate) fn begin_episode(&self, phase: Phase) -> bool {
-        if self.world.is_calm() || self.world.state().episodes == MAX_EPISODES {
-            return false;
-        }
-        self.world.state().episodes += 1;
-        self.calm(phase);
-        true
-    }
-
-    pub(crate) fn end_episode(&self) {
-        lock(&self.world.net).reset(false);
-        let mut state = self.world.state();
-        (state.phase, state.held_down) = (Phase::Faults, 0);
+        self.world.take_episode().then(|| self.calm(phase)).is_some()
     }
 
     pub(crate) fn log_statuses(&self) {

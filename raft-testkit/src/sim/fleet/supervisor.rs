@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::join;
 use raft_actor::storage::LogStore;
-use raft_actor::{Event, Leadership, Node, NodeId, StartError};
+use raft_actor::{Event, Leadership, Node, NodeId, StartError, Term};
 use tokio::time::timeout;
 
 use super::damage::damage;
@@ -42,23 +42,10 @@ async fn run<W: Workload>(fleet: Arc<Fleet<W>>, host: Arc<Host>, mut orders: Ord
     let mut may_fail = false;
     sleep(world.draw(..100)).await;
     loop {
-        while world.state().held_down >> host.number & 1 == 1 {
-            sleep(50).await;
-        }
-        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
-        while let Ok(Outage(how, _)) = orders.try_recv() {
-            if how == Stop::Wipe {
-                damage(&fleet, &host, how);
-            }
-        }
+        host.await_start(world, &mut orders, may_fail, || damage(&fleet, &host, Stop::Wipe)).await;
         if host.is_retired() {
             return;
         }
-        host.disk.repair();
-        if may_fail && !world.is_calm() && world.one_in(8) {
-            host.disk.fail_soon(world);
-        }
-
         let process = Process::new(world, &host);
         lock(&fleet.processes).insert(host.number, Arc::downgrade(&process));
         host.set_up(true);
@@ -68,17 +55,10 @@ async fn run<W: Workload>(fleet: Arc<Fleet<W>>, host: Arc<Host>, mut orders: Ord
         let running = lock(&fleet.running).remove(&host.number);
         lock(&fleet.leaderships).remove(&host.number);
         let had_started = running.map(|(node, _)| node.abort()).is_some();
-        lock(&world.net).unplug(world.now(), host.number, how != Stop::PowerLoss);
-        host.disk.kill();
-        host.set_up(false);
+        host.go_down(world, how);
         match how {
-            Stop::Shutdown => {}
-            Stop::Kill => world.count(Counter::Kill),
-            Stop::Bounce => world.count(Counter::QuickRestart),
-            Stop::PowerLoss => {
-                host.disk.lose_power(world);
-                fleet.workload.lose_state(host.number, StateLoss::Unsynced);
-            }
+            Stop::Shutdown | Stop::Kill | Stop::Bounce => {}
+            Stop::PowerLoss => fleet.workload.lose_state(host.number, StateLoss::Unsynced),
             // Until recovery is over, the last record is not yet known to be synced.
             Stop::Corrupt if !had_started => {}
             Stop::Wipe | Stop::WipeIfSpared(_) | Stop::Corrupt => damage(&fleet, &host, how),
@@ -171,16 +151,22 @@ async fn run_application<W: Workload>(fleet: &Arc<Fleet<W>>, host: u64, node: &N
 
 /// The task of a term leaves its handle to the clients, who also use it once the term is over.
 fn begin_term<W: Workload>(fleet: &Fleet<W>, host: u64, it: Leadership<W::Machine>) -> Check {
-    let (term, world) = (it.term(), &fleet.world);
+    let term = it.term();
+    let former = lock(&fleet.leaderships).insert(host, it);
+    let is_first = former.is_none_or(|former| former.term() < term);
+    ensure!(is_first, "terms: host {host} starts a second task for term {term}");
+    check_term(&fleet.world, &fleet.workload, host, term)
+}
+
+/// Checks the start of a task for `term` on `host`.
+pub(crate) fn check_term(world: &World, workload: &impl Workload, host: u64, term: Term) -> Check {
     world.count(Counter::LeaderTask);
     let task = format!("terms: host {host} starts a task for term {term}");
-    let former = lock(&fleet.leaderships).insert(host, it);
-    ensure!(former.is_none_or(|former| former.term() < term), "{task}, and not for the first time");
     let leader = lock(&world.oracle).leader_of(term).filter(|(id, _)| id.0 == host);
     let (_, before) = leader.ok_or_else(|| format!("{task}, which it does not lead"))?;
     let is_committed = lock(&world.oracle).commit.term >= term;
     ensure!(
-        is_committed && fleet.workload.has_applied_after(host, before),
+        is_committed && workload.has_applied_after(host, before),
         "{task}, before it has applied the earlier terms"
     );
     Ok(())

@@ -1,11 +1,13 @@
 //! One host's disk, and what can be done to it.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use raft_actor::storage::Wal;
 use raft_actor::storage::disk::MemoryDisk;
+use raft_actor::storage::{HostLog, Wal};
 
+use super::cleaning::{WatchedDisk, is_segment};
 use crate::sim::tally::Counter;
 use crate::sim::world::World;
 
@@ -18,7 +20,9 @@ pub(crate) fn fault_in(error: &str) -> Option<Counter> {
     if error.contains(&std::io::ErrorKind::StorageFull.to_string()) {
         return Some(Counter::FullDisk);
     }
-    let failed = error.contains("the disk has failed") || error.contains("the sync failed");
+    // The last is what a read gets, if a shared log fails while it is under way.
+    let signs = ["the disk has failed", "the sync failed", "the host's log is not open"];
+    let failed = signs.iter().any(|sign| error.contains(sign));
     failed.then_some(Counter::FailedDisk)
 }
 
@@ -32,6 +36,17 @@ impl Disk {
     /// The log, for a new process.
     pub(crate) fn open(&self, segment_bytes: u64) -> Wal {
         Wal::new(DIRECTORY).segment_bytes(segment_bytes).on_disk(self.0.process())
+    }
+
+    /// The log of many groups, for a new process on `host`.
+    pub(crate) fn open_shared(&self, world: &Arc<World>, host: u64) -> HostLog {
+        let disk = WatchedDisk::new(&self.0, world, host);
+        HostLog::new(DIRECTORY).segment_bytes(world.plan.segment_bytes).on_disk(Arc::new(disk))
+    }
+
+    /// The names of the files, without those that have been set aside.
+    pub(crate) fn files(&self) -> Vec<String> {
+        raft_actor::storage::disk::Disk::list(&self.0, Path::new(DIRECTORY)).unwrap_or_default()
     }
 
     pub(crate) fn kill(&self) {
@@ -77,6 +92,23 @@ impl Disk {
     pub(crate) fn copy_from(&self, other: &Disk) {
         for (path, _) in other.0.files() {
             self.0.edit(&path, |bytes| *bytes = other.0.contents(&path).unwrap_or_default());
+        }
+    }
+
+    /// Flips a few bits in what a log's segments hold. Much of that is no longer needed.
+    pub(crate) fn corrupt_segments(&self, world: &World) {
+        let files = self.0.files().into_iter().map(|(path, _)| path);
+        let mut files: Vec<_> =
+            files.filter(|it| it.parent() == Some(DIRECTORY.as_ref())).collect();
+        // The files are at rest, as in `corrupt`.
+        files.iter().for_each(|path| self.0.edit(path, |_| {}));
+        files.retain(|path| is_segment(path));
+        for _ in 0..world.draw(1..=6) {
+            let Some(path) = world.pick(&files) else { return };
+            let bytes = self.0.contents(&path).unwrap_or_default();
+            let at = world.draw(..=bytes.iter().rposition(|byte| *byte != 0).unwrap_or(0) as u64);
+            tracing::info!("damage of one bit at byte {at} of {}", path.display());
+            self.0.flip_bit(&path, at * 8 + world.draw(..8));
         }
     }
 

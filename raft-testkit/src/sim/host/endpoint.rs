@@ -32,7 +32,7 @@ impl Network for Endpoint {
         };
         let (incarnation, size) = (packet.from.incarnation.0, packet.size() as u64);
         world.journal.trace(&[self.host, to, term, detail, incarnation, size]);
-        tracing::trace!(to, "{:?}", packet.body);
+        tracing::trace!(to, group = packet.group.0, "{:?}", packet.body);
         lock(&world.net).send(&world.plan, &world.journal, (self.host, to), packet);
     }
 

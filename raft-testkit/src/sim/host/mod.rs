@@ -3,8 +3,9 @@
 //! A host keeps its `disk` across restarts. Each start of its node is a `process`, with a clock of
 //! its own and an `endpoint` on the network. Two parts watch the node for the oracle: the `store`
 //! sees what becomes durable, and the `observer` sees what the core does. `not_covered` checks the
-//! cases that the guarantees leave out.
+//! cases that the guarantees leave out. `cleaning` sees when a shared log drops a file.
 
+mod cleaning;
 pub(super) mod disk;
 pub(super) mod endpoint;
 mod not_covered;
@@ -21,7 +22,8 @@ use tokio::sync::mpsc;
 use self::disk::Disk;
 use self::store::{CheckedStore, ExpectedLog};
 use super::plan::faults::Stop;
-use super::util::lock;
+use super::tally::Counter;
+use super::util::{lock, sleep};
 use super::world::World;
 
 pub(crate) struct Host {
@@ -70,7 +72,43 @@ impl Host {
     /// The log for a new process, with the checks on what it stores.
     pub(crate) fn open_store(&self, world: &Arc<World>) -> CheckedStore {
         let wal = self.disk.open(world.plan.segment_bytes);
-        CheckedStore { wal, world: world.clone(), expected: self.expected.clone() }
+        CheckedStore::new(Box::new(wal), world, &self.expected)
+    }
+
+    /// Waits until its next process may start, and readies the disk for it.
+    pub(crate) async fn await_start(
+        &self,
+        world: &World,
+        orders: &mut Orders,
+        may_fail: bool,
+        wipe: impl Fn(),
+    ) {
+        while world.state().held_down >> self.number & 1 == 1 {
+            sleep(50).await;
+        }
+        // Outages that came meanwhile would otherwise queue up, and last long into the calm.
+        while let Ok(Outage(how, _)) = orders.try_recv() {
+            if how == Stop::Wipe {
+                wipe();
+            }
+        }
+        self.disk.repair();
+        if may_fail && !self.is_retired() && !world.is_calm() && world.one_in(8) {
+            self.disk.fail_soon(world);
+        }
+    }
+
+    /// Does to the network and the disk what the end of a process does.
+    pub(crate) fn go_down(&self, world: &World, how: Stop) {
+        lock(&world.net).unplug(world.now(), self.number, how != Stop::PowerLoss);
+        self.disk.kill();
+        self.set_up(false);
+        match how {
+            Stop::Kill => world.count(Counter::Kill),
+            Stop::Bounce => world.count(Counter::QuickRestart),
+            Stop::PowerLoss => self.disk.lose_power(world),
+            _ => {}
+        }
     }
 
     /// A host that has been retired takes no notice.

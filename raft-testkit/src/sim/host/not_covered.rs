@@ -11,15 +11,23 @@ use raft_actor::proto::{Membership, Replica};
 use super::process::{Process, Processes};
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock};
+use crate::sim::world::World;
 use crate::sim::world::oracle::is_quorum;
 
 /// A new membership may lack a quorum only for a disk that was lost just after it had answered.
 /// `proposer` made the membership no earlier than `since`.
-pub(super) fn check_new_quorum(proposer: &Process, membership: &Membership, since: u64) -> Check {
-    let world = &proposer.world;
+pub(super) fn check_new_quorum(
+    world: &World,
+    proposer: &Process,
+    membership: &Membership,
+    since: u64,
+) -> Check {
     let mut oracle = lock(&world.oracle);
     let is_intact = |replica: Replica| !oracle.lost.contains(&replica);
-    if oracle.relied_on_lost_disk || is_quorum(membership, is_intact) {
+    // Only a group on hosts is ever made to lose its quorum, and no change can then commit.
+    let was_lost =
+        world.is_of_group() && oracle.membership().is_some_and(|it| !is_quorum(&it, is_intact));
+    if was_lost || oracle.relied_on_lost_disk || is_quorum(membership, is_intact) {
         return Ok(());
     }
     let window = proposer.true_time(world.plan.election_timeout());

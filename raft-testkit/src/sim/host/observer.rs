@@ -10,30 +10,77 @@ use raft_actor::{NodeId, Role, Simulation};
 use super::HostKind;
 use super::not_covered::{check_new_quorum, check_second_founding};
 use super::process::{Process, Processes};
+use super::store::ExpectedLog;
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, lock};
+use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
 
-pub(crate) struct Observer {
+/// Shows the oracle of one group what the core of one replica does.
+pub(crate) struct CoreWatch {
     process: Arc<Process>,
-    all: Arc<Processes>,
+    world: Arc<World>,
+    expected: Arc<Mutex<ExpectedLog>>,
     /// When the core last asked for a write.
     wrote_at: Mutex<u64>,
 }
 
-impl Observer {
-    pub(crate) fn new(process: Arc<Process>, all: Arc<Processes>) -> Observer {
-        Observer { process, all, wrote_at: Mutex::new(0) }
+impl CoreWatch {
+    pub(crate) fn new(
+        process: &Arc<Process>,
+        world: &Arc<World>,
+        expected: &Arc<Mutex<ExpectedLog>>,
+    ) -> CoreWatch {
+        let (process, world, expected) = (process.clone(), world.clone(), expected.clone());
+        CoreWatch { process, world, expected, wrote_at: Mutex::new(0) }
+    }
+
+    pub(crate) fn replica(&self) -> Replica {
+        lock(&self.expected).replica().expect("a node stores its identity first")
+    }
+
+    pub(crate) fn observe(&self, core: &RawNode, ready: &Ready) {
+        let (world, me) = (&self.world, self.replica());
+        let mut oracle = lock(&world.oracle);
+        let finding = oracle.observe(&world.journal, world.plan.drift, me, core, ready);
+        let proposed = std::mem::take(&mut oracle.proposed);
+        drop(oracle);
+        world.check(finding);
+        for entry in proposed {
+            // An entry may stay unseen in the core for as long as the write before it takes.
+            let waited = lock(&self.expected).is_busy(world.now());
+            let since = if waited { *lock(&self.wrote_at) } else { world.now() };
+            world.check(self.check_proposal(&entry, since));
+        }
+        if let Some(write) = &ready.write {
+            tracing::trace!("writing {:?} through {}", write.hard_state, write.last);
+            *lock(&self.wrote_at) = world.now();
+            lock(&self.expected).requested = true;
+        }
     }
 
     /// Checks an entry that this node has appended, no earlier than `since`.
     fn check_proposal(&self, entry: &Entry, since: u64) -> Check {
-        let world = &self.process.world;
+        let world = &self.world;
         lock(&world.oracle).check_stamp(entry, since, world.now(), world.plan.drift)?;
         let Payload::Membership(membership) = &entry.payload else { return Ok(()) };
-        lock(&world.oracle).check_succession(membership)?;
+        lock(&world.oracle).check_succession(membership, world.is_of_group())?;
         lock(&world.versions).check_members(membership)?;
-        check_new_quorum(&self.process, membership, since)
+        check_new_quorum(world, &self.process, membership, since)
+    }
+}
+
+/// The hooks of a lone node, or of a host's replica of the directory.
+pub(crate) struct Observer {
+    process: Arc<Process>,
+    all: Arc<Processes>,
+    watch: CoreWatch,
+}
+
+impl Observer {
+    pub(crate) fn new(process: Arc<Process>, all: Arc<Processes>) -> Observer {
+        let watch = CoreWatch::new(&process, &process.world, &process.host.expected);
+        Observer { process, all, watch }
     }
 
     fn on_founding(&self, imported: Option<Entry>) {
@@ -94,32 +141,17 @@ impl Simulation for Observer {
             }
             return;
         }
-        let me = lock(&host.expected).replica().expect("a node stores its identity first");
+        let me = self.watch.replica();
         let imported = imported(me, ready);
         if imported.is_some() || is_founding(me, ready) {
             self.on_founding(imported);
         }
-        let mut oracle = lock(&world.oracle);
-        let finding = oracle.observe(&world.journal, world.plan.drift, me, core, ready);
-        let proposed = std::mem::take(&mut oracle.proposed);
-        drop(oracle);
-        world.check(finding);
-        for entry in proposed {
-            // An entry may stay unseen in the core for as long as the write before it takes.
-            let waited = lock(&host.expected).is_busy(world.now());
-            let since = if waited { *lock(&self.wrote_at) } else { world.now() };
-            world.check(self.check_proposal(&entry, since));
-        }
+        self.watch.observe(core, ready);
         if let Some(state) = ready.soft_state {
             self.process.on_role(state.role);
         }
         if let Some(membership) = &ready.membership {
             self.process.on_membership(membership.clone());
-        }
-        if let Some(write) = &ready.write {
-            tracing::trace!("writing {:?} through {}", write.hard_state, write.last);
-            *lock(&self.wrote_at) = world.now();
-            lock(&host.expected).requested = true;
         }
     }
 }

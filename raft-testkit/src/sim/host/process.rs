@@ -46,8 +46,10 @@ struct State {
     leads_since: Option<u64>,
     /// The membership in force, and since when.
     membership: Option<(Arc<Membership>, u64)>,
-    actor: Option<Waker>,
+    /// The tasks that wait for the pause to end.
+    frozen: Vec<Waker>,
     slow_until: u64,
+    apply_fails: bool,
     dead: bool,
 }
 
@@ -81,7 +83,7 @@ impl Process {
         })
     }
 
-    /// Freezes the actor for `time`. Its clock runs on.
+    /// Freezes its actors for `time`. Its clock runs on.
     pub(crate) fn pause(self: Arc<Self>, time: u64) {
         let world = self.world.clone();
         lock(&self.state).pauses += 1;
@@ -94,7 +96,7 @@ impl Process {
             sleep(time).await;
             let mut state = lock(&self.state);
             state.pauses -= 1;
-            state.actor.take().into_iter().for_each(Waker::wake);
+            state.frozen.drain(..).for_each(Waker::wake);
         });
     }
 
@@ -158,6 +160,15 @@ impl Process {
         stall + self.world.draw(..=self.world.plan.apply_delay)
     }
 
+    /// Has the next of its state machines that applies a batch fail.
+    pub(crate) fn fail_next_apply(&self) {
+        lock(&self.state).apply_fails = true;
+    }
+
+    pub(crate) fn take_apply_failure(&self) -> bool {
+        std::mem::take(&mut lock(&self.state).apply_fails) && !self.world.is_calm()
+    }
+
     pub(crate) fn kill(&self) {
         lock(&self.state).dead = true;
         if self.host.kind == HostKind::Member {
@@ -187,7 +198,9 @@ impl Process {
         if state.pauses == 0 && !state.dead {
             return Poll::Ready(());
         }
-        state.actor = Some(cx.waker().clone());
+        if !state.frozen.iter().any(|waker| waker.will_wake(cx.waker())) {
+            state.frozen.push(cx.waker().clone());
+        }
         Poll::Pending
     }
 }

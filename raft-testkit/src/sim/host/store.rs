@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use raft_actor::proto::{Entry, LogId, Replica};
-use raft_actor::storage::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError, Wal};
+use raft_actor::storage::{Identity, LogState, LogStore, SetAside, Snapshots, StorageError};
 use raft_actor::{Index, async_trait};
 
 use crate::sim::tally::Counter;
@@ -27,6 +27,10 @@ pub(crate) struct ExpectedLog {
     pub(crate) requested: bool,
     /// When the last write returned.
     settled_at: u64,
+    /// Its host has begun to remove it from a shared log.
+    pub(crate) removing: bool,
+    /// The log that it shares has been damaged, and may have been set aside as a whole.
+    pub(crate) damaged: bool,
 }
 
 impl ExpectedLog {
@@ -38,6 +42,22 @@ impl ExpectedLog {
         self.state().map(|state| state.identity.replica)
     }
 
+    /// Checks whether a shared log, just opened, is right to have a record of the group or none.
+    pub(crate) fn check_presence(&mut self, is_present: bool) -> Check {
+        if is_present {
+            let was_written = self.returned.or(self.attempted).is_some() || self.damaged;
+            ensure!(was_written, "removed for good: the log has a replica that it had removed");
+        } else if self.returned.is_some() {
+            ensure!(self.may_be_gone(), "durability: the log has lost {:?}", self.returned);
+            *self = ExpectedLog { attempted: self.attempted, ..ExpectedLog::default() };
+        }
+        Ok(())
+    }
+
+    fn may_be_gone(&self) -> bool {
+        self.removing || self.damaged
+    }
+
     /// Whether a write is under way, or was until `now`.
     pub(crate) fn is_busy(&self, now: u64) -> bool {
         self.requested || self.attempted.is_some() || self.settled_at == now
@@ -45,12 +65,20 @@ impl ExpectedLog {
 }
 
 pub(crate) struct CheckedStore {
-    pub(super) wal: Wal,
-    pub(super) world: Arc<World>,
-    pub(super) expected: Arc<Mutex<ExpectedLog>>,
+    store: Box<dyn LogStore>,
+    world: Arc<World>,
+    expected: Arc<Mutex<ExpectedLog>>,
 }
 
 impl CheckedStore {
+    pub(crate) fn new(
+        store: Box<dyn LogStore>,
+        world: &Arc<World>,
+        expected: &Arc<Mutex<ExpectedLog>>,
+    ) -> CheckedStore {
+        CheckedStore { store, world: world.clone(), expected: expected.clone() }
+    }
+
     fn settle(&self, stored: Option<Stored>) {
         let (settled_at, before) = (self.world.now(), lock(&self.expected).replica());
         *lock(&self.expected) =
@@ -75,6 +103,10 @@ impl CheckedStore {
             );
             self.world.count(Counter::Corruption);
             self.settle(Some(Stored { state, last: LogId::default() }));
+            return Ok(());
+        }
+        if found.is_none() && lock(&self.expected).may_be_gone() {
+            self.settle(None);
             return Ok(());
         }
         let matches = |stored: &Option<Stored>| stored.map(|stored| stored.state) == found;
@@ -117,7 +149,17 @@ impl CheckedStore {
         expected.attempted = Some(Stored { state, last });
 
         let id = state.identity.replica.id;
-        let Some(old) = expected.state().map(|state| state.hard_state) else { return Ok(()) };
+        let Some(old) = expected.state().map(|state| state.hard_state) else {
+            ensure!(
+                !oracle.durable.contains_key(&state.identity.replica),
+                "no twin: node {id} begins a new log as an incarnation that has had one"
+            );
+            if last.index > Index(0) {
+                self.world.count(Counter::ReplicaFounded);
+                self.world.journal.reach(Moment::FoundingReplica, id.0);
+            }
+            return Ok(());
+        };
         if let Some(former) = expected.replica().filter(|it| *it != state.identity.replica) {
             self.world.count(Counter::Renewal);
             ensure!(
@@ -143,14 +185,14 @@ impl CheckedStore {
 #[async_trait]
 impl LogStore for CheckedStore {
     async fn load(&mut self) -> Result<Option<LogState>, StorageError> {
-        let found = self.wal.load().await?;
+        let found = self.store.load().await?;
         self.world.check(self.check_loaded(found));
         Ok(found)
     }
 
     async fn write(&mut self, state: LogState, entries: Vec<Entry>) -> Result<(), StorageError> {
         self.world.check(self.check_write(state, &entries));
-        self.wal.write(state, entries).await?;
+        self.store.write(state, entries).await?;
         let written = lock(&self.expected).attempted;
         self.settle(written);
         Ok(())
@@ -162,7 +204,7 @@ impl LogStore for CheckedStore {
         max_bytes: usize,
     ) -> Result<Vec<Entry>, StorageError> {
         self.world.journal.trace(&[range.start.0]);
-        let entries = self.wal.read(range, max_bytes).await?;
+        let entries = self.store.read(range, max_bytes).await?;
         self.world.check(self.check_read(&entries));
         // A node that keeps reading from a disk with no latency would never let the run end.
         if self.world.journal.has_failed() {
@@ -172,25 +214,29 @@ impl LogStore for CheckedStore {
     }
 
     fn snapshots(&self) -> Snapshots {
-        self.wal.snapshots()
+        self.store.snapshots()
     }
 
     /// Healing would otherwise hide a log that takes its own torn writes for damage.
     async fn set_aside(&mut self, fresh: Identity) -> Result<Option<SetAside>, StorageError> {
         let replica = lock(&self.expected).replica();
-        if !replica.is_some_and(|replica| lock(&self.world.oracle).lost.contains(&replica)) {
+        let is_lost = replica.is_some_and(|it| lock(&self.world.oracle).lost.contains(&it));
+        if !is_lost && !lock(&self.expected).damaged {
             let id = fresh.replica.id;
             self.world.fail(format!("durability: node {id} finds damage, and none was done"));
         }
+        if self.world.is_of_group() {
+            self.world.count(Counter::DamageConfined);
+        }
         lock(&self.expected).successor = Some(fresh.replica);
-        self.wal.set_aside(fresh).await
+        self.store.set_aside(fresh).await
     }
 
     async fn check(&mut self) -> Result<(), StorageError> {
-        self.wal.check().await
+        self.store.check().await
     }
 
     async fn close(&mut self) -> Result<(), StorageError> {
-        self.wal.close().await
+        self.store.close().await
     }
 }

@@ -45,7 +45,7 @@ const FAULTS: [Fault; 12] = [
 ];
 
 /// The host that next reaches `moment`, unless the faults have stopped by then.
-async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
+pub(crate) async fn wait_for(world: &World, moment: Moment) -> Option<u64> {
     let victim = world.journal.watch_for(moment).await.ok().filter(|_| !world.is_calm())?;
     tracing::info!("an ambush on host {victim} at {moment:?}");
     world.count(Counter::Ambush);

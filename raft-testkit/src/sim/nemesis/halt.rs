@@ -43,7 +43,7 @@ pub(super) async fn relocate<W: Workload>(fleet: Arc<Fleet<W>>) {
     world.count(Counter::Move);
     lock(&world.net).relocate();
     world.state().moved = fleet.hosts().iter().map(|host| host.number).collect();
-    fleet.end_episode();
+    world.end_episode();
 }
 
 /// The runbook for a lost quorum: one node's log becomes a new cluster, and the other members are
@@ -60,7 +60,7 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
         return;
     }
     if !is_fit() {
-        return fleet.end_episode();
+        return world.end_episode();
     }
     let members = lock(&world.oracle).membership().unwrap_or_default();
     match rewrite_log(&fleet, &survivor).await {
@@ -80,7 +80,7 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
         wipe(&fleet, host, if kept { StateLoss::Everything } else { draw_state_loss(&fleet) });
         world.state().to_add.extend((!host.joins).then_some(host.number));
     }
-    fleet.end_episode();
+    world.end_episode();
 }
 
 /// Writes what `raftctl recover` writes. Returns how far the log agrees with what was committed.

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use raft_actor::net::LinkEvent;
 
-use super::links::{cut, isolate, lag};
+use super::links::{isolate, lag};
+use super::strike::{Target, strike};
 use super::{duplicates, halt, lasting};
 use crate::sim::fleet::{FIRST_DUPLICATE, Fleet, Workload};
 use crate::sim::plan::faults::{Fault, MAX_FAULT_TIME, Stop};
-use crate::sim::tally::Counter;
-use crate::sim::util::{ALL_HOSTS, lock, sleep};
+use crate::sim::util::{lock, sleep};
 use crate::sim::world::network::Effect;
 
 /// What a compound fault is made of.
@@ -35,96 +35,25 @@ pub(super) fn choose_victim<W: Workload>(fleet: &Fleet<W>) -> Option<u64> {
     leader.or_else(|| world.pick(&running).filter(|_| !world.one_in(5))).or_else(anyone)
 }
 
-/// Whom a fault hits, and for how long.
-pub(super) struct Target {
-    victim: u64,
-    /// The other end, for a fault on one link.
-    peer: u64,
-    time: u64,
-}
-
-impl Target {
-    /// There is none while no new fault may begin.
-    pub(super) fn draw<W: Workload>(fleet: &Fleet<W>, victim: u64) -> Option<Target> {
-        let world = &fleet.world;
-        if world.is_calm() {
-            return None;
-        }
-        let time = world.draw(..MAX_FAULT_TIME) >> world.pick(&[0, 0, 0, 2, 7]).unwrap_or(0);
-        let peer = world.pick(&fleet.hosts()).map_or(victim, |host| host.number);
-        Some(Target { victim, peer, time })
-    }
-}
-
 pub(super) fn inflict<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, victim: u64) {
-    if let Some(target) = Target::draw(fleet, victim) {
+    if let Some(target) = Target::draw(&fleet.world, &fleet.hosts(), victim) {
         inflict_on(fleet, fault, target);
     }
 }
 
 pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, target: Target) {
-    let Target { victim, peer, time } = target;
-    let (world, host) = (&fleet.world, fleet.host(victim));
+    let (world, Target { victim, time, .. }) = (&fleet.world, target);
     tracing::info!("fault on host {victim} for {time} ms: {fault:?}");
     match fault {
-        Fault::Isolate => cut(world, 1 << victim, ALL_HOSTS, time),
-        Fault::Split => {
-            let side = world.draw(..) | 1 << victim;
-            cut(world, side, !side, time);
-        }
-        Fault::CutOneLink => cut(world, 1 << victim, 1 << peer, time),
-        Fault::Lag => {
-            lag(world, victim, time, Effect::Delay(world.draw(..MAX_FAULT_TIME / 4)));
-        }
         Fault::FallBehind => world.spawn(fall_behind(fleet.clone(), victim)),
-        Fault::FalseAlarm => {
-            world.count(Counter::FalseAlarm);
-            for host in fleet.hosts().iter().filter(|host| host.number != victim) {
-                let event = if world.one_in(4) { LinkEvent::Unreachable } else { LinkEvent::Down };
-                if !world.one_in(3) {
-                    lock(&world.net).report(world.now(), host.number, victim, event);
-                }
-            }
-        }
-        Fault::Pause | Fault::Suspend => {
-            if let Some(process) = fleet.process(victim) {
-                world.count(Counter::Pause);
-                // A lease relies on a clock that runs on.
-                if fault == Fault::Suspend && !world.plan.config.raft.lease_reads {
-                    world.count(Counter::Suspension);
-                    process.stop_clock(time);
-                }
-                process.pause(time);
-            }
-        }
-        Fault::SlowApply => {
-            fleet.process(victim).iter().for_each(|process| process.slow_down(time))
-        }
-        Fault::Stop(how) => host.stop(how, time),
-        Fault::Bounce => host.stop(Stop::Bounce, world.draw(1..=5)),
         Fault::CrashLoop => world.spawn(crash_loop(fleet.clone(), victim)),
         Fault::Depose => world.spawn(depose(fleet.clone())),
-        Fault::WipeSeveral => {
-            let founders = (2 << world.plan.founders) - 2;
-            let victims = if world.one_in(3) { world.draw(..) } else { founders };
-            let together = world.one_in(2);
-            for host in fleet.hosts().iter().filter(|host| victims >> host.number & 1 == 1) {
-                host.stop(Stop::Wipe, if together { time } else { world.draw(..=time) });
-            }
-        }
-        Fault::Blackout => {
-            for host in fleet.hosts() {
-                host.stop(Stop::PowerLoss, world.draw(..=time / 2));
-            }
-        }
-        Fault::StallDisk => host.disk.stall(world, time),
-        Fault::FillDisk => host.disk.fill(world),
-        Fault::FailDisk => host.disk.fail(world),
         Fault::Impostor => duplicates::impersonate(fleet, victim, time),
         Fault::Copy => duplicates::copy(fleet, victim, time),
         Fault::Compound => world.spawn(compound(fleet.clone(), victim)),
         Fault::Lasting => world.spawn(lasting::run(fleet.clone(), victim)),
         Fault::Move => world.spawn(halt::relocate(fleet.clone())),
+        _ => strike(world, &fleet.hosts(), fleet.process(victim), fault, target),
     }
 }
 

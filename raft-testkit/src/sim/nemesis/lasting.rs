@@ -126,7 +126,7 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
         sleep(100).await;
     }
     tracing::info!("the lasting fault ends");
-    fleet.end_episode();
+    world.end_episode();
 }
 
 /// What the nodes have shown since the probing began.

@@ -23,7 +23,7 @@ pub(super) fn cut(world: &World, side: HostSet, other: HostSet, time: u64) {
 }
 
 /// Drops all that `victim` sends and is sent, for as long as a fault may last.
-pub(super) fn isolate(world: &World, victim: u64) {
+pub(crate) fn isolate(world: &World, victim: u64) {
     if world.is_calm() {
         return;
     }

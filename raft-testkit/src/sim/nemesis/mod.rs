@@ -1,19 +1,22 @@
 //! Chooses faults from the plan, at random times.
 //!
 //! `inflict` carries out a fault at once. An `ambush` first waits for a step of the protocol.
-//! Both build on the rest: cuts of `links`, `duplicates` of a member, a `lasting` fault, and a
-//! `halt` of the whole cluster. The last two are *episodes*, during which all other faults rest.
+//! Both build on the rest: a `strike` at one host, cuts of `links`, `duplicates` of a member, a
+//! `lasting` fault, and a `halt` of the whole cluster. The last two are *episodes*, during which all
+//! other faults rest.
 
-mod ambush;
+pub(super) mod ambush;
 mod duplicates;
 mod halt;
 mod inflict;
 mod lasting;
-mod links;
+pub(super) mod links;
+pub(super) mod strike;
 
 use std::sync::Arc;
 
-use self::inflict::{Target, choose_victim, inflict_on};
+use self::inflict::{choose_victim, inflict_on};
+use self::strike::Target;
 use super::fleet::{Fleet, Workload};
 use super::plan::faults::Action;
 use super::util::sleep;
@@ -32,7 +35,7 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
         let chosen = world.pick(&world.plan.faults).zip(choose_victim(&fleet));
         let Some((action, victim)) = chosen else { continue };
         // Drawn for every action, since there is no target while the cluster is to be left calm.
-        let Some(target) = Target::draw(&fleet, victim) else { continue };
+        let Some(target) = Target::draw(world, &fleet.hosts(), victim) else { continue };
         if !matches!(action, Action::Inflict(_)) {
             tracing::info!("{action:?}, with host {victim} as the victim");
         }

@@ -32,6 +32,8 @@ pub(crate) enum Fault {
     /// Its clock stands still with it, as on a machine that is suspended.
     Suspend,
     SlowApply,
+    /// One state machine on a host returns an error or panics.
+    FailApply,
     Stop(Stop),
     /// A kill, and a restart within a few milliseconds.
     Bounce,

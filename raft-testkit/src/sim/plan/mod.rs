@@ -1,13 +1,15 @@
 //! What a seed decides before its run starts: the cluster, its settings and the mix of faults.
 
 pub(super) mod faults;
+pub(super) mod hosts;
 
 use std::time::Duration;
 
 use fastrand::Rng;
-use raft_actor::Config;
+use raft_actor::{Config, GroupId};
 
 use self::faults::{Action, Fault, MAX_FAULT_TIME};
+use self::hosts::HostsPlan;
 
 /// How long clients, the operator and the faults go on, in milliseconds like every time here.
 pub(crate) const LOAD_TIME: u64 = 20_000;
@@ -68,6 +70,8 @@ pub(crate) struct Plan {
     pub(crate) imports: bool,
     pub(crate) uses_time: bool,
     pub(crate) watches: bool,
+    /// With this, each node of the cluster is a host of several groups.
+    pub(crate) hosts: Option<HostsPlan>,
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -130,8 +134,14 @@ impl Plan {
             imports: rng.u8(..5) == 0,
             uses_time: rng.u8(..3) > 0,
             watches: rng.u8(..3) == 0,
+            hosts: None,
             config,
         }
+    }
+
+    /// The group whose members are the cluster's nodes.
+    pub(crate) fn first_group(&self) -> GroupId {
+        if self.hosts.is_some() { GroupId::DIRECTORY } else { GroupId(0) }
     }
 
     pub(crate) fn election_timeout(&self) -> u64 {

@@ -30,6 +30,13 @@ pub(crate) enum Moment {
     VersionRaised,
     ReceivingSnapshot,
     InstallingSnapshot,
+    /// A host writes the first entry of a group.
+    FoundingReplica,
+    RemovingReplica,
+    /// A host's log deletes a file.
+    Cleaning,
+    /// A group that this host leads has fallen silent.
+    Asleep,
 }
 
 pub(crate) struct Journal {
@@ -50,8 +57,9 @@ struct State {
 }
 
 impl Journal {
-    pub(crate) fn new(seed: u64) -> Journal {
-        let state = Mutex::new(State { hash: seed, ..State::default() });
+    pub(crate) fn new(seed: u64, of_hosts: bool) -> Journal {
+        let tally = Tally::new(of_hosts);
+        let state = Mutex::new(State { hash: seed, tally, ..State::default() });
         Journal { began: Instant::now(), ended: Notify::new(), state }
     }
 
@@ -87,6 +95,10 @@ impl Journal {
         let (sender, receiver) = oneshot::channel();
         lock(&self.state).awaited.push((moment, sender));
         receiver
+    }
+
+    pub(crate) fn is_watched(&self, moment: Moment) -> bool {
+        lock(&self.state).awaited.iter().any(|(wanted, _)| *wanted == moment)
     }
 
     /// Tells the first who watches for this moment, if anyone does.

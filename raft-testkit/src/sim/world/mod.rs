@@ -3,6 +3,9 @@
 //! The `journal` keeps the time and the verdict. The `network` carries packets between hosts. The
 //! `oracle` is shown all that any node does, and checks Raft's safety properties against it.
 //! `versions` knows which application version each node has.
+//!
+//! An oracle follows one Raft group. So in a run with many groups, each has a `World` of its own,
+//! which shares everything else with the others. The first one follows the directory.
 
 pub(super) mod journal;
 pub(super) mod network;
@@ -17,6 +20,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::FutureExt;
 use raft_actor::Address;
+use raft_actor::proto::GroupId;
 use tokio::time::timeout;
 
 use self::journal::Journal;
@@ -26,6 +30,9 @@ use self::versions::Versions;
 use super::plan::Plan;
 use super::tally::Counter;
 use super::util::{Check, HostSet, describe_panic, lock, mix};
+
+/// Episodes take long, and would otherwise leave little of a run to the other faults.
+const MAX_EPISODES: u32 = 3;
 
 /// What the run is doing. New faults come only in the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,13 +50,15 @@ pub(crate) enum Phase {
 }
 
 pub(crate) struct World {
-    pub(crate) plan: Plan,
-    pub(crate) journal: Journal,
-    pub(crate) net: Mutex<Net>,
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) journal: Arc<Journal>,
+    pub(crate) net: Arc<Mutex<Net>>,
     pub(crate) oracle: Mutex<Oracle>,
-    pub(crate) versions: Mutex<Versions>,
-    rng: Mutex<Rng>,
-    state: Mutex<State>,
+    pub(crate) versions: Arc<Mutex<Versions>>,
+    /// The group that the oracle follows, unless that is a lone cluster or a directory.
+    group: Option<GroupId>,
+    rng: Arc<Mutex<Rng>>,
+    state: Arc<Mutex<State>>,
 }
 
 /// What the nemesis, the clients and the hosts need to know of each other.
@@ -80,15 +89,38 @@ pub(crate) struct State {
 
 impl World {
     /// `app_version` is that of the state machine.
-    pub(crate) fn new(seed: u64, app_version: u32) -> Arc<World> {
+    pub(crate) fn new(seed: u64, app_version: u32, draw_plan: fn(&mut Rng) -> Plan) -> Arc<World> {
         let mut rng = Rng::with_seed(mix(0, seed));
-        let plan = Plan::draw(&mut rng);
-        let net = Mutex::new(Net::new(rng.fork()));
+        let plan = draw_plan(&mut rng);
         let to_add = (plan.founders + 1..=plan.grows_to).filter(|_| !plan.joins).collect();
-        let versions = Mutex::new(Versions::new(plan.rollout, app_version));
-        let state = Mutex::new(State { to_add, ..State::default() });
-        let (journal, rng) = (Journal::new(seed), Mutex::new(rng));
-        Arc::new(World { plan, journal, net, oracle: Mutex::default(), versions, rng, state })
+        Arc::new(World {
+            journal: Arc::new(Journal::new(seed, plan.hosts.is_some())),
+            net: Arc::new(Mutex::new(Net::new(rng.fork(), plan.first_group()))),
+            oracle: Mutex::default(),
+            versions: Arc::new(Mutex::new(Versions::new(plan.rollout, app_version))),
+            group: None,
+            rng: Arc::new(Mutex::new(rng)),
+            state: Arc::new(Mutex::new(State { to_add, ..State::default() })),
+            plan: Arc::new(plan),
+        })
+    }
+
+    /// The same world, with a new oracle for `group`.
+    pub(crate) fn for_group(&self, group: GroupId) -> Arc<World> {
+        Arc::new(World {
+            plan: self.plan.clone(),
+            journal: self.journal.clone(),
+            net: self.net.clone(),
+            oracle: Mutex::default(),
+            versions: self.versions.clone(),
+            group: Some(group),
+            rng: self.rng.clone(),
+            state: self.state.clone(),
+        })
+    }
+
+    pub(crate) fn is_of_group(&self) -> bool {
+        self.group.is_some()
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
@@ -104,7 +136,10 @@ impl World {
     }
 
     pub(crate) fn fail(&self, reason: String) {
-        self.journal.fail(reason);
+        self.journal.fail(match self.group {
+            Some(group) => format!("{reason} (in group {group})"),
+            None => reason,
+        });
     }
 
     pub(crate) fn check(&self, check: Check) {
@@ -118,6 +153,26 @@ impl World {
     /// No new fault may begin.
     pub(crate) fn is_calm(&self) -> bool {
         self.phase() != Phase::Faults
+    }
+
+    /// Lets no new fault begin, and lifts those of the network.
+    pub(crate) fn calm(&self, phase: Phase) {
+        self.state().phase = phase;
+        lock(&self.net).reset(true);
+    }
+
+    /// Counts an episode, unless this is not the time for one.
+    pub(crate) fn take_episode(&self) -> bool {
+        let mut state = self.state();
+        let is_due = state.phase == Phase::Faults && state.episodes < MAX_EPISODES;
+        state.episodes += u32::from(is_due);
+        is_due
+    }
+
+    pub(crate) fn end_episode(&self) {
+        lock(&self.net).reset(false);
+        let mut state = self.state();
+        (state.phase, state.held_down) = (Phase::Faults, 0);
     }
 
     pub(crate) fn address(&self, host: u64, alias: bool) -> Address {

@@ -7,7 +7,7 @@ use std::task::{Poll, Waker};
 
 use fastrand::Rng;
 use raft_actor::net::{Body, Inbox, LinkEvent, Packet};
-use raft_actor::proto::{Replica, codec};
+use raft_actor::proto::{GroupId, Replica, codec};
 use raft_actor::storage::SnapshotId;
 use raft_actor::{Address, NodeId, Term};
 
@@ -83,14 +83,18 @@ pub(crate) struct Net {
     relocations: u8,
     /// When a packet from a replica last arrived at a host.
     heard: BTreeMap<(Replica, u64), u64>,
-    /// When a packet from a member of any cluster last arrived at a host.
+    /// The group whose members are the hosts.
+    first_group: GroupId,
+    /// When a packet of that group, from a member of any cluster, last arrived at a host.
     heard_of_cluster: BTreeMap<u64, u64>,
+    /// When a packet of each group was last sent.
+    last_sent: BTreeMap<GroupId, u64>,
     /// The latest time at which a link was cut, or a founder's packet was lost or late.
     faulty_until: u64,
 }
 
 impl Net {
-    pub(crate) fn new(rng: Rng) -> Net {
+    pub(crate) fn new(rng: Rng, first_group: GroupId) -> Net {
         Net {
             rng,
             inboxes: BTreeMap::new(),
@@ -104,7 +108,9 @@ impl Net {
             calm: false,
             relocations: 0,
             heard: BTreeMap::new(),
+            first_group,
             heard_of_cluster: BTreeMap::new(),
+            last_sent: BTreeMap::new(),
             faulty_until: 0,
         }
     }
@@ -131,6 +137,10 @@ impl Net {
 
     pub(crate) fn last_heard_of_cluster(&self, host: u64) -> Option<u64> {
         self.heard_of_cluster.get(&host).copied()
+    }
+
+    pub(crate) fn last_sent(&self, group: GroupId) -> Option<u64> {
+        self.last_sent.get(&group).copied()
     }
 
     pub(crate) fn was_faulty_since(&self, time: u64) -> bool {
@@ -195,6 +205,7 @@ impl Net {
         if !self.inboxes.contains_key(&from) {
             return;
         }
+        self.last_sent.insert(packet.group, now);
         let (loss, disorder) = if self.calm { (0, 0) } else { (plan.loss, plan.disorder) };
         let (mut leaves, mut lost, mut stranded) = (now, self.rng.u64(..1000) < loss, None);
         self.cuts.retain(|cut| now < cut.until);
@@ -266,7 +277,7 @@ impl Net {
         if packet.from.id.0 == from {
             self.heard.insert((packet.from, to), now);
         }
-        if packet.cluster.is_some() {
+        if packet.cluster.is_some() && packet.group == self.first_group {
             self.heard_of_cluster.insert(to, now);
         }
         if packet.is_bulk() {

@@ -48,6 +48,10 @@ impl Versions {
         self.declared.range((id, version)..=(id, u32::MAX)).next().is_some()
     }
 
+    pub(crate) fn has_ever_lagged(&self, host: u64) -> bool {
+        self.has_lacked_since(NodeId(host), self.last, 0)
+    }
+
     pub(crate) fn has_lacked_since(&self, id: NodeId, version: u32, since: u64) -> bool {
         self.declared.range((id, 0)..(id, version)).any(|(_, until)| *until >= since)
     }

@@ -13,7 +13,11 @@ use super::audit::Audit;
 use super::ledger::{Ledger, State, Swapped};
 use super::timers::{Alarm, TimerOrder};
 use crate::sim::host::process::Process;
+use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock, sleep};
+use crate::sim::world::World;
+
+pub(crate) const FAILURE: &str = "the state machine fails on purpose";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {
@@ -57,6 +61,7 @@ pub(crate) struct Machine {
     pub(super) files: Option<Arc<Mutex<Files>>>,
     pub(super) ledger: Arc<Mutex<Ledger>>,
     pub(super) audit: Arc<Mutex<Audit>>,
+    pub(super) world: Arc<World>,
     pub(super) process: Arc<Process>,
 }
 
@@ -72,7 +77,7 @@ impl Machine {
 
     fn step(&mut self, command: Command, context: &mut Context<'_, Machine>) -> Swapped {
         let checked = self.check_version(Machine::version_needed(&command), context.app_version());
-        let (world, id) = (&self.process.world, self.process.host.id);
+        let (world, id) = (&self.world, self.process.host.id);
         world.check(checked);
         match command {
             Command::Swap(Swap { key, value, timer, .. }) => {
@@ -98,7 +103,7 @@ impl Machine {
         let files = &mut *lock(files);
         (files.latest.state, files.latest.index) = (self.state, index);
         change(&mut files.latest.bookmark);
-        if self.process.world.one_in(20) {
+        if self.world.one_in(20) {
             files.synced = files.latest.clone();
         }
     }
@@ -122,7 +127,15 @@ impl StateMachine for Machine {
         if time > 0 {
             sleep(time).await;
         }
-        let (world, id) = (self.process.world.clone(), self.process.host.id);
+        let (world, id) = (self.world.clone(), self.process.host.id);
+        if self.process.take_apply_failure() {
+            world.count(Counter::ReplicaFailed);
+            if world.one_in(2) {
+                // Unlike `panic!`, this prints nothing.
+                std::panic::resume_unwind(Box::new(FAILURE));
+            }
+            return Err(FAILURE.into());
+        }
         world.check(lock(&self.ledger).on_state(id, self.state));
         while let Some((command, mut reply)) = batch.next_command() {
             let answer = self.step(command, &mut reply.context());
@@ -145,12 +158,12 @@ impl StateMachine for Machine {
     }
 
     fn snapshot(&self) -> Result<Snapshot, BoxError> {
-        let (world, mut bytes) = (&self.process.world, Vec::new());
+        let (world, mut bytes) = (&self.world, Vec::new());
         Encoding::Bincode.encode(&self.state, &mut bytes)?;
         let fails = !world.is_calm() && world.one_in(100);
         Ok(Snapshot::new(move |out| {
             out.write_all(&bytes)?;
-            if fails { Err("the state machine fails on purpose".into()) } else { Ok(()) }
+            if fails { Err(FAILURE.into()) } else { Ok(()) }
         }))
     }
 
@@ -158,7 +171,7 @@ impl StateMachine for Machine {
         let mut bytes = Vec::new();
         snapshot.read_to_end(&mut bytes)?;
         self.state = Encoding::Bincode.decode(&bytes)?;
-        self.process.world.check(lock(&self.ledger).on_state(self.process.host.id, self.state));
+        self.world.check(lock(&self.ledger).on_state(self.process.host.id, self.state));
         let records = snapshot.bookmark().map(|(key, value)| (key, value.to_vec()));
         self.save(None, |bookmark| *bookmark = records.collect());
         Ok(())

@@ -19,7 +19,8 @@ use tokio::time::timeout;
 use self::audit::Audit;
 use self::history::Call;
 use self::ledger::{KEYS, Ledger, State, Swapped};
-use self::machine::{Command, Files, Machine, Swap};
+use self::machine::{Command, Files, Swap};
+pub(crate) use self::machine::{FAILURE, Machine};
 use self::timers::TimerOrder;
 use super::upgrades::Proposal;
 use crate::sim::fleet::{Fleet, Import, StateLoss, Workload};
@@ -72,14 +73,68 @@ impl Write {
 }
 
 impl Registers {
-    pub(crate) fn new(world: &Arc<World>) -> Registers {
-        let ledger = if world.plan.imports { Ledger::after_import() } else { Ledger::default() };
+    /// With `imports`, the first state is that of [`imported`](Self::imported).
+    pub(crate) fn new(world: &Arc<World>, imports: bool) -> Registers {
+        let ledger = if imports { Ledger::after_import() } else { Ledger::default() };
         Registers {
             world: world.clone(),
             ledger: Arc::new(Mutex::new(ledger)),
             audit: Arc::default(),
             files: Mutex::default(),
             clients: Mutex::default(),
+        }
+    }
+
+    /// Makes the state to import, as often as it is called.
+    pub(crate) fn imported(&self, process: &Arc<Process>) -> impl Fn() -> Machine + use<> {
+        let (ledger, audit) = (self.ledger.clone(), self.audit.clone());
+        let (world, process) = (self.world.clone(), process.clone());
+        move || Machine {
+            state: State::imported(),
+            files: None,
+            ledger: ledger.clone(),
+            audit: audit.clone(),
+            world: world.clone(),
+            process: process.clone(),
+        }
+    }
+
+    pub(crate) fn has_timer(&self) -> bool {
+        lock(&self.ledger).latest().timers.any_is_set()
+    }
+
+    /// Whether the watch on `host`, if there is one, has given the latest state.
+    pub(crate) fn has_watched_all(&self, host: u64) -> bool {
+        lock(&self.clients).watched.get(&host).is_none_or(|it| *it == lock(&self.ledger).latest())
+    }
+
+    /// Whether the state machine on `host` has files of its own, with anything in them.
+    pub(crate) fn has_files(&self, host: u64) -> bool {
+        lock(&self.files).get(&host).is_some_and(|files| !lock(files).latest.bookmark.is_empty())
+    }
+
+    /// One client's call, through `node` at first. `other` gives a node for a retry.
+    pub(crate) async fn call_through(
+        &self,
+        node: Node<Machine>,
+        other: impl Fn() -> Option<Node<Machine>>,
+        leadership: Option<Leadership<Machine>>,
+    ) {
+        let (world, leases) = (&self.world, self.world.plan.config.raft.lease_reads);
+        match world.draw(..23) {
+            0..6 => _ = self.write(&node, false).await,
+            21.. if let Some(term) = leadership => self.write_in_term(&term).await,
+            6 => self.write_impatiently(&node).await,
+            7..11 => self.write_in_session(node, other).await,
+            11 => _ = self.read(&node, Consistency::Stale).await,
+            12 => _ = self.read(&node, Consistency::Lease).await,
+            13..18 if leases => _ = self.read(&node, Consistency::Lease).await,
+            20 => self.repeat_old_writes(&node).await,
+            // One read that needs a quorum would hold up all later ones on a leader that is cut off.
+            _ if leases && world.burst().is_some() => {
+                _ = self.read(&node, Consistency::Lease).await
+            }
+            _ => _ = self.read(&node, Consistency::Linearizable).await,
         }
     }
 
@@ -149,7 +204,7 @@ impl Registers {
         answer.is_some()
     }
 
-    async fn write(&self, node: &Node<Machine>, plain: bool) -> bool {
+    pub(crate) async fn write(&self, node: &Node<Machine>, plain: bool) -> bool {
         let mut write = self.begin_write(plain);
         let call = node.propose(write.command());
         let _ = self.attempt(&mut write, call).await;
@@ -184,7 +239,11 @@ impl Registers {
     }
 
     /// Tries through one node after another, also after a success, as if its answer had been lost.
-    async fn write_in_session(&self, fleet: &Fleet<Registers>, mut node: Node<Machine>) {
+    async fn write_in_session(
+        &self,
+        mut node: Node<Machine>,
+        other: impl Fn() -> Option<Node<Machine>>,
+    ) {
         let world = &self.world;
         // One session is used most, so that its numbers outgrow the window.
         let at = world.draw(..6).saturating_sub(3) as usize;
@@ -211,7 +270,7 @@ impl Registers {
                 break;
             }
             sleep(world.draw(..1000) >> world.draw(..8)).await;
-            node = fleet.any_node().unwrap_or(node);
+            node = other().unwrap_or(node);
         }
         if write.answer.is_some() {
             let Swap { key, value, .. } = write.swap;
@@ -259,7 +318,7 @@ impl Registers {
         }
     }
 
-    async fn read(&self, node: &Node<Machine>, consistency: Consistency) -> bool {
+    pub(crate) async fn read(&self, node: &Node<Machine>, consistency: Consistency) -> bool {
         let (world, began, floor) = (&self.world, self.tick(), lock(&self.ledger).shown);
         // A read waits for its index, and then for the state machine.
         let deadlines = world.plan.config.request_timeout * 2;
@@ -305,7 +364,7 @@ impl Workload for Registers {
         let files = world.plan.state_on_disk;
         let files = files.then(|| lock(&self.files).entry(host.number).or_default().clone());
         let state = files.as_ref().map(|files| lock(files).latest.state).unwrap_or_default();
-        if state.count > 0 {
+        if state.count > 0 && world.plan.hosts.is_none() {
             let commit = lock(&host.expected).state().map(|it| it.hard_state.commit);
             match commit.map(|commit| lock(&self.ledger).count_at(commit)) {
                 None => world.count(Counter::StateOutlived),
@@ -316,16 +375,11 @@ impl Workload for Registers {
         }
         lock(&self.clients).watched.remove(&host.number);
         let (ledger, audit) = (self.ledger.clone(), self.audit.clone());
-        Machine { state, files, ledger, audit, process: process.clone() }
+        Machine { state, files, ledger, audit, world: world.clone(), process: process.clone() }
     }
 
     fn import(&self, process: &Arc<Process>) -> Option<Box<Import<Machine>>> {
-        let (ledger, audit, process) = (self.ledger.clone(), self.audit.clone(), process.clone());
-        let open = move || {
-            let (ledger, audit, process) = (ledger.clone(), audit.clone(), process.clone());
-            Machine { state: State::imported(), files: None, ledger, audit, process }
-        };
-        self.world.plan.imports.then(|| Box::new(open) as _)
+        self.world.plan.imports.then(|| Box::new(self.imported(process)) as _)
     }
 
     /// Follows the state with a watch, and at times is slow to look.
@@ -385,23 +439,8 @@ impl Workload for Registers {
     }
 
     async fn call(fleet: &Fleet<Registers>, node: Node<Machine>) {
-        let (this, world) = (&fleet.workload, &fleet.world);
-        let leases = world.plan.config.raft.lease_reads;
-        match world.draw(..23) {
-            0..6 => _ = this.write(&node, false).await,
-            21.. if let Some(term) = fleet.leadership(&node) => this.write_in_term(&term).await,
-            6 => this.write_impatiently(&node).await,
-            7..11 => this.write_in_session(fleet, node).await,
-            11 => _ = this.read(&node, Consistency::Stale).await,
-            12 => _ = this.read(&node, Consistency::Lease).await,
-            13..18 if leases => _ = this.read(&node, Consistency::Lease).await,
-            20 => this.repeat_old_writes(&node).await,
-            // One read that needs a quorum would hold up all later ones on a leader that is cut off.
-            _ if leases && world.burst().is_some() => {
-                _ = this.read(&node, Consistency::Lease).await
-            }
-            _ => _ = this.read(&node, Consistency::Linearizable).await,
-        }
+        let leadership = fleet.leadership(&node);
+        fleet.workload.call_through(node, || fleet.any_node(), leadership).await;
     }
 
     async fn probe(&self, node: &Node<Machine>) -> bool {

@@ -50,7 +50,11 @@ impl TimerOrder {
         if world.one_in(4) {
             return TimerOrder::Cancel(slot);
         }
-        let (after, repeats) = (world.draw(..4000) >> world.draw(..6), world.one_in(4).into());
+        // On hosts, many are long enough for their group to fall asleep first.
+        let longest = if world.is_of_group() { 8000 } else { 4000 };
+        let halvings = if world.is_of_group() { 3 } else { 6 };
+        let (after, repeats) =
+            (world.draw(..longest) >> world.draw(..halvings), world.one_in(4).into());
         let proposed_at = world.now();
         TimerOrder::Set(Alarm { slot, set_by, after, repeats, proposed_at, total: after })
     }

@@ -34,7 +34,8 @@ impl Oracle {
     }
 
     /// Checks a membership that has just been proposed against those before it.
-    pub(crate) fn check_succession(&self, next: &Membership) -> Check {
+    /// A group that moves `may_return` to a replica that its host has yet to remove.
+    pub(crate) fn check_succession(&self, next: &Membership, may_return: bool) -> Check {
         for (id, _) in next.members() {
             let bytes = next.attribute(Some(id), METADATA);
             ensure!(
@@ -43,7 +44,7 @@ impl Oracle {
             );
         }
         let Some(before) = self.memberships_in(next.id()).nth(1) else { return Ok(()) };
-        for replica in next.replicas().filter(|it| !before.contains(*it)) {
+        for replica in next.replicas().filter(|it| !before.contains(*it) && !may_return) {
             // A founder that has never seen a term was a voter in name only.
             let has_term =
                 self.durable.get(&replica).is_some_and(|it| it.state.hard_state.term.0 > 0);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use raft_actor::Index;
 use raft_actor::proto::{Membership, Replica};
 
+use super::members::has_vote;
 use super::{Oracle, Stored, is_quorum};
 use crate::sim::util::HostSet;
 
@@ -43,6 +44,17 @@ impl Oracle {
             |it: &Replica| *it != victim && !self.lost.contains(it) && self.has_entries(*it);
         self.has_quorum(|replica| replica != victim)
             && (!self.imported || self.durable.keys().any(has_copy))
+    }
+
+    /// Whether an election or a commit may yet rest on the vote of `replica`.
+    pub(crate) fn needs(&self, replica: Replica) -> bool {
+        self.needed().any(|membership| has_vote(membership, replica))
+    }
+
+    /// The members of the first membership that have stored nothing.
+    pub(crate) fn absent_founders(&self) -> Vec<Replica> {
+        let founders = self.memberships.values().take(1).flat_map(|first| first.replicas());
+        founders.filter(|founder| !self.durable.contains_key(founder)).collect()
     }
 
     pub(crate) fn possible_voters(&self) -> HostSet {
