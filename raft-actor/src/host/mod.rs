@@ -185,8 +185,13 @@ impl<S: StateMachine> Host<S> {
             record.as_ref().filter(|it| it.moving.is_some() || !it.hosts.contains(&site.id))
         {
             let signs = site.commons.roster.signs();
-            let has_vote = slot.and_then(Slot::running).map(|it| it.seat.standing().has_vote);
-            if let Some(hosts) = record.redirect(site.id, has_vote, |id| signs.is_up(id)) {
+            let standing = slot.and_then(Slot::running).map(|it| it.seat.standing());
+            // Without forwarding, only the leader can take a proposal.
+            let leads =
+                standing.is_some_and(|it| it.leader == Some(site.id)) && record.is_held_by(site.id);
+            let elsewhere =
+                record.redirect(site.id, standing.map(|it| it.has_vote), |id| signs.is_up(id));
+            if let Some(hosts) = elsewhere.filter(|_| !leads) {
                 return Lookup::Settled(Err(Cause::NotHere { hosts }));
             }
         }

@@ -10,8 +10,8 @@
 //! because those messages go only to an incarnation that a membership lists, and the node accepts
 //! them only if that incarnation is its own.
 //!
-//! Any member may tell a node that it was `Removed`, however old its own membership is. `applicant`
-//! decides whether to believe it.
+//! Any member may tell a node that it was `Removed`, unless the node is listed in a newer membership
+//! than the member's own. `applicant` decides whether to believe it.
 
 use std::time::Duration;
 
@@ -75,7 +75,9 @@ impl Joining {
         let (membership, id) = (view.membership(), sender.replica.id);
         let superseded = membership.member(id).is_some() && !membership.contains(sender.replica);
         let both_empty = view.cluster.is_none() && sender.cluster.is_none();
-        if membership.retired().contains(&id) {
+        // A member of a newer membership has come back, and as a leader needs an answer.
+        let has_returned = listed && sender.epoch > view.epoch();
+        if membership.retired().contains(&id) && !has_returned {
             Control::Removed
         } else if listed && superseded && view.epoch() > sender.epoch {
             Control::Replaced

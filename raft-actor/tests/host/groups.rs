@@ -242,3 +242,16 @@ async fn a_host_whose_directory_is_behind_keeps_a_replica_that_has_moved_back() 
     assert_eq!(fleet.leader(0), lagger);
     fleet.assert_hold(0..1, &[1]).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn without_forwarding_a_leader_takes_proposals_while_its_group_is_leaving() {
+    let mut fleet = Fleet::with(4, 0, |config, host| {
+        (config.raft.forward_proposals, host.balance) = (false, false);
+    })
+    .await;
+    fleet.host(1).create_on(0, [1, 2, 3]).await.unwrap();
+    fleet.settle().await;
+    fleet.kill(4).await;
+    assert!(tokio::time::timeout(ms(3000), fleet.host(1).move_group(0, [2, 3, 4])).await.is_err());
+    fleet.replica(1, 0).await.propose(Command::Push(1)).await.unwrap();
+}

@@ -206,8 +206,7 @@ impl OpenLog {
     }
 
     pub(super) fn end(&self, reason: End) {
-        self.queue.end(reason);
-        self.parts.close();
+        self.parts.close(self.queue.end(reason));
     }
 }
 

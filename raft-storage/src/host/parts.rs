@@ -8,13 +8,13 @@ use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use raft_proto::{Entry, GroupId, Index, codec};
 
 use super::catalog::{Catalog, Group, Place};
 use super::files::segment_path;
+use super::queue::End;
 use super::record::Effect;
 use crate::disk::{File, Mode, lock};
 use crate::error::{Context, Result, file_lost, undecodable};
@@ -33,7 +33,8 @@ pub(super) struct Parts {
     files: Mutex<Files>,
     /// The current snapshots whose files have been found missing.
     missing: Mutex<BTreeMap<GroupId, PathBuf>>,
-    is_closed: AtomicBool,
+    /// Why nothing more can be read, once that is so.
+    end: OnceLock<End>,
 }
 
 #[derive(Debug, Default)]
@@ -45,8 +46,8 @@ struct Files {
 
 impl Parts {
     pub(super) fn new(settings: Settings, catalog: Catalog) -> Parts {
-        let (files, missing, is_closed) = Default::default();
-        Parts { settings, catalog: Mutex::new(catalog), files, missing, is_closed }
+        let (files, missing, end) = Default::default();
+        Parts { settings, catalog: Mutex::new(catalog), files, missing, end }
     }
 
     pub(super) fn catalog(&self) -> MutexGuard<'_, Catalog> {
@@ -63,12 +64,12 @@ impl Parts {
     }
 
     /// From now on the directory may be someone else's.
-    pub(super) fn close(&self) {
-        self.is_closed.store(true, Ordering::Release);
+    pub(super) fn close(&self, reason: End) {
+        let _ = self.end.set(reason);
     }
 
-    pub(super) fn is_closed(&self) -> bool {
-        self.is_closed.load(Ordering::Acquire)
+    pub(super) fn check_open(&self) -> Result<()> {
+        self.end.get().map_or(Ok(()), |end| Err(end.error()))
     }
 
     pub(super) fn close_before(&self, number: u64) {
@@ -130,7 +131,7 @@ impl Parts {
             file => file.doing("open", &path()),
         };
         let file = match &mut *lock(&self.files) {
-            _ if self.is_closed() => return Err(super::closed()),
+            _ if let Some(end) = self.end.get() => return Err(end.error()),
             files if segment < files.first => return lost("dropped"),
             files => files.open.get(segment, open)?.clone(),
         };

@@ -158,7 +158,7 @@ impl Calls {
 }
 
 impl End {
-    fn error(&self) -> StorageError {
+    pub(super) fn error(&self) -> StorageError {
         match self {
             End::Closed | End::Aborted => super::closed(),
             End::Failed(cause) => StorageError::other(format!(
@@ -195,12 +195,14 @@ impl Queue {
         answer.await.map_err(|_| self.check_open().err().unwrap_or_else(super::closed))?
     }
 
-    /// Fails the calls that the writer has not taken, and all later ones. The first reason stays.
-    pub(super) fn end(&self, reason: End) {
+    /// Fails the calls that the writer has not taken, and all later ones. Returns the first reason
+    /// given, which stays.
+    pub(super) fn end(&self, reason: End) -> End {
         let (calls, end) = &mut *lock(&self.state);
-        end.get_or_insert(reason);
+        let first = end.get_or_insert(reason).clone();
         *calls = Calls::default();
         self.changed.notify_one();
+        first
     }
 
     /// Returns once there is a new call, or the queue has ended.

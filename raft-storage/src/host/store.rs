@@ -99,7 +99,7 @@ impl LogStore for GroupStore {
                 Some(log) => log.snapshots.of(self.group),
                 None => {
                     let parts = Parts::new(self.log.settings.clone(), Catalog::default());
-                    parts.close();
+                    parts.close(super::queue::End::Closed);
                     Arc::new(GroupDir::new(Arc::new(parts), self.group))
                 }
             };

@@ -120,7 +120,7 @@ impl Writer {
             }
             match step {
                 Ok(moved) => has_moved = moved,
-                Err(error) => self.queue.end(End::Failed(error.to_string())),
+                Err(error) => drop(self.queue.end(End::Failed(error.to_string()))),
             }
         }
     }
@@ -276,8 +276,7 @@ impl Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.queue.end(End::Failed("its writer has ended".into()));
-        self.log.parts.close();
+        self.log.parts.close(self.queue.end(End::Failed("its writer has ended".into())));
         self.log.parts.close_before(u64::MAX);
     }
 }

@@ -75,8 +75,10 @@ fn a_node_that_was_removed_or_replaced_while_it_was_away_is_told() {
     assert_eq!(answer(&view, Duration::ZERO, &out_of_date(3), true), Control::Removed);
     assert_eq!(answer(&view, Duration::ZERO, &out_of_date(2), true), Control::Replaced);
     // With the newer membership, it may be the sender that is right.
-    let ahead = Sender { epoch: Index(9), ..sender(2) };
-    assert_is!(answer(&view, Duration::ZERO, &ahead, true), Control::Here { .. });
+    for id in [2, 3] {
+        let ahead = Sender { epoch: Index(9), ..sender(id) };
+        assert_is!(answer(&view, Duration::ZERO, &ahead, true), Control::Here { .. });
+    }
 }
 
 #[test]

@@ -127,7 +127,8 @@ impl GroupDir {
     }
 
     fn check_writable(&self) -> io::Result<()> {
-        if self.parts.is_closed() || self.is_closed.load(Ordering::Acquire) {
+        self.parts.check_open().map_err(io::Error::other)?;
+        if self.is_closed.load(Ordering::Acquire) {
             Err(io::Error::other(crate::host::closed()))
         } else if self.parts.settings.read_only {
             Err(ErrorKind::ReadOnlyFilesystem.into())
@@ -151,7 +152,8 @@ impl Disk for GroupDir {
             return Ok(Arc::new(Handle(self.add(name, Content::Memory(Vec::new()), false))));
         }
         // A file that cannot be looked for must not pass for a missing one, which is damage.
-        if self.parts.is_closed() || mode == Mode::Write {
+        self.parts.check_open().map_err(io::Error::other)?;
+        if mode == Mode::Write {
             self.check_writable()?;
         }
         let items = lock(&self.items);

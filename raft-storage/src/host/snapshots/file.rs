@@ -106,9 +106,7 @@ impl GroupFile {
     }
 
     fn open(&self, path: Option<&Path>, mode: Mode) -> io::Result<Arc<dyn File>> {
-        if self.parts.is_closed() {
-            return Err(io::Error::other(crate::host::closed()));
-        }
+        self.parts.check_open().map_err(io::Error::other)?;
         let path = path.ok_or(ErrorKind::NotFound)?;
         descriptors::wait_for(|| self.parts.settings.disk.open(path, mode))
     }

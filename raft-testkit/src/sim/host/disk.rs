@@ -20,8 +20,7 @@ pub(crate) fn fault_in(error: &str) -> Option<Counter> {
     if error.contains(&std::io::ErrorKind::StorageFull.to_string()) {
         return Some(Counter::FullDisk);
     }
-    // The last is what a read gets, if a shared log fails while it is under way.
-    let signs = ["the disk has failed", "the sync failed", "the host's log is not open"];
+    let signs = ["the disk has failed", "the sync failed"];
     let failed = signs.iter().any(|sign| error.contains(sign));
     failed.then_some(Counter::FailedDisk)
 }
