@@ -48,6 +48,8 @@ pub(crate) struct Healing {
 
 struct Replacement {
     replica: Replica,
+    /// The incarnation that it offers to replace. The offer lapses once that is no member.
+    old: Replica,
     first_heard: Duration,
     last_heard: Duration,
 }
@@ -73,12 +75,18 @@ impl Healing {
 
     /// On the leader: `replica` answers at the address of the incarnation `old`.
     pub(crate) fn on_wiped(&mut self, view: &View, replica: Replica, old: Incarnation) {
-        let expected = view.membership().contains(Replica::new(replica.id, old));
+        let old = Replica::new(replica.id, old);
+        let expected = view.membership().contains(old);
         if expected && view.is_leader() && view.self_heal && replica.id != view.me.id {
-            let known = self.replacements.get(&replica.id).filter(|it| it.replica == replica);
+            let known = self
+                .replacements
+                .get(&replica.id)
+                .filter(|it| (it.replica, it.old) == (replica, old));
             let first_heard = known.map_or(view.now, |it| it.first_heard);
-            self.replacements
-                .insert(replica.id, Replacement { replica, first_heard, last_heard: view.now });
+            self.replacements.insert(
+                replica.id,
+                Replacement { replica, old, first_heard, last_heard: view.now },
+            );
         }
     }
 
@@ -95,7 +103,7 @@ impl Healing {
     ) -> Option<Vec<Change>> {
         let membership = view.membership();
         self.replacements
-            .retain(|_, it| !view.timeout_since(it.last_heard) && !membership.contains(it.replica));
+            .retain(|_, it| !view.timeout_since(it.last_heard) && membership.contains(it.old));
         let proposal = |next| if let Next::Propose(changes) = next { Some(changes) } else { None };
         let replacements = self.replacements.iter().filter_map(|(&id, new)| {
             // If the old incarnation still answers, two processes share the address.

@@ -90,3 +90,14 @@ fn a_leader_with_self_healing_off_does_nothing() {
     let mut view = View { self_heal: false, ..leader() };
     assert_eq!(tick(&mut hearing_wiped_3(&mut view), &view, &[2]), None);
 }
+
+#[test]
+fn an_offer_lapses_when_the_incarnation_that_it_was_to_replace_is_removed() {
+    let mut view = leader();
+    let mut healing = hearing_wiped_3(&mut view);
+    view.commit(&[Change::Demote(NodeId(3))]);
+    view.commit(&[Change::Remove(NodeId(3))]);
+    let returned = raft_proto::Replica::new(3, 9);
+    view.commit(&[Change::Readmit(NodeId(3)), Change::AddLearner(returned, address(3))]);
+    assert_eq!(tick(&mut healing, &view, &[2]), None);
+}
