@@ -73,7 +73,8 @@ pub(crate) struct Proposal {
 impl Proposal {
     pub(crate) fn begin(world: &World, needed: u32) -> Proposal {
         let oracle = lock(&world.oracle);
-        let version = if needed > 0 { oracle.version() } else { 0 };
+        // A founding that has reached no disk may be made again, with another version.
+        let version = if needed > 0 && oracle.cluster.is_some() { oracle.version() } else { 0 };
         Proposal { needed, version, commit: oracle.commit.index, began: world.now() }
     }
 

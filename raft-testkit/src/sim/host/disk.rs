@@ -17,7 +17,8 @@ pub(crate) struct Disk(MemoryDisk);
 
 /// The injected fault that an error's text tells of, if any.
 pub(crate) fn fault_in(error: &str) -> Option<Counter> {
-    if error.contains(&std::io::ErrorKind::StorageFull.to_string()) {
+    let full = std::io::ErrorKind::StorageFull.to_string();
+    if error.contains(&full) || error.contains("the disk is full") {
         return Some(Counter::FullDisk);
     }
     let signs = ["the disk has failed", "the sync failed"];
