@@ -29,8 +29,9 @@ use std::time::Duration;
 
 use crate::{Ballot, Config};
 
-/// How many extra election timeouts a leader waits after its entries failed to get through.
-const STARVED_LEADER_WAIT: u32 = 3;
+/// How many election timeouts a leader holds back after its entries failed to get through: at
+/// first, and at most.
+const STARVED_LEADER_WAIT: (u32, u32) = (4, 16);
 
 #[derive(Debug)]
 pub(super) struct ElectionTimer {
@@ -44,13 +45,24 @@ pub(super) struct ElectionTimer {
     sticky_until: Duration,
     /// Until then, there is reason to think that no leader exists.
     short_timeouts_until: Duration,
+    /// Until when this node holds back, whoever leads meanwhile, and how many timeouts that was.
+    holds_back: Option<(Duration, u32)>,
 }
 
 impl ElectionTimer {
     pub(super) fn new(config: Config, rng: fastrand::Rng, now: Duration) -> Self {
         // An earlier run may have made a promise just before it ended.
         let (sticky_until, backoff) = (now + config.lease_promise(), Duration::ZERO);
-        Self { config, rng, deadline: now, backoff, sticky_until, short_timeouts_until: now }
+        let (deadline, short_timeouts_until) = (now, now);
+        Self {
+            config,
+            rng,
+            deadline,
+            backoff,
+            sticky_until,
+            short_timeouts_until,
+            holds_back: None,
+        }
     }
 
     /// The times have changed by some factor. So does what is left of the waits under way. The times
@@ -64,7 +76,7 @@ impl ElectionTimer {
     }
 
     pub(super) fn deadline(&self) -> Duration {
-        self.deadline
+        self.holds_back.map_or(self.deadline, |(until, _)| until.max(self.deadline))
     }
 
     /// Whether this node still stands by the leader that it last heard.
@@ -154,9 +166,14 @@ impl ElectionTimer {
     }
 
     /// This node has stepped down because its entries did not reach its followers. It has the
-    /// longest log and would win again, so it lets the others go first.
-    pub(super) fn on_followers_starved(&mut self) {
-        self.deadline += self.config.election_timeout * STARVED_LEADER_WAIT;
+    /// longest log and would win again, so it lets the others go first. Two such nodes could take
+    /// turns for ever, so the wait outlasts the next leader, and grows if this keeps happening.
+    pub(super) fn on_followers_starved(&mut self, now: Duration) {
+        let (timeout, (least, most)) = (self.config.election_timeout, STARVED_LEADER_WAIT);
+        let lately = self.holds_back.filter(|(until, _)| now < *until + timeout * most);
+        let wait = lately.map_or(least, |(_, wait)| most.min(wait * 2));
+        self.restart(now);
+        self.holds_back = Some((self.deadline + timeout * (wait - 1), wait));
     }
 
     /// This node's chosen successor campaigned too late. It has deposed this node and cannot win,
@@ -313,13 +330,21 @@ mod tests {
     }
 
     #[test]
-    fn node_lets_a_better_rival_or_its_starved_followers_go_first() {
+    fn node_lets_a_better_rival_go_first() {
         let timer = &mut started(Config::default());
         assert_draws(timer, (LATER + TIMEOUT * 2, TIMEOUT), |it| it.on_better_rival(LATER));
-        assert_draws(timer, (LATER + TIMEOUT * 4, TIMEOUT), |it| {
-            it.restart(LATER);
-            it.on_followers_starved();
-        });
+    }
+
+    #[test]
+    fn leader_that_keeps_starving_its_followers_holds_back_longer_whoever_leads_meanwhile() {
+        let (mut timer, mut now) = (started(Config::default()), LATER);
+        for (pause, wait) in [(0, 4), (1, 8), (1, 16), (15, 16), (16, 4)] {
+            now += TIMEOUT * pause;
+            timer.on_followers_starved(now);
+            timer.on_leader_heard(now + TIMEOUT);
+            assert_eq!((timer.deadline() - now).as_secs(), wait);
+            now = timer.deadline();
+        }
     }
 
     #[test]

@@ -62,7 +62,7 @@ impl RawNode {
             let starving = leader.peers.values().any(|p| p.is_starved(self.now, &self.config));
             self.step_down();
             if starving {
-                self.timer.on_followers_starved();
+                self.timer.on_followers_starved(self.now);
             }
         } else if let State::Leader(leader) = &mut self.state {
             leader.quorum_lost = unheard;
