@@ -116,6 +116,23 @@ fn a_follower_can_stop_only_if_the_others_hold_what_was_committed() {
 }
 
 #[test]
+fn a_learner_that_is_to_be_promoted_can_stop_only_if_it_could_as_a_voter() {
+    let asking_with = |answering: &[u64]| {
+        let with_aspirant = |mut view: View| {
+            let added = Change::AddLearner(replica(4), address(4));
+            view.commit(&[added, Change::SetAspiring(NodeId(4), true)]);
+            view
+        };
+        let mut asking = Asking::new(with_aspirant(follower(4)), Question::CanStop);
+        asking.hear(&with_aspirant(leader()), &[]);
+        answering.iter().for_each(|id| asking.hear(&with_aspirant(follower(*id)), &[]));
+        asking
+    };
+    assert_eq!(asking_with(&[2, 3]).outcome(), Some(Ok(())));
+    assert!(asking_with(&[2]).reason_at_deadline().contains("nodes [3] do not answer"));
+}
+
+#[test]
 fn the_leader_can_stop_only_if_its_followers_reach_each_other() {
     let asking_with_2_hearing = |hearing| {
         let mut asking = Asking::new(leader(), Question::CanStop);

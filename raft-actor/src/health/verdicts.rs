@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use raft_proto::{Index, NodeId};
+use raft_proto::{Change, Index, NodeId};
 
 use super::reports::StoreCheck;
 use crate::control::{MemberRole, Report};
@@ -111,12 +111,19 @@ impl Evidence {
             return Err(Unmet::NotYet(CHANGING.into()));
         }
         // The quorum that confirmed the check did not count this node.
-        if matches!(report.place, Some(MemberRole::Learner | MemberRole::Aspirant)) {
+        if report.place == Some(MemberRole::Learner) {
             return Ok(());
         }
         if self.reports.values().any(|(epoch, _)| *epoch > view.epoch()) {
             return Err(Unmet::NotYet("this node is catching up with the membership".into()));
         }
+        // Its promotion may be on its way, and the leader may not yet have missed a dead voter.
+        let promoted = (report.place == Some(MemberRole::Aspirant))
+            .then(|| membership.changed(&[Change::Promote(me)]).ok());
+        let membership = match &promoted {
+            Some(promoted) => promoted.as_ref().ok_or_else(|| Unmet::NotYet(CHANGING.into()))?,
+            None => membership,
+        };
         let voters = Vec::from_iter(membership.all_voters());
         if !membership.is_quorum(|id| id != me) {
             return Err(Unmet::No(match membership.is_joint() {
