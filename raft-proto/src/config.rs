@@ -13,6 +13,10 @@ pub struct Config {
     pub heartbeat_interval: Duration,
     /// A follower that hears no leader for between one and two of these campaigns. Default 1 s.
     pub election_timeout: Duration,
+    /// Replace a leader that a quorum has not heard for this long, ahead of the election timeout. A
+    /// leader then sends at least four heartbeats in this time, so give it to every node. It needs
+    /// `pre_vote`, and cannot be had with `lease_reads`. Default none.
+    pub suspect_after: Option<Duration>,
     /// A leader whose write takes longer hands over, and such a follower no longer counts as live.
     /// Default 3 s.
     pub disk_stall_timeout: Duration,
@@ -51,6 +55,7 @@ impl Default for Config {
         Config {
             heartbeat_interval: Duration::from_millis(100),
             election_timeout: Duration::from_secs(1),
+            suspect_after: None,
             disk_stall_timeout: Duration::from_secs(3),
             pre_vote: true,
             check_quorum: true,
@@ -79,6 +84,30 @@ impl Config {
         if self.lease_reads { self.election_timeout } else { Duration::ZERO }
     }
 
+    /// How often a leader really sends heartbeats.
+    pub(crate) fn heartbeat_pace(&self) -> Duration {
+        self.heartbeat_interval.min(self.suspect_after.map_or(Duration::MAX, |time| time / 4))
+    }
+
+    fn check_suspect_after(&self, time: Duration) -> Result<(), ConfigError> {
+        let timeout = self.election_timeout;
+        Err(ConfigError(if time < Duration::from_millis(10) || time >= timeout {
+            format!(
+                "suspect_after is {time:?}; it must be at least 10 ms, and less than \
+                 election_timeout ({timeout:?})"
+            )
+        } else if self.lease_reads {
+            "suspect_after cannot work with lease_reads: a lease keeps its leader in office for a \
+             whole election_timeout"
+                .into()
+        } else if !self.pre_vote {
+            "suspect_after needs pre_vote, or one follower's suspicion would depose the leader"
+                .into()
+        } else {
+            return Ok(());
+        }))
+    }
+
     /// Checks the settings against each other.
     pub fn validate(&self) -> Result<(), ConfigError> {
         let fail = |reason: String| Err(ConfigError(reason));
@@ -101,6 +130,7 @@ impl Config {
         if self.lease_reads && !self.check_quorum {
             return fail("lease_reads needs check_quorum".into());
         }
+        self.suspect_after.map_or(Ok(()), |time| self.check_suspect_after(time))?;
         if !(0.0..1.0).contains(&self.clock_drift) {
             return fail(format!("clock_drift is {}; it must be from 0 up to 1", self.clock_drift));
         }

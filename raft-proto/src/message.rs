@@ -12,7 +12,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, bounded};
-use crate::{Entry, Index, LogId, Replica, SnapshotMeta, Term};
+use crate::{Entry, Index, LogId, NodeId, Replica, SnapshotMeta, Term};
 
 /// A [`Message`] with its sender, recipient and term.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -159,6 +159,11 @@ pub enum Message {
     TransferRefused,
     /// The recipient's term is over; the envelope holds the current one.
     StaleTerm,
+    /// A follower passes on a request to hand leadership over.
+    TransferRequest {
+        /// The successor.
+        to: NodeId,
+    },
 }
 
 impl Message {

@@ -120,9 +120,12 @@ impl Progress {
     }
 
     pub(crate) fn is_live(&self, now: Duration, config: &Config) -> bool {
-        self.answering
-            && self.is_storing(now, config)
-            && now < self.heard_at + config.election_timeout
+        self.answering && self.may_be_live(now, config)
+    }
+
+    /// Unlike `is_live`, this also holds during its period of grace.
+    pub(crate) fn may_be_live(&self, now: Duration, config: &Config) -> bool {
+        self.is_storing(now, config) && now < self.heard_at + config.election_timeout
     }
 
     pub(crate) fn is_storing(&self, now: Duration, config: &Config) -> bool {

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -75,6 +76,9 @@ pub struct Status {
     pub settled: bool,
     /// The node to which this leader is handing over.
     pub transfer: Option<NodeId>,
+    /// How long a leader may be silent before this node suspects it. That is
+    /// [`suspect_after`](crate::Config::suspect_after), or more if suspicions have proved wrong.
+    pub suspect_after: Option<Duration>,
     /// Whether a write has been under way for longer than `disk_stall_timeout`.
     pub stalled: bool,
     /// Commands forwarded to the leader that it has not acknowledged.

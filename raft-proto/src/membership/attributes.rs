@@ -1,8 +1,8 @@
 //! The optional fields of a membership.
 //!
 //! An attribute is a few bytes under a numeric key, held by one member or by the cluster as a
-//! whole. The core only records them, and keeps those that it does not know. A later release can
-//! therefore say more about a member without another stored form.
+//! whole. The core reads two, only records the driver's, and keeps those that it does not know. A
+//! later release can therefore say more about a member without another stored form.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
 use crate::codec::{bounded, pairs};
+
+/// The core's own keys. The driver's are below 256.
+pub(super) const PRIORITY: u16 = 256;
+pub(super) const WITNESS: u16 = 257;
 
 /// Together these keep the largest membership well within a snapshot's header.
 const MAX_KEYS: usize = 15;

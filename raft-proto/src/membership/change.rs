@@ -14,7 +14,7 @@
 
 use bytes::Bytes;
 
-use super::{Form, Member, Membership};
+use super::{Form, Member, Membership, PRIORITY, WITNESS};
 use crate::codec::MAX_ITEMS;
 use crate::{Address, NodeId, Refusal, Replica};
 
@@ -51,6 +51,22 @@ pub enum Change {
     Readmit(NodeId),
 }
 
+/// Each of these is a [`Change::SetAttribute`]. Not a stable interface.
+#[doc(hidden)]
+impl Change {
+    /// Sets [`Membership::priority`].
+    pub fn set_priority(id: NodeId, priority: u32) -> Change {
+        let bytes = (priority > 0).then(|| Bytes::copy_from_slice(&priority.to_le_bytes()));
+        Change::SetAttribute(Some(id), PRIORITY, bytes.unwrap_or_default())
+    }
+
+    /// Sets [`Membership::is_witness`]. It must go with the edit that brings the incarnation in.
+    pub fn set_witness(id: NodeId, is_witness: bool) -> Change {
+        let bytes = is_witness.then(|| Bytes::from_static(&[1]));
+        Change::SetAttribute(Some(id), WITNESS, bytes.unwrap_or_default())
+    }
+}
+
 impl Membership {
     /// The membership that `changes` lead to. If the voters differ, it is joint.
     pub fn changed(&self, changes: &[Change]) -> Result<Membership, Refusal> {
@@ -68,6 +84,10 @@ impl Membership {
         }
         if next.voters.is_empty() {
             return Err(Refusal::Invalid("the cluster would be left with no voter".into()));
+        }
+        if next.full_voters().next().is_none() {
+            let reason = "every voter would be a witness; at least one must hold the state";
+            return Err(Refusal::Invalid(reason.into()));
         }
         if next.voters == self.voters {
             next.leave_by_hand = false;

@@ -20,7 +20,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use self::attributes::Attributes;
+use self::attributes::{Attributes, PRIORITY, WITNESS};
 pub use self::change::Change;
 use self::form::Form;
 use crate::{Address, Incarnation, LogId, NodeId, Replica};
@@ -139,6 +139,25 @@ impl Membership {
     #[doc(hidden)]
     pub fn attribute(&self, owner: Option<NodeId>, key: u16) -> Option<&Bytes> {
         self.attributes.get(owner, key)
+    }
+
+    /// How much member `id` is preferred as the leader. Not a stable interface.
+    #[doc(hidden)]
+    pub fn priority(&self, id: NodeId) -> u32 {
+        let bytes = self.attribute(Some(id), PRIORITY).and_then(|bytes| bytes.first_chunk());
+        bytes.map_or(0, |bytes| u32::from_le_bytes(*bytes))
+    }
+
+    /// Whether member `id` has no state machine. Not a stable interface.
+    #[doc(hidden)]
+    pub fn is_witness(&self, id: NodeId) -> bool {
+        self.attribute(Some(id), WITNESS).is_some()
+    }
+
+    /// The incoming voters that are no witnesses. Not a stable interface.
+    #[doc(hidden)]
+    pub fn full_voters(&self) -> impl Iterator<Item = NodeId> {
+        self.voters.iter().copied().filter(|id| !self.is_witness(*id))
     }
 
     /// The protocol version that a node must speak to read this membership. It never falls, since

@@ -8,6 +8,8 @@
 //! same reason, a node that still hears its leader ignores a request for its vote, and does not
 //! adopt the term in it (§4.2.3). With `check_quorum` off, it ignores only pre-votes.
 //!
+//! A candidate that too many have refused for it to win is a follower again at once.
+//!
 //! # Why it is safe
 //!
 //! - A node votes at most once in a term, and stores the vote before it sends it (§3.8). A
@@ -105,15 +107,21 @@ impl RawNode {
         }
     }
 
-    /// Asks every other voter for its vote.
     pub(super) fn start_campaign(&mut self, ballot: Ballot) {
         if ballot != Ballot::PreVote {
             self.enter_term(self.term.next());
             self.vote = Some(self.me);
         }
-        self.state = State::Candidate { ballot, granted: BTreeSet::new() };
+        self.state =
+            State::Candidate { ballot, granted: BTreeSet::new(), refused: BTreeSet::new() };
         self.timer.on_campaign(self.now, ballot);
+        self.ask_for_votes(ballot);
+        if ballot == Ballot::PreVote {
+            self.count_vote(self.me.id);
+        }
+    }
 
+    pub(super) fn ask_for_votes(&mut self, ballot: Ballot) {
         let (last, membership) = (self.log.last(), self.membership.id());
         let request = Message::VoteRequest { ballot, last, membership };
         let wait = self.wait_for_disk();
@@ -124,9 +132,6 @@ impl RawNode {
                 // Held back, so that a node whose disk hangs cannot depose anyone.
                 _ => self.outbox.send_after(wait, to, request.clone()),
             }
-        }
-        if ballot == Ballot::PreVote {
-            self.count_vote(self.me.id);
         }
     }
 
@@ -143,13 +148,24 @@ impl RawNode {
     }
 
     fn count_vote(&mut self, voter: NodeId) {
-        let State::Candidate { ballot, granted } = &mut self.state else { return };
+        let State::Candidate { ballot, granted, .. } = &mut self.state else { return };
         granted.insert(voter);
-        if self.membership.is_quorum(|id| granted.contains(&id)) {
+        // A witness leads only to pass its log to a full voter.
+        let has_use = !self.is_witness || granted.iter().any(|id| !self.membership.is_witness(*id));
+        if has_use && self.membership.is_quorum(|id| granted.contains(&id)) {
             match ballot {
                 Ballot::PreVote => self.start_campaign(Ballot::Election),
                 Ballot::Election | Ballot::Transfer => self.become_leader(),
             }
+        }
+    }
+
+    /// The timer runs on, so that the next try comes when it would have.
+    fn count_refusal(&mut self, voter: NodeId) {
+        let State::Candidate { granted, refused, .. } = &mut self.state else { return };
+        refused.insert(voter);
+        if !self.membership.is_quorum(|id| granted.contains(&id) || !refused.contains(&id)) {
+            self.state = State::Follower { leader: None };
         }
     }
 
@@ -160,7 +176,8 @@ impl RawNode {
             Ballot::Election => self.config.check_quorum,
             Ballot::Transfer => false,
         };
-        binds && ((self.is_leader() && !self.has_lost_quorum()) || self.timer.is_sticky(self.now))
+        let is_loyal = self.timer.is_sticky(self.now) && !self.suspects_leader();
+        binds && ((self.is_leader() && !self.has_lost_quorum()) || is_loyal)
     }
 
     /// The local membership plays no part here: this node may not know yet that it has a vote.
@@ -190,10 +207,13 @@ impl RawNode {
         let reply = Message::VoteReply { ballot, granted, membership: self.membership.id() };
         if !granted {
             self.outbox.send(from, reply);
+            let has_stood = self.vote == Some(self.me) && self.leader().is_none();
             if ballot == Ballot::Transfer && led && !self.is_leader() {
                 self.timer.on_successor_too_late(self.now);
-            } else if ballot == Ballot::Election && self.is_candidate() && last > self.log.last() {
+            } else if ballot == Ballot::Election && has_stood && last > self.log.last() {
                 self.timer.on_better_rival(self.now);
+            } else if free && self.is_witness && !self.membership.is_witness(from.id) {
+                self.stand_for_longer_log();
             }
         } else if ballot == Ballot::PreVote {
             self.outbox.send_in(term, from, reply);
@@ -209,12 +229,22 @@ impl RawNode {
         }
     }
 
+    /// This witness has refused a full voter for its log alone, so it may be the only one that can win.
+    fn stand_for_longer_log(&mut self) {
+        if !self.is_candidate() && !self.timer.holds_back(self.now) {
+            // If it may not stand yet, its timer brings it back.
+            let _ = self.campaign();
+        }
+    }
+
     /// Two pre-candidates that back each other would both stand, and split the vote.
     fn yield_to_rival(&mut self, rival: Replica, rivals_last: LogId) {
         let rival_first =
             rivals_last > self.log.last() || self.turn_of(rival.id) < self.turn_of(self.me.id);
-        if rival_first && matches!(self.state, State::Candidate { ballot: Ballot::PreVote, .. }) {
-            self.step_down();
+        match self.state {
+            _ if !rival_first => {}
+            State::Candidate { ballot: Ballot::PreVote, .. } => self.step_down(),
+            _ => self.suspicion.on_rival_first(self.now, &self.config),
         }
     }
 
@@ -234,8 +264,12 @@ impl RawNode {
         self.note_poll_reply(from, ballot);
         let current = term == if proposed { self.term.next() } else { self.term };
         let asked = matches!(self.state, State::Candidate { ballot: asked, .. } if asked == ballot);
-        if granted && current && asked && self.membership.contains(from) {
-            self.count_vote(from.id);
+        match (asked, granted) {
+            _ if !current || !self.membership.contains(from) => {}
+            (true, true) => self.count_vote(from.id),
+            (true, false) => self.count_refusal(from.id),
+            (false, _) if proposed => self.on_suspicion_shared(from),
+            (false, _) => {}
         }
     }
 }

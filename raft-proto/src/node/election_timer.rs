@@ -47,6 +47,8 @@ pub(super) struct ElectionTimer {
     short_timeouts_until: Duration,
     /// Until when this node holds back, whoever leads meanwhile, and how many timeouts that was.
     holds_back: Option<(Duration, u32)>,
+    /// Which part of the random range is this node's, and of how many.
+    part: (u32, u32),
 }
 
 impl ElectionTimer {
@@ -62,6 +64,7 @@ impl ElectionTimer {
             sticky_until,
             short_timeouts_until,
             holds_back: None,
+            part: (0, 1),
         }
     }
 
@@ -77,6 +80,16 @@ impl ElectionTimer {
 
     pub(super) fn deadline(&self) -> Duration {
         self.holds_back.map_or(self.deadline, |(until, _)| until.max(self.deadline))
+    }
+
+    pub(super) fn holds_back(&self, now: Duration) -> bool {
+        self.holds_back.is_some_and(|(until, _)| now < until)
+    }
+
+    /// From now on, deadlines fall in this part of their range, counted from 0. The part may lie
+    /// just beyond the range.
+    pub(super) fn set_part(&mut self, part: u32, parts: u32) {
+        self.part = (part, parts);
     }
 
     /// Whether this node still stands by the leader that it last heard.
@@ -196,7 +209,9 @@ impl ElectionTimer {
     fn draw(&mut self, now: Duration, short: Duration) {
         let least =
             if now < self.short_timeouts_until { short } else { self.config.election_timeout };
-        self.deadline = now + least + Duration::from_nanos(self.rng.u64(..least.as_nanos() as u64));
+        let random = Duration::from_nanos(self.rng.u64(..least.as_nanos() as u64));
+        let (part, parts) = self.part;
+        self.deadline = now + least + (least * part + random) / parts;
     }
 }
 

@@ -31,8 +31,12 @@ impl RawNode {
             State::Leader(_) | State::Follower { leader: Some(_) } => {
                 return Err(StepError::Malformed("the term already has another leader"));
             }
-            _ => self.state = State::Follower { leader: Some(leader) },
+            _ => {
+                self.state = State::Follower { leader: Some(leader) };
+                self.take_turn();
+            }
         }
+        self.suspicion.on_leader_heard(self.now, &self.config);
         self.timer.on_leader_heard(self.now);
         Ok(())
     }

@@ -110,7 +110,7 @@ impl RawNode {
     }
 
     fn check_room(&self) -> Result<(), Refusal> {
-        if self.is_transferring() {
+        if self.is_transferring() || self.is_witness {
             Err(Refusal::Transferring)
         } else if self.log.uncommitted_bytes() >= self.config.max_uncommitted_bytes {
             Err(Refusal::Full)

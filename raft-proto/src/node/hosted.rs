@@ -1,5 +1,5 @@
-//! What a driver needs in order to run many groups: letting one sleep, slowing them all down under
-//! load, and spreading their leaders.
+//! What a driver needs in order to run many groups: letting one sleep, and slowing them all down
+//! under load.
 //!
 //! A driver puts a node to *sleep* by stopping its clock. It makes no call meanwhile, and afterwards
 //! passes times that leave the sleep out. No timeout has then run on, so a leader still leads and
@@ -19,23 +19,25 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::{RawNode, State};
-use crate::NodeId;
+use crate::Config;
 
 #[doc(hidden)]
 impl RawNode {
     /// The node's clock has stood still since the last call. Call this before any other.
     pub fn wake(&mut self) {
+        self.suspicion.on_slept();
         if let State::Leader(leader) = &mut self.state {
             leader.slept_after_round = leader.round;
             leader.peers.values_mut().for_each(|peer| peer.lease_until = Duration::ZERO);
         }
     }
 
-    /// From now on, the heartbeat interval and the election timeout are `factor` times what the config
-    /// says.
+    /// From now on, the heartbeat interval, the election timeout and `suspect_after` are `factor` times
+    /// what the config says.
     pub fn stretch(&mut self, factor: NonZeroU32) {
         let before = std::mem::replace(&mut self.stretch, factor.get());
-        for time in [&mut self.config.heartbeat_interval, &mut self.config.election_timeout] {
+        let Config { heartbeat_interval, election_timeout, suspect_after, .. } = &mut self.config;
+        for time in [heartbeat_interval, election_timeout].into_iter().chain(suspect_after) {
             *time = *time / before * factor.get();
         }
         self.timer.set_config(self.now, self.config.clone());
@@ -60,30 +62,5 @@ impl RawNode {
         self.drop_cache();
         self.log.tail.shrink_to_fit();
         self.outbox.shrink_to_fit();
-    }
-
-    /// Says in which order nodes stand for election when several could. Those that are not listed
-    /// come last, by id. It orders candidates, and never decides a vote.
-    pub fn set_succession(&mut self, order: &[NodeId]) {
-        order.clone_into(&mut self.succession);
-    }
-
-    /// For a node that has just started: lets the voters that come before it stand first.
-    pub fn wait_for_turn(&mut self) {
-        self.timer.on_others_first(self.voters_ahead(None));
-    }
-}
-
-impl RawNode {
-    /// The lower, the sooner that `id` stands for election.
-    pub(super) fn turn_of(&self, id: NodeId) -> (usize, NodeId) {
-        (self.succession.iter().position(|it| *it == id).unwrap_or(usize::MAX), id)
-    }
-
-    /// How many voters stand for election before this node, other than one that is `down`.
-    pub(super) fn voters_ahead(&self, down: Option<NodeId>) -> u32 {
-        let is_ahead = |id: &&NodeId| self.turn_of(**id) < self.turn_of(self.me.id);
-        self.membership.voters().iter().filter(|id| Some(**id) != down).filter(is_ahead).count()
-            as u32
     }
 }

@@ -65,6 +65,7 @@ impl RawNode {
             membership: self.membership.clone(),
             settled: self.is_settled() && !self.must_leave_joint(),
             transfer: leader.and_then(|leader| leader.transfer.as_ref()).map(|t| t.to),
+            suspect_after: self.suspicion.patience(&self.config),
             stalled: self.writing.is_stalled(self.now, &self.config),
             forwarded: self.forwards.len(),
             uncommitted_bytes: self.log.uncommitted_bytes(),

@@ -121,7 +121,8 @@ impl RawNode {
     pub(super) fn leader_idle_until(&self, leader: &Leader) -> Option<Duration> {
         let all_sent =
             leader.peers.values().all(|peer| peer.unsent_commit(self.log.commit()).is_none());
-        (all_sent && leader.transfer.is_none() && !leader.quorum_lost && self.is_voter())
+        let stays = leader.transfer.is_none() && self.is_voter() && !self.is_witness;
+        (all_sent && stays && !leader.quorum_lost)
             .then(|| leader.heartbeat_at.min(self.next_quorum_check(leader)))
     }
 
@@ -131,7 +132,7 @@ impl RawNode {
         leader.announce_commit = true;
         if self.now >= leader.heartbeat_at {
             // Counting from when it was due keeps a late tick from stretching every interval.
-            let interval = self.config.heartbeat_interval;
+            let interval = self.config.heartbeat_pace();
             leader.heartbeat_at = (leader.heartbeat_at + interval).max(self.now + interval / 2);
             match leader.quorum_lost {
                 true => self.send_polls(),
@@ -139,6 +140,7 @@ impl RawNode {
             }
         }
         self.tick_transfer();
+        self.step_down_if_useless();
     }
 
     pub(super) fn send_heartbeats(&mut self, wanted: fn(&Membership, NodeId) -> bool) {

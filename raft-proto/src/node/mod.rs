@@ -11,6 +11,9 @@
 //! | File | Subject |
 //! |---|---|
 //! | `election`, `election_timer` | How a leader is elected, and when |
+//! | `suspicion` | Replacing a silent leader sooner |
+//! | `succession` | Which candidate goes first |
+//! | `witness` | Voters with no state machine |
 //! | `leader` | The leader's state, its heartbeats and the commit rule |
 //! | `replicate`, `follow` | Copying the log: the leader's side and the follower's |
 //! | `quorum` | What a leader does when it cannot commit |
@@ -19,7 +22,7 @@
 //! | `read` | Linearizable reads |
 //! | `reconfigure` | Founding and membership changes |
 //! | `snapshot` | Compacting the log, and installing a snapshot |
-//! | `hosted` | Sleep, stretched timeouts and the order of candidates, for a driver of many groups |
+//! | `hosted` | Sleep and stretched timeouts, for a driver of many groups |
 //! | `output` | The work handed to the driver, and its answers |
 //! | `inspect` | Read-only views |
 //!
@@ -43,7 +46,10 @@ mod read;
 mod reconfigure;
 mod replicate;
 mod snapshot;
+mod succession;
+mod suspicion;
 mod transfer;
+mod witness;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -55,6 +61,7 @@ pub use self::forward::Proposed;
 use self::leader::Leader;
 use self::output::{ApplyState, WriteState};
 use self::read::Reads;
+use self::suspicion::Suspicion;
 use crate::log::Log;
 use crate::outbox::Outbox;
 use crate::{
@@ -81,8 +88,11 @@ pub struct RawNode {
     log: Log,
     /// The latest membership known to be committed.
     membership: Arc<Membership>,
+    /// Whether it lists this node as a witness.
+    is_witness: bool,
     state: State,
     timer: ElectionTimer,
+    suspicion: Suspicion,
     /// The nodes that stand for election first, in order.
     succession: Vec<NodeId>,
     /// By what the times in `config` have been multiplied.
@@ -101,7 +111,7 @@ pub struct RawNode {
 #[derive(Debug)]
 enum State {
     Follower { leader: Option<Replica> },
-    Candidate { ballot: Ballot, granted: BTreeSet<NodeId> },
+    Candidate { ballot: Ballot, granted: BTreeSet<NodeId>, refused: BTreeSet<NodeId> },
     Leader(Box<Leader>),
 }
 
@@ -138,6 +148,8 @@ impl RawNode {
             now,
             origin: rng.u64(..),
             timer: ElectionTimer::new(config.clone(), rng, now),
+            suspicion: Suspicion::default(),
+            is_witness: membership.is_witness(me.id),
             succession: Vec::new(),
             stretch: 1,
             term: hard_state.term,
@@ -154,12 +166,13 @@ impl RawNode {
             config,
             log,
         };
+        node.take_turn();
         node.start_election_timer();
         Ok(node)
     }
 
     /// Advances the clock and acts on timeouts. Call it several times per heartbeat interval,
-    /// unless the node is [idle](Self::idle_until).
+    /// and about eight times per `suspect_after`, unless the node is [idle](Self::idle_until).
     pub fn tick(&mut self, now: Duration) {
         self.set_clock(now);
         if self.is_leader() {
@@ -167,6 +180,7 @@ impl RawNode {
         } else if self.now >= self.timer.deadline() && !self.election_awaits_disk() {
             self.on_election_timeout();
         }
+        self.tick_suspicion();
         self.reads.tick(self.now);
         self.writing.tick(self.now, self.log.commit(), &self.config);
     }
@@ -178,7 +192,10 @@ impl RawNode {
             return None;
         }
         match &self.state {
-            State::Follower { leader: Some(_) } => Some(self.timer.deadline()),
+            State::Follower { leader: Some(_) } => {
+                Some(self.timer.deadline().min(self.suspicion.tick_due(&self.config)))
+                    .filter(|until| *until > self.now)
+            }
             State::Leader(leader) => self.leader_idle_until(leader),
             _ => None,
         }
@@ -196,6 +213,7 @@ impl RawNode {
         envelope.validate().map_err(StepError::Malformed)?;
         self.set_clock(now);
         let Envelope { from, term, message, .. } = envelope;
+        self.suspicion.on_heard(self.now, from.id, &self.config);
         match message {
             // These carry a term that may only be proposed, so they have rules of their own.
             Message::VoteRequest { ballot, last, membership } => {
@@ -248,6 +266,7 @@ impl RawNode {
                 self.on_read_request(from, origin, read, lease);
             }
             Message::TransferRefused => self.on_transfer_refused(from),
+            Message::TransferRequest { to } => self.on_transfer_request(from, to),
 
             Message::StaleTerm | Message::VoteRequest { .. } | Message::VoteReply { .. } => {}
         }

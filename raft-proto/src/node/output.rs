@@ -84,6 +84,7 @@ impl RawNode {
         self.flush_reads();
         self.flush_forwards();
         self.flush_appends();
+        self.pass_leadership_on();
         self.send_timeout_now();
         self.hand_out_committed();
         self.start_write();

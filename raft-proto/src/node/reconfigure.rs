@@ -137,6 +137,8 @@ impl RawNode {
     pub(super) fn switch_membership(&mut self, membership: Arc<Membership>) {
         let before = std::mem::replace(&mut self.membership, membership);
         self.ready.membership = Some(self.membership.clone());
+        self.is_witness = self.membership.is_witness(self.me.id);
+        self.take_turn();
         match self.state {
             State::Follower { .. } => {}
             // Its votes were asked for under the old membership.

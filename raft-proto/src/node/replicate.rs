@@ -189,6 +189,14 @@ impl RawNode {
             (Some(candidate), _) => peer.probe(candidate.index, at_once),
             // The hint is older than an acknowledgement that joined the log.
             (None, _) if peer.matched >= self.log.base().index => peer.probe(peer.matched, at_once),
+            (None, _) if self.membership.is_witness(from.id) => {
+                peer.flow = Flow::Snapshot;
+                self.outbox.send(from, Message::Snapshot(self.start_for_witness()));
+            }
+            (None, _) if self.is_witness => {
+                peer.lose_snapshot(self.now);
+                peer.probe(self.log.base().index, false);
+            }
             (None, Some(snapshot)) => {
                 peer.flow = Flow::Snapshot;
                 self.outbox.send(from, Message::Snapshot(snapshot.clone()));

@@ -70,6 +70,7 @@ impl RawNode {
         if let State::Leader(leader) = &mut self.state
             && let Some(peer) = leader.peer(to)
             && let Some(snapshot) = self.log.snapshot()
+            && !self.is_witness
             && peer.matched == Index(0)
             && !matches!(peer.flow, Flow::Snapshot)
         {

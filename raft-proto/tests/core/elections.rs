@@ -395,3 +395,18 @@ fn failed_elections_get_longer_up_to_a_limit_and_failed_pre_votes_do_not() {
         }
     }
 }
+
+#[test]
+fn a_candidate_that_a_quorum_has_refused_is_a_follower_at_once() {
+    for (pre_vote, standing) in [(true, Role::PreCandidate), (false, Role::Candidate)] {
+        let mut c = Cluster::from_logs(2, &[&[], &[2], &[2]]);
+        c[A].config.pre_vote = pre_vote;
+        c.restart(A);
+        c.intercept(|envelope| envelope.from.id == C);
+        c.campaign(A);
+        assert_eq!(c.role(A), standing);
+        let refusals = c.release();
+        c.deliver_all(refusals);
+        assert_eq!(c.role(A), Role::Follower);
+    }
+}

@@ -149,3 +149,38 @@ fn a_node_demoted_since_it_was_prompted_does_not_stand() {
     c.deliver_all(late);
     assert_eq!((c.leader(), c.term(B)), (Some(A), Term(2)));
 }
+
+#[test]
+fn a_follower_forwards_a_request_to_transfer() {
+    let mut c = Cluster::of(3);
+    assert!(matches!(c.call(B, |node, _| node.request_transfer(D)), Err(Refusal::Invalid(_))));
+    c.call(B, |node, _| node.request_transfer(C)).unwrap();
+    c.settle();
+    assert_eq!((c.leader(), c.term(C)), (Some(C), Term(3)));
+    c.restart(A);
+    assert_eq!(c.call(A, |node, _| node.request_transfer(A)), Err(Refusal::NoLeader));
+}
+
+#[test]
+fn a_request_for_a_new_successor_replaces_the_one_under_way() {
+    for (asker, successor) in [(A, C), (C, C), (A, A), (C, A)] {
+        let mut c = Cluster::of(3);
+        c.isolate(B);
+        c.transfer(A, Some(B)).unwrap();
+        c.call(asker, |node, _| node.request_transfer(successor)).unwrap();
+        c.settle();
+        c.propose(successor, "x");
+        assert_eq!((c.leader(), c.applied(successor)), (Some(successor), vec!["x"]));
+    }
+}
+
+#[test]
+fn repeating_a_request_does_not_hold_writes_for_longer() {
+    let mut c = Cluster::of(3);
+    c[B].crash();
+    for _ in 0..2 {
+        c.call(A, |node, _| node.request_transfer(B)).unwrap();
+        c.run(TIMEOUT / 2);
+    }
+    assert_eq!(c.status(A).transfer, None);
+}

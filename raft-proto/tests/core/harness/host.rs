@@ -156,7 +156,11 @@ impl Host {
             Message::VoteReply { ballot, granted: true, .. } if *ballot != Ballot::PreVote => {
                 assert!(voted_for(envelope.to), "{envelope:?} runs ahead of the disk");
             }
-            Message::Snapshot(meta) => oracle.saw_snapshot(meta),
+            Message::Snapshot(meta) => {
+                let has_state = !oracle.is_witness(self.me) && meta.membership.id().index.0 > 0;
+                assert!(has_state || oracle.is_witness(envelope.to), "{envelope:?} has no state");
+                oracle.saw_snapshot(meta)
+            }
             _ => {}
         }
     }

@@ -125,7 +125,10 @@ impl Cluster {
             assert!(is_quorum(&before, stores), "{last} is committed, but not on a quorum's disks");
             self.oracle.saw_commit(last);
         }
-        assert_eq!(membership.id(), self.oracle.membership_at(commit).id(), "outdated membership");
+        if membership.id().index > Index(0) || !self.oracle.is_witness(self[id].me) {
+            let latest = self.oracle.membership_at(commit).id();
+            assert_eq!(membership.id(), latest, "outdated membership");
+        }
         result
     }
 

@@ -35,6 +35,11 @@ impl Oracle {
         self.memberships.iter().rfind(|m| m.id().index <= index).cloned().unwrap_or_default()
     }
 
+    /// Whether any membership has listed `replica` as a witness.
+    pub(crate) fn is_witness(&self, replica: Replica) -> bool {
+        self.memberships.iter().any(|it| it.contains(replica) && it.is_witness(replica.id))
+    }
+
     pub(crate) fn saw_leader(&mut self, leader: Replica, last: LogId) {
         let (known, end) = self.leaders.entry(last.term).or_insert((leader, last.index));
         assert_eq!(*known, leader, "election safety: two leaders in term {}", last.term);
@@ -111,6 +116,9 @@ impl Oracle {
 
     pub(crate) fn saw_snapshot(&self, meta: &SnapshotMeta) {
         assert_eq!(self.committed[meta.last.index.0 as usize - 1].id, meta.last);
-        assert_eq!(meta.membership, self.membership_at(meta.last.index));
+        // A witness may be started where the leader no longer knows the membership.
+        if *meta.membership != Membership::default() {
+            assert_eq!(meta.membership, self.membership_at(meta.last.index));
+        }
     }
 }

@@ -51,6 +51,12 @@ impl World {
         let Some(envelope) = envelope else { return };
         let transfer = kind!(Message::VoteRequest { ballot: Ballot::Transfer, .. });
         self.note("transfer ballot", transfer(&envelope));
+        self.note("transfer request", kind!(Message::TransferRequest { .. })(&envelope));
+        let follows = |node: &RawNode| node.soft_state().leader.is_some();
+        let suspects = kind!(Message::VoteRequest { ballot: Ballot::PreVote, .. })(&envelope)
+            && self.cluster.config.suspect_after.is_some()
+            && self.cluster[envelope.from.id].node.as_ref().is_some_and(follows);
+        self.note("pre-vote of a follower that suspects", suspects);
         let to = envelope.to.id;
         self.cluster.transmit(envelope, false);
         self.maybe_drive(to);
@@ -161,8 +167,12 @@ impl World {
                 _ if membership.is_voter(who.id) => Change::Demote(who.id),
                 _ if !membership.contains(who) => Change::Replace(who),
                 1 | 2 => Change::Remove(who.id),
+                3 => Change::set_priority(who.id, self.rng.u32(..3)),
                 _ => Change::Promote(who.id),
             });
+            if let Some(Change::AddLearner(..) | Change::Replace(_)) = changes.last() {
+                changes.push(Change::set_witness(who.id, who.id == E));
+            }
         }
         if membership.is_joint() {
             changes = vec![Change::LeaveJoint];
@@ -190,10 +200,13 @@ impl World {
         }
     }
 
-    fn transfer(&mut self, id: NodeId) {
-        let (id, to) = (self.leader_or(id), NodeId(self.rng.u64(1..=HOSTS)));
+    fn transfer(&mut self, asker: NodeId) {
+        let (id, to) = (self.leader_or(asker), NodeId(self.rng.u64(1..=HOSTS)));
         let to = pick(&mut self.rng, [None, Some(to), self.hung]);
-        let _ = self.cluster.call(id, |node, _| node.transfer_leadership(to));
+        match to.filter(|_| self.rng.bool()) {
+            Some(to) => drop(self.cluster.call(asker, |node, _| node.request_transfer(to))),
+            None => drop(self.cluster.call(id, |node, _| node.transfer_leadership(to))),
+        }
     }
 
     fn crash_or_restart(&mut self, id: NodeId) {

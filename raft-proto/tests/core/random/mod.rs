@@ -18,7 +18,7 @@ const STEPS: usize = 4000;
 const HOSTS: u64 = 5;
 
 /// Paths that a slice of seeds must reach, or its passing would prove little.
-const RARE: [&str; 21] = [
+const RARE: [&str; 24] = [
     "idle tick",
     "crash that loses a write",
     "crash that lands a write",
@@ -40,6 +40,9 @@ const RARE: [&str; 21] = [
     "proposal lost",
     "proposal refused as full",
     "full window",
+    "pre-vote of a follower that suspects",
+    "transfer request",
+    "witness leads",
 ];
 
 type Counts = BTreeMap<&'static str, usize>;
@@ -73,6 +76,7 @@ pub(crate) fn random_config(rng: &mut Rng) -> Config {
         c.pre_vote = rng.u8(..4) > 0;
         c.check_quorum = rng.u8(..4) > 0;
         c.lease_reads = c.check_quorum && rng.bool();
+        c.suspect_after = (c.pre_vote && !c.lease_reads && rng.bool()).then_some(HEARTBEAT * 2);
         c.forward_proposals = rng.u8(..8) > 0;
         c.eager_commit = rng.bool();
         c.max_append_bytes = pick(rng, [1, 250, 1 << 20]);
@@ -145,6 +149,8 @@ impl World {
         let latest = self.cluster.oracle.committed.last().map(|entry| entry.id.term);
         for id in self.cluster.up() {
             let state = self.cluster.node(id).soft_state();
+            let is_witness = self.cluster.node(id).membership().is_witness(id);
+            self.note("witness leads", is_witness && state.role == Role::Leader);
             if state.role == Role::Leader
                 && Some(state.term) < latest
                 && self.cluster[id].reads.is_empty()
@@ -203,9 +209,11 @@ impl World {
                 .map(|(id, _)| cluster[id].me)
                 .find(|me| !membership.contains(*me))
             {
-                let change =
-                    if membership.is_joint() { Change::LeaveJoint } else { Change::Replace(stale) };
-                let _ = cluster.change(leader, &[change]);
+                let replace =
+                    [Change::Replace(stale), Change::set_witness(stale.id, stale.id == E)];
+                let changes =
+                    if membership.is_joint() { &[Change::LeaveJoint][..] } else { &replace };
+                let _ = cluster.change(leader, changes);
                 continue;
             }
             let term = cluster.term(leader);

@@ -1,0 +1,57 @@
+//! Witnesses: voters that keep the log, and have no state machine.
+//!
+//! A member that does have one is *full*. An entry can be committed by the leader and a witness
+//! alone. If the leader is then lost, the witness has the longest log, and no one else can win. So it
+//! stands for election itself. As leader it takes no proposals: it sends a full voter what that
+//! lacks, and then hands over.
+//!
+//! A witness stands as soon as it has refused a candidate with a shorter log, and otherwise after
+//! every full voter's turn. It wins only with the vote of a full voter, and steps down once it has
+//! none to pass the log to.
+//!
+//! A witness's snapshots have no data, so it sends none to a full member. When a witness needs a
+//! snapshot itself, it gets one that ends where the leader's log *begins*. It then holds all that the
+//! leader's log does. The driver sees to it that no log is cut above what a full voter holds.
+//!
+//! # Why it is safe
+//!
+//! In elections and commits, a witness is a voter like any other. It only leads less willingly.
+
+use super::{RawNode, State};
+use crate::SnapshotMeta;
+
+impl RawNode {
+    /// Describes the snapshot, with no data, from which a witness continues this node's log. Not a
+    /// stable interface.
+    #[doc(hidden)]
+    pub fn start_for_witness(&self) -> SnapshotMeta {
+        let last = self.log.base();
+        // If the membership there is no longer known, the log after it holds a newer one.
+        let known = Some(self.log.membership_at(last.index)).filter(|it| it.id() <= last);
+        SnapshotMeta { last, membership: known.cloned().unwrap_or_default() }
+    }
+
+    /// On a witness that leads: hands over to a full voter that has the whole log.
+    #[inline]
+    pub(super) fn pass_leadership_on(&mut self) {
+        if self.is_witness
+            && let State::Leader(leader) = &self.state
+            && leader.transfer.is_none()
+            && let Some(to) = self.best_successor(leader)
+            && leader.peers[&to].matched == self.log.last().index
+        {
+            self.begin_transfer(to);
+        }
+    }
+
+    /// Its heartbeats could keep a full voter that it does not reach from being elected.
+    pub(super) fn step_down_if_useless(&mut self) {
+        let State::Leader(leader) = &self.state else { return };
+        let may_be_live =
+            |id| leader.peers.get(&id).is_some_and(|peer| peer.may_be_live(self.now, &self.config));
+        if self.is_witness && !self.membership.full_voters().any(may_be_live) {
+            self.step_down();
+            self.timer.on_followers_starved(self.now);
+        }
+    }
+}
