@@ -1,4 +1,5 @@
-//! What a membership records beyond its members: versions, metadata, and a group's last move.
+//! What a membership records beyond its members: versions, metadata, and for hosts, which are
+//! witnesses and a group's last move.
 //!
 //! The core keeps these as attributes, which are bytes under a key. A version of 0 and empty
 //! metadata are not recorded, so a cluster that uses neither has no attributes.
@@ -12,6 +13,7 @@ pub(crate) const MAX_METADATA_BYTES: usize = 256;
 const APP_VERSION: u16 = 1;
 const METADATA: u16 = 2;
 const LAST_MOVE: u16 = 3;
+const WITNESS_HOST: u16 = 4;
 
 /// Whether anything has ever been recorded. That takes every member to be past the first release.
 pub(crate) fn has_records(membership: &Membership) -> bool {
@@ -35,6 +37,18 @@ pub(crate) fn metadata(membership: &Membership, id: NodeId) -> Option<&Bytes> {
 
 pub(crate) fn set_metadata(id: NodeId, metadata: Bytes) -> Change {
     Change::SetAttribute(Some(id), METADATA, metadata)
+}
+
+pub(crate) fn is_witness_host(membership: &Membership, id: NodeId) -> bool {
+    membership.attribute(Some(id), WITNESS_HOST).is_some()
+}
+
+pub(crate) fn set_witness_host(id: NodeId, is_one: bool) -> Change {
+    Change::SetAttribute(
+        Some(id),
+        WITNESS_HOST,
+        Bytes::from_static(if is_one { &[1] } else { &[] }),
+    )
 }
 
 /// The number of the latest move of a host's group for which a step has been taken.

@@ -17,6 +17,7 @@ use crate::hosted::Hosting;
 use crate::membership::ImportSource;
 use crate::peers::AddressList;
 use crate::start::{Plan, start};
+use crate::witness::Kind;
 use crate::{BoxError, Config, Node, Simulation, Snapshot, StartError, StateMachine};
 
 /// Describes a node. Make one with [`Node::builder`].
@@ -173,6 +174,14 @@ impl<S: StateMachine> Builder<S> {
         };
         let import = self.import.take();
         let (plan, network) = self.into_plan(S::APP_VERSION)?;
+        if plan.config.witness && import.is_some() && plan.founders.keys().next() == Some(&plan.id)
+        {
+            let reason =
+                "the founder with the lowest id does the import, so it cannot be a witness";
+            return Err(StartError::Settings(reason.into()));
+        }
+        let mut machine = Some(machine);
+        drop(machine.take_if(|_| plan.config.witness).map(Deep::new));
         let span = tracing::error_span!("raft", node = %plan.id);
         start(plan, store, network, import, machine).instrument(span).await
     }
@@ -208,9 +217,13 @@ impl<S: StateMachine> Builder<S> {
         let founders =
             founders.into_iter().map(|(id, at)| (id, moved.get(&id).cloned().unwrap_or(at)));
         let founders = check_list("founders", id, founders.collect(), network.as_deref())?;
-        let hosting = Hosting::Lone;
+        if config.witness && (network.is_none() || founders.keys().eq([&id])) {
+            return fail("a witness holds no state, so it cannot be a cluster by itself");
+        }
+        let (hosting, kind) =
+            (Hosting::Lone, if config.witness { Kind::Witness } else { Kind::Full });
         Ok((
-            Plan { id, founders, moved, metadata, app_version, config, hosting, simulation },
+            Plan { id, founders, moved, metadata, app_version, kind, config, hosting, simulation },
             network,
         ))
     }

@@ -54,6 +54,17 @@ pub struct Config {
     /// Campaign at once when the network reports that the leader's process is dead. It has no
     /// effect with leases, or without PreVote. Default on.
     pub fast_failover: bool,
+    /// How much this node is preferred as the leader. The live voter with the highest priority comes
+    /// to lead, a few election timeouts after it has caught up. [`Node::set_priority`](crate::Node::set_priority)
+    /// changes it. Default 0.
+    pub priority: u32,
+    /// Be a *witness*: vote and keep the log, but have no state machine. The one that is passed to
+    /// `spawn` is dropped, and proposals and reads here fail with [`Cause::Witness`](crate::Cause). To
+    /// change this, empty the node's directory. Default off.
+    pub witness: bool,
+    /// While a witness votes, the members keep the log that any full voter lacks. Once that is this
+    /// large, writes are refused. The leader's setting counts. Default 1 GiB.
+    pub max_witness_bytes: u64,
     /// How often the leader has the replicas compare their digests. Default never.
     pub digest_interval: Option<Duration>,
 }
@@ -79,6 +90,9 @@ impl Default for Config {
             app_version: None,
             keep_state_without_log: false,
             fast_failover: true,
+            priority: 0,
+            witness: false,
+            max_witness_bytes: 1 << 30,
             digest_interval: None,
         }
     }
@@ -119,6 +133,7 @@ impl Config {
         let counts = [
             ("snapshot_after_commands", self.snapshot_after_commands),
             ("snapshot_after_bytes", Some(self.snapshot_after_bytes)),
+            ("max_witness_bytes", Some(self.max_witness_bytes)),
             ("max_sessions", Some(self.max_sessions.into())),
         ];
         if let Some((name, _)) = counts.iter().find(|(_, count)| *count == Some(0)) {
@@ -144,6 +159,7 @@ impl Config {
     }
 
     pub(crate) fn tick_interval(&self) -> Duration {
-        (self.raft.heartbeat_interval / 4).max(Duration::from_millis(1))
+        let for_suspicion = self.raft.suspect_after.map_or(Duration::MAX, |time| time / 8);
+        (self.raft.heartbeat_interval / 4).min(for_suspicion).max(Duration::from_millis(1))
     }
 }

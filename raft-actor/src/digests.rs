@@ -56,7 +56,7 @@ impl Comparisons {
         self.last_began = view.now;
     }
 
-    /// Returns the comparison, to be concluded, once every member has answered.
+    /// Returns the comparison, to be concluded, once every full member has answered.
     pub(crate) fn on_digest(
         &mut self,
         view: &View,
@@ -67,7 +67,8 @@ impl Comparisons {
         let comparison = self.open.get_mut(&it.check.number)?;
         comparison.index = it.index;
         comparison.answers.insert(from, it.value);
-        let all = view.membership().members().all(|(id, _)| comparison.answers.contains_key(&id));
+        let is_done = |id| comparison.answers.contains_key(&id) || view.membership().is_witness(id);
+        let all = view.membership().members().all(|(id, _)| is_done(id));
         all.then(|| self.open.remove(&it.check.number))?
     }
 

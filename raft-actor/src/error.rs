@@ -113,6 +113,9 @@ pub enum Cause {
     /// The group has not been created, or has been deleted.
     #[error("there is no group {0}")]
     NoSuchGroup(GroupId),
+    /// The call needs the state, and this node is a [witness](crate::Config::witness).
+    #[error("this node is a witness, and holds no state; ask another member")]
+    Witness,
 }
 
 /// Why a node stopped.
@@ -173,6 +176,9 @@ pub enum StopReason {
     /// It was a replica on a [`Host`](crate::Host), and its group has moved away or been deleted.
     #[error("its group has left this host, or was deleted; `Host::group` says which")]
     GroupGone,
+    /// Its settings contradict what the cluster has recorded of it.
+    #[error("{0}")]
+    Settings(String),
 }
 
 impl StopReason {
@@ -248,6 +254,7 @@ impl StartError {
     pub(crate) fn from_machine(reason: StopReason) -> StartError {
         match reason {
             StopReason::TooOld { declared, cluster } => StartError::TooOld { declared, cluster },
+            StopReason::Settings(reason) => StartError::Settings(reason),
             StopReason::StateMachine(error) => StartError::StateMachine(Box::new(error)),
             reason => StartError::StateMachine(reason.into()),
         }

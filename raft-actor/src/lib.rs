@@ -77,6 +77,7 @@ mod membership;
 mod metrics;
 mod node;
 mod peers;
+mod preference;
 mod requests;
 mod shared;
 mod shutdown;
@@ -91,6 +92,7 @@ mod sync;
 mod test_support;
 mod timekeeper;
 mod view;
+mod witness;
 
 /// For implementing [`storage::LogStore`] and [`net::Network`].
 pub use async_trait::async_trait;

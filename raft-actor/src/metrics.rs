@@ -132,7 +132,7 @@ impl Metrics {
 /// A gauge's name, its help text and its value.
 type Reading = (&'static str, &'static str, fn(&Status) -> f64);
 
-const READINGS: [Reading; 14] = [
+const READINGS: [Reading; 16] = [
     ("raft_up", "1 until the node has stopped.", |s| f64::from(s.stopped.is_none())),
     ("raft_has_leader", "1 while the node knows a leader.", |s| f64::from(s.leader.is_some())),
     ("raft_waiting", "1 while the node cannot serve.", |s| f64::from(s.waiting.is_some())),
@@ -149,6 +149,12 @@ const READINGS: [Reading; 14] = [
     ("raft_proposal_queue_bytes", "Size of the unanswered proposals.", |s| s.pending_bytes as f64),
     ("raft_apply_queue_bytes", "Size of the unapplied entries.", |s| s.unapplied_bytes as f64),
     ("raft_log_cache_bytes", "Size of the entries in memory.", |s| s.cached_bytes as f64),
+    ("raft_witness_bytes", "Size of the log that a witness keeps for a full voter.", |s| {
+        s.witness_bytes as f64
+    }),
+    ("raft_suspect_after_seconds", "How long a leader may be silent, or 0 if not set.", |s| {
+        s.suspect_after.unwrap_or_default().as_secs_f64()
+    }),
 ];
 
 const ROLES: [Role; 5] =

@@ -1,7 +1,7 @@
 //! What the handles, the actor and the applier have in common.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use raft_proto::{Index, NodeId};
@@ -30,6 +30,8 @@ pub(crate) struct Shared {
     pub(crate) cluster_version: Signal,
     /// The term that this node leads, once it has applied all earlier ones. Otherwise 0.
     pub(crate) leading: Arc<Signal>,
+    /// The priority that this node declares.
+    pub(crate) priority: AtomicU32,
     pub(crate) time: TimeInUse,
     pub(crate) rng: Mutex<fastrand::Rng>,
     pub(crate) snapshots: Snapshots,
@@ -66,6 +68,7 @@ impl Shared {
     ) -> Shared {
         let metrics = hosting.seat().map(|seat| seat.commons().metrics.clone());
         Shared {
+            priority: AtomicU32::new(if config.witness { 0 } else { config.priority }),
             config,
             hosting,
             run: rng.u64(..),

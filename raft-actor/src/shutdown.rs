@@ -1,6 +1,7 @@
 //! A graceful shutdown: the node hands over its leadership and finishes its work, then stops.
 //!
-//! A leader offers the leadership to each live voter in turn, longest log first (thesis §3.10). It
+//! A leader offers the leadership to each live full voter in turn (thesis §3.10). Those that have
+//! caught up go first, by priority, and then those with the longest log. It
 //! stays for the election, since the successor may need its vote. None of this is needed for
 //! safety, as a crash is safe too, so it all ends after three election timeouts.
 
@@ -37,9 +38,12 @@ impl Shutdown {
         let peers = &view.core.peers;
         let is_live = |id: NodeId| peers.get(&id).is_some_and(|peer| peer.live);
         let under_way = view.core.transfer.is_some_and(is_live);
-        let voters = view.membership().voters().iter().copied();
+        let voters = view.membership().full_voters();
         let untried = voters.filter(|id| !under_way && is_live(*id) && !self.tried.contains(id));
-        let successor = untried.max_by_key(|id| (peers[id].matched, Reverse(*id)));
+        let successor = untried.max_by_key(|id| {
+            let (matched, priority) = (peers[id].matched, view.membership().priority(*id));
+            (matched.min(self.commit), priority, matched, Reverse(*id))
+        });
         if under_way || successor.is_some() {
             self.stay_until = view.now + view.timing.election;
         } else if !peers.is_empty() {

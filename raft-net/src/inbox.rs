@@ -11,7 +11,7 @@ use raft_proto::{ClusterId, NodeId};
 use tokio::sync::Notify;
 
 use crate::text::printable;
-use crate::{Packet, lock};
+use crate::{Packet, Traffic, lock};
 
 /// Events beyond this are dropped: a link that stays broken is reported again.
 const MAX_EVENTS: usize = 1024;
@@ -54,6 +54,7 @@ pub struct InboxReceiver(Inbox);
 struct Shared {
     id: NodeId,
     cluster: OnceLock<ClusterId>,
+    traffic: OnceLock<Traffic>,
     max_packet_bytes: usize,
     state: Mutex<State>,
     room: Notify,
@@ -139,6 +140,7 @@ impl Inbox {
 
     /// Queues `packet`, or drops it and returns `false` if the inbox is full or closed.
     pub fn try_deliver(&self, packet: Packet) -> bool {
+        self.report_progress(packet.from.id);
         let Some(Sorter { sort, closed }) = &self.0.sorter else { return self.try_queue(packet) };
         if closed.load(Ordering::Acquire) {
             return false;
@@ -168,6 +170,7 @@ impl Inbox {
         if self.is_for_host() {
             return self.try_deliver(packet);
         }
+        self.report_progress(packet.from.id);
         let size = packet.size();
         loop {
             let room = {
@@ -200,6 +203,15 @@ impl Inbox {
             state.events += 1;
             push(state, Incoming::Link(peer, event));
         }
+    }
+
+    /// Tells the node that a part of a packet from `peer` has arrived. It is cheap, and never waits.
+    ///
+    /// It matters only with `suspect_after`. Without it, a leader whose packet takes longer than that
+    /// to arrive seems silent.
+    #[inline]
+    pub fn report_progress(&self, peer: NodeId) {
+        self.0.traffic.get().into_iter().for_each(|traffic| traffic.note(peer));
     }
 
     fn release(&self, mut state: MutexGuard<'_, State>) {
@@ -240,6 +252,12 @@ impl InboxReceiver {
     pub fn set_cluster(&self, cluster: ClusterId) {
         let set = *self.0.0.cluster.get_or_init(|| cluster);
         assert_eq!(set, cluster, "a running node never changes its cluster");
+    }
+
+    /// From now on, notes when each peer has last sent anything.
+    #[doc(hidden)]
+    pub fn watch_traffic(&self) -> Traffic {
+        self.0.0.traffic.get_or_init(Traffic::default).clone()
     }
 
     /// Moves everything queued to the end of `into`, or is pending if there is nothing.

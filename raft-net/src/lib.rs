@@ -40,6 +40,7 @@ mod tcp;
 mod text;
 #[cfg(feature = "tls")]
 mod tls;
+mod traffic;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -52,6 +53,8 @@ pub use packet::{Body, Packet};
 pub use tcp::{StreamAcceptor, TcpNetwork};
 #[cfg(feature = "tls")]
 pub use tls::Tls;
+#[doc(hidden)]
+pub use traffic::Traffic;
 
 /// Destructors take these locks, and a second panic during unwinding would abort the process.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

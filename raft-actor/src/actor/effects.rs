@@ -8,12 +8,12 @@ use raft_proto::{
     Address, Change, ClusterId, Confirm, Entry, Index, LogId, Membership, Message, NodeId,
     PeerState, Ready, Refusal, Replica, Role, SoftState, Term,
 };
-use raft_storage::{LogState, SnapshotFile};
+use raft_storage::{LogState, SnapshotFile, SnapshotHeader};
 
 use super::workers::Done;
 use super::writer::Completed;
 use super::{Actor, Flow};
-use crate::apply::Report;
+use crate::apply::{Capture, Report};
 use crate::control::{Control, Digest, Note, Reach, Verdict};
 use crate::digests::Comparison;
 use crate::health::{OwnState, Reports};
@@ -30,11 +30,12 @@ use crate::{BoxError, Digests, Event, StopReason, control};
 
 /// The core's work, and the answers of the store, the workers and the applier.
 impl Actor {
-    pub(super) fn carry_out(&mut self, ready: Ready) {
+    pub(super) fn carry_out(&mut self, ready: Ready) -> Flow {
         if let Some(simulation) = self.clock.simulation() {
             simulation.observe(&self.core, &ready);
         }
-        if ready.membership.is_some() {
+        if let Some(membership) = &ready.membership {
+            self.declarations.kind().check_membership(membership, self.me)?;
             self.on_membership();
         }
         for envelope in ready.messages {
@@ -62,6 +63,7 @@ impl Actor {
         if let Some(state) = ready.soft_state {
             self.on_soft_state(state);
         }
+        Ok(())
     }
 
     /// A follower that is still `appending` lets entries gather before it wakes the applier.
@@ -70,6 +72,7 @@ impl Actor {
             self.shared.metrics.commit_seconds.record(self.now.saturating_sub(taken_at));
         }
         let bytes = self.compaction.on_committed(&entries);
+        self.retention.on_committed(&entries);
         let urgent = !appending || self.is_leader() || self.shared.config.raft.eager_commit;
         self.applier.apply(self.cluster(), entries, bytes, urgent);
         self.snapshot_if_due();
@@ -106,7 +109,8 @@ impl Actor {
         }
         self.leader_since = self.now;
         let won = self.is_leader().then(|| (state.term, self.core.last_index()));
-        self.leading.on_leader_changed(won);
+        self.leading.on_leader_changed(won.filter(|_| !self.shared.config.witness));
+        self.preference.on_leader_changed(&self.view());
         self.reconciler = Reconciler::new(self.now, self.core.last_index());
         self.healing.on_leader_changed();
         self.peers.liveness.on_leader_changed();
@@ -216,7 +220,9 @@ impl Actor {
             let strangers =
                 hosts.filter(|id| *id != self.me.id && view.membership().member(*id).is_none());
             greeted.extend(strangers.map(|id| (id, host_address(id))));
-            greeted.extend(self.applicant.contact(&view).filter(|it| !greeted.contains(it)));
+            for contact in self.applicant.contacts(&view) {
+                greeted.extend(Some(contact).filter(|it| !greeted.contains(it)));
+            }
         }
         greeted.into_iter().for_each(|(id, address)| self.out().greet(id, &address));
     }
@@ -229,9 +235,10 @@ impl Actor {
             Some(_) => self.founding.agreed(self.now),
         };
         let founders = voters.map(|it| Membership::of_voters(self.import.first_entry(), it));
-        let first =
-            |founders| self.declarations.first_membership(&self.view(), &self.peers, founders);
-        let Some(first) = founders.and_then(first) else { return };
+        let Some((founders, view)) = founders.map(|it| (it, self.view())) else { return };
+        let Some(first) = self.declarations.first_membership(&view, &self.peers, founders) else {
+            return;
+        };
         let (shared, draw) = (self.shared.clone(), || ClusterId(self.shared.random()));
         let (cluster, founded) = match self.import.on_agreed(&first, draw) {
             ImportAction::None => (draw(), self.core.found_as(&first)),
@@ -262,6 +269,7 @@ impl Actor {
     }
 
     pub(super) fn declare(&mut self, view: &View) {
+        self.declarations.set_priority(self.shared.priority.load(Ordering::Relaxed));
         if let Some(leader) = self.declarations.reminder_due(view) {
             self.out().send_to_node(leader, Note::Unrecorded {}.into());
         }
@@ -335,6 +343,18 @@ impl Actor {
                 hosts.into_iter().for_each(|(id, address)| self.out().greet(id, &address))
             }
             (None, None) => {}
+        }
+    }
+
+    /// A leader that is not stopping hands over to a voter with a higher priority.
+    pub(super) fn make_way(&mut self, view: &View) {
+        if view.is_leader()
+            && self.shutdown.is_none()
+            && let Some(successor) = self.preference.tick(view, self.reconciler.caught_up())
+            && self.core.transfer_leadership(Some(successor)).is_ok()
+        {
+            tracing::info!(%successor, "handing over to a voter with a higher priority");
+            self.preference.on_offered(successor);
         }
     }
 
@@ -434,8 +454,9 @@ impl Actor {
         };
         self.publisher.clear_warning(Subject::Snapshots);
         let index = file.id().last.index;
-        let base =
-            self.compaction.choose_cut(&self.view(), self.snapshot_sender.indexes()).min(index);
+        let view = self.view();
+        let base = self.compaction.choose_cut(&view, self.snapshot_sender.indexes());
+        let base = base.min(index).min(self.retention.limit_of_cuts(&view));
         if self.core.compact(file.header().meta.clone(), base).is_err() {
             // A newer snapshot came from the leader meanwhile.
             return self.compaction.put_off(self.now);
@@ -444,6 +465,13 @@ impl Actor {
         tracing::debug!(%index, %base, "took a snapshot");
         self.shared.metrics.snapshots_taken.increment(1);
         self.publisher.emit([Event::SnapshotTaken { index }]);
+    }
+
+    pub(super) fn retain_log(&mut self, view: &View) {
+        if let Some(floor) = self.retention.tick(view, self.reconciler.caught_up()) {
+            self.tell_members(floor, |_| true);
+        }
+        self.publisher.show_retention(self.now, &self.retention);
     }
 
     /// The log has durably named another snapshot, so older files can go.
@@ -459,7 +487,12 @@ impl Actor {
         if self.tenancy.as_mut().is_some_and(|tenancy| !tenancy.may_transfer()) {
             return;
         }
-        let file = self.compaction.current().expect("the core offers only a snapshot that it has");
+        let file = self.core.membership().is_witness(to.id).then(|| {
+            let (cluster, meta) = (self.cluster(), self.core.start_for_witness());
+            Capture::for_witness(SnapshotHeader { cluster, meta })
+        });
+        let file = file.as_ref().or(self.compaction.current());
+        let file = file.expect("the core offers only a snapshot that it has");
         let actions = self.snapshot_sender.start(&self.view(), to, term, file);
         self.send_snapshot_parts(actions);
     }
@@ -486,6 +519,7 @@ impl Actor {
                     self.workers.spawn(move |files| Done::Stored(job.run(files)))
                 }
                 ReceiveAction::Install(from, term, file) => {
+                    self.declarations.kind().check_snapshot(&file)?;
                     self.step(from, term, Message::Snapshot(file.header().meta.clone()))?;
                     let answer = self.snapshot_receiver.on_stepped(&self.view(), file);
                     self.out().send(from, answer);
@@ -719,10 +753,14 @@ impl Actor {
         let Actor { peers, delays, outlived, .. } = self;
         let reason = match view.leader() {
             None => (self.import.explain())
+                .or_else(|| self.declarations.explain(view))
                 .or_else(|| self.applicant.explain(view, peers.addresses.own(), &self.healing))
                 .unwrap_or_else(|| {
                     why_no_leader(view, peers, &self.founding, &self.healing, outlived)
                 }),
+            Some(leader) if view.membership().is_witness(leader) => format!(
+                "node {leader} is a witness, and leads until a full voter has the whole log"
+            ),
             Some(leader) => (outlived.explain(peers.reader_of_notes(view, leader).is_some()))
                 .or_else(|| delays.local_trouble(view, &self.shared.current_command))
                 .or_else(|| delays.cluster_trouble(view, peers, leader, self.oldest_call()))?,

@@ -51,7 +51,8 @@ use crate::membership::{
     Applicant, Declarations, Founding, Goals, Healing, Import, ImportSource, Joining, Moves,
     Reconciler, Relocation,
 };
-use crate::peers::{AddressList, Addresses, Peers, Versions};
+use crate::peers::{AddressList, Addresses, Arrivals, Peers, Versions};
+use crate::preference::Preference;
 use crate::requests::{Leading, MAX_REQUESTS, ProposalSource, Proposals, Reads, Request, Yield};
 use crate::shared::Shared;
 use crate::shutdown::Shutdown;
@@ -59,6 +60,7 @@ use crate::snapshots::{Compaction, Outlived, SnapshotReceiver, SnapshotSender};
 use crate::status::{Delays, Publisher};
 use crate::timekeeper::Timekeeper;
 use crate::view::{Timing, View};
+use crate::witness::{Backlog, Kind, Retention};
 use crate::{Cause, Error, StopReason};
 
 /// After this many turns in a row, other tasks get the thread.
@@ -71,6 +73,7 @@ pub(crate) struct Parts {
     pub(crate) snapshot: Option<SnapshotFile>,
     /// The size of the entries after the snapshot that the state machine already holds.
     pub(crate) skipped_bytes: u64,
+    pub(crate) backlog: Backlog,
     /// What the state machine holds on its own disk, if the log is empty.
     pub(crate) state_without_log: Option<Position>,
     pub(crate) clock: Clock,
@@ -82,6 +85,7 @@ pub(crate) struct Parts {
     pub(crate) founders: AddressList,
     pub(crate) moved: AddressList,
     pub(crate) metadata: Bytes,
+    pub(crate) kind: Kind,
     pub(crate) import: Option<ImportSource>,
     pub(crate) packets: InboxReceiver,
     pub(crate) proposals: Arc<dyn ProposalSource>,
@@ -121,6 +125,7 @@ pub(crate) struct Actor {
     proposals: Proposals,
     reads: Reads,
     leading: Leading,
+    preference: Preference,
     timekeeper: Timekeeper,
     founding: Founding,
     import: Import,
@@ -133,6 +138,7 @@ pub(crate) struct Actor {
     moves: Moves,
     relocation: Relocation,
     compaction: Compaction,
+    retention: Retention,
     snapshot_sender: SnapshotSender,
     snapshot_receiver: SnapshotReceiver,
     outlived: Outlived,
@@ -155,7 +161,13 @@ impl Actor {
         let applicant = Applicant::new(config.join, &parts.founders);
         let founders = Some(parts.founders).filter(|list| list.contains_key(&me.id));
         let founding = Founding::new(me, founders.unwrap_or_default(), had_data, config, now);
-        let profile = Profile { app_version, metadata: parts.metadata, imports };
+        let (priority, kind) = (shared.priority.load(Ordering::Relaxed), parts.kind);
+        let profile = Profile { app_version, metadata: parts.metadata, imports, priority, kind };
+        let arrivals =
+            Arrivals::new(config.raft.suspect_after.map(|_| match shared.hosting.commons() {
+                Some(commons) => commons.traffic.get().cloned().unwrap_or_default(),
+                None => parts.packets.watch_traffic(),
+            }));
         let tenancy = shared.hosting.seat().map(|seat| Box::new(Tenancy::new(seat.clone(), now)));
         let (addresses, versions) =
             (Addresses::new(address, dialable), Versions::new(tenancy.is_some()));
@@ -177,10 +189,11 @@ impl Actor {
             network,
             applier: parts.applier,
             publisher: Publisher::new(shared.clone()),
-            peers: Peers { addresses, versions, ..Peers::default() },
+            peers: Peers { addresses, versions, arrivals, ..Peers::default() },
             proposals: Proposals::new(parts.proposals, shared.run, config.raft.forward_proposals),
             reads: Reads::new(shared.reads.clone(), config.request_timeout),
             leading: Leading::new(shared.leading.clone()),
+            preference: Preference::default(),
             timekeeper: Timekeeper::default(),
             founding: founding.importing(imports),
             import: Import::new(parts.import),
@@ -193,6 +206,7 @@ impl Actor {
             moves: Moves::new(parts.moved, Timing::of(config), now),
             relocation: Relocation::default(),
             compaction: Compaction::new(config, parts.snapshot, parts.skipped_bytes),
+            retention: Retention::new(config.witness, parts.backlog),
             snapshot_sender: SnapshotSender::new(config.snapshot_chunk_bytes),
             snapshot_receiver: SnapshotReceiver::default(),
             outlived: Outlived::new(state_without_log, config.keep_state_without_log),
@@ -276,7 +290,7 @@ impl Actor {
         loop {
             self.take_proposals(ticked);
             let Some(ready) = self.core.ready() else { break };
-            self.carry_out(ready);
+            self.carry_out(ready)?;
             self.poll_writer(cx)?;
         }
         self.leading.on_applied(applied);
@@ -306,6 +320,11 @@ impl Actor {
         if self.is_idle() {
             self.ticks.on_idle(self.now);
         }
+        if let Some(leader) = self.core.leader()
+            && let Some(ago) = self.peers.arrivals.take(leader)
+        {
+            self.core.report_heard(self.now.saturating_sub(ago), leader);
+        }
         self.core.tick(self.now);
         // A host checks its log once, through its replica of the directory.
         if self.tenancy.is_none() {
@@ -333,15 +352,17 @@ impl Actor {
         self.serve_snapshot_callers();
         let view = self.view();
         self.use_budgets(&view);
+        self.retain_log(&view);
         let actions = self.snapshot_sender.tick(&view);
         self.send_snapshot_parts(actions);
         for comparison in self.comparisons.take_overdue(self.now) {
             self.conclude_comparison(comparison);
         }
-        if self.comparisons.is_due(&view) {
+        if self.comparisons.is_due(&view) && !self.shared.config.witness {
             self.compare_digests(None);
         }
         self.hand_over();
+        self.make_way(&view);
 
         self.publisher.emit(self.peers.liveness.tick(&view));
         if let Some(list) = self.peers.liveness.list_due(&view) {
@@ -356,6 +377,9 @@ impl Actor {
         let writing = is_leader && self.writer.is_writing();
         loop {
             self.proposals.drop_other_terms(|| is_leader.then(|| self.core.soft_state().term));
+            if let Some(reason) = self.retention.refusal() {
+                self.proposals.refuse_unsent(reason);
+            }
             while let Some(payload) = self.proposals.next_unsent(is_leader, handed) {
                 match self.propose(payload, is_leader) {
                     Ok(proposed) => self.proposals.on_sent(proposed.term),
@@ -407,6 +431,9 @@ impl Actor {
             match *request {
                 _ if under_way >= MAX_REQUESTS => {
                     request.fail(Error::NotApplied(Cause::Overloaded))
+                }
+                Request::Snapshot(_) | Request::CompareDigests(_) if self.shared.config.witness => {
+                    request.fail(Error::NotApplied(Cause::Witness))
                 }
                 Request::Reach(goal, caller) => {
                     let number = self.shared.random();

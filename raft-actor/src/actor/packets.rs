@@ -14,6 +14,7 @@ use crate::membership::{self, Dismissal, IntakeAction, Joining};
 use crate::peers::{Peers, Sender, why_refused};
 use crate::status::Subject;
 use crate::view::View;
+use crate::witness::Kind;
 
 impl Actor {
     pub(super) fn receive_packets(&mut self) -> Flow {
@@ -48,7 +49,9 @@ impl Actor {
         if let Some(wanted) = to_incarnation.filter(|wanted| *wanted != self.me.incarnation) {
             let view = self.view();
             let is_new = self.applicant.is_new(&view);
-            if let Some(answer) = self.healing.on_misaddressed(&view, &sender, wanted, is_new) {
+            let kind = self.declarations.kind();
+            if let Some(answer) = self.healing.on_misaddressed(&view, &sender, wanted, is_new, kind)
+            {
                 self.out().reply(&sender, answer);
             }
             if matches!(packet.body, Body::Raft(..)) && self.applicant.on_misaddressed(&view) {
@@ -122,6 +125,9 @@ impl Actor {
     fn step_in_time(&mut self, from: Replica, term: Term, mut message: Message) -> Flow {
         let (last, now) = (self.core.last_index(), self.now);
         match &mut message {
+            // Only the receiver of snapshots steps one, once it has the file.
+            Message::Snapshot(_) => Ok(()),
+            Message::Forward { .. } if self.retention.is_overrun() => Ok(()),
             // They arrive together, so no time passes between the first and the others.
             Message::Forward { commands, .. } => {
                 if let Some(first) = commands.first_mut().filter(|_| self.timekeeper.is_stamping())
@@ -167,7 +173,7 @@ impl Actor {
                     self.join(cluster);
                 }
             }
-            Control::Wiped(old) => self.healing.on_wiped(view, from, old),
+            Control::Wiped(old) => self.healing.on_wiped(view, from, old, Kind::Full),
             Control::Note(bytes) => match Note::decode(&bytes) {
                 Some(Note::Declined { objection }) => {
                     self.founding.on_declined(self.now, from.id, objection)
@@ -180,9 +186,10 @@ impl Actor {
                         self.out().reply(sender, request);
                     }
                 }
+                Some(Note::Wiped { old, kind }) => self.healing.on_wiped(view, from, old, kind),
                 Some(Note::Join { epoch }) => self.on_join(view, sender, epoch),
                 Some(Note::Referred { leader, address }) => {
-                    self.applicant.on_contact(view, leader, &address)
+                    self.applicant.on_referred(view, leader, &address)
                 }
                 Some(Note::JoinRefused { reason }) => self.applicant.on_refused(view, reason),
                 Some(note) if same_cluster => self.on_note(view, sender, note),
@@ -239,6 +246,7 @@ impl Actor {
                 }
             }
             Note::Report { check, report } => self.checks.on_report(sender, check, report),
+            Note::Floor { floor, refusal } => self.retention.on_note(view, from.id, floor, refusal),
             Note::Sleep(bedtime) => {
                 self.tenancy.iter_mut().for_each(|it| it.on_sleep_note(from.id, bedtime))
             }
@@ -275,7 +283,7 @@ impl Actor {
             self.publisher.warn(self.now, Subject::Copy(id), text);
         }
         if listed && sender.cluster.is_some() {
-            self.applicant.on_contact(view, id, &sender.address);
+            self.applicant.on_greeted(view, id, &sender.address);
         } else if sender.cluster.is_none() {
             self.founding.on_greeted(id, &sender.address);
         }

@@ -27,6 +27,7 @@ pub(crate) struct Guarded<S> {
 }
 
 /// The store's side of the guard, which does not keep it alive.
+#[derive(Default)]
 pub(crate) struct WeakStoreGuard(Weak<StoreGuard>);
 
 impl<S> Guarded<S> {

@@ -9,6 +9,7 @@ mod lock;
 mod queue;
 mod sessions;
 mod snapshot;
+mod stateless;
 mod timers;
 mod watchers;
 
@@ -81,6 +82,9 @@ impl<S: StateMachine> Applier<S> {
 
     /// Runs until the node stops. `reports` closes once the state machine has been dropped.
     pub(crate) async fn run(mut self, mut jobs: mpsc::UnboundedReceiver<Job>) {
+        if self.shared.config.witness {
+            return stateless::run(&mut jobs, &mut self.reports, &self.shared).await;
+        }
         let outcome = AssertUnwindSafe(self.work(&mut jobs)).catch_unwind().await;
         if let Err(reason) = outcome.unwrap_or_else(|panic| Err(StopReason::panic(&*panic))) {
             let reason = self.name_command(reason);

@@ -15,14 +15,25 @@ use crate::{BoxError, Restore, Snapshot, StateMachine, StopReason};
 /// The whole replicated state at one index, not yet written.
 pub(crate) struct Capture {
     header: SnapshotHeader,
-    bookmark: Box<Bookmark>,
-    state: Snapshot,
+    /// A witness has none.
+    body: Option<(Box<Bookmark>, Snapshot)>,
     _permit: Option<Permit>,
 }
 
 impl Capture {
     pub(crate) fn new(header: SnapshotHeader, bookmark: Bookmark, state: Snapshot) -> Capture {
-        Capture { header, bookmark: Box::new(bookmark), state, _permit: None }
+        Capture { header, body: Some((Box::new(bookmark), state)), _permit: None }
+    }
+
+    pub(crate) fn without_state(header: SnapshotHeader) -> Capture {
+        Capture { header, body: None, _permit: None }
+    }
+
+    /// The file that a leader sends a witness. It is in memory, so this does not block.
+    pub(crate) fn for_witness(header: SnapshotHeader) -> SnapshotFile {
+        let file =
+            Capture::without_state(header).write_in(&Snapshots::in_memory(), &OnceLock::new());
+        file.expect("a write to memory does not fail")
     }
 
     /// The permit is given back once the file has been written.
@@ -44,8 +55,10 @@ impl Capture {
         let position =
             Position { cluster: self.header.cluster, index: self.header.meta.last.index };
         let mut out = UntilStopped { inner: snapshots.create(&self.header)?, stop };
-        bookmark::write(&self.bookmark.records(position), &mut out)?;
-        self.state.write_to(&mut out)?;
+        if let Some((bookmark, state)) = self.body {
+            bookmark::write(&bookmark.records(position), &mut out)?;
+            state.write_to(&mut out)?;
+        }
         out.check()?;
         Ok(out.inner.finish()?)
     }

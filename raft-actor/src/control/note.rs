@@ -5,9 +5,11 @@
 //! another version. A note is sent only to a peer that has announced version 2.
 
 use bytes::Bytes;
-use raft_proto::{Address, Index, NodeId, Term};
+use raft_proto::{Address, Incarnation, Index, NodeId, Term};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+
+use crate::witness::Kind;
 
 /// No note nests further, and skipping an unknown field must not overflow the stack.
 const MAX_DEPTH: usize = 16;
@@ -41,6 +43,11 @@ pub(crate) enum Note {
     JoinRefused { reason: String },
     /// The sender, the leader of a host's group, has fallen asleep.
     Sleep(Bedtime),
+    /// Like `Control::Wiped`, from a node that is no full replica.
+    Wiped { old: Incarnation, kind: Kind },
+    /// From the leader of a cluster with a witness: every full voter holds the log through `floor`.
+    /// With a `refusal`, no member is to take proposals.
+    Floor { floor: Index, refusal: Option<String> },
 }
 
 /// The moment at which a leader fell asleep.
@@ -74,6 +81,8 @@ pub(crate) struct Profile {
     pub(crate) metadata: Bytes,
     /// If it founds a cluster, it does so from imported state.
     pub(crate) imports: bool,
+    pub(crate) priority: u32,
+    pub(crate) kind: Kind,
 }
 
 /// Why a node takes no part in a founding.
@@ -100,6 +109,8 @@ pub(crate) struct Report {
     pub(crate) place: Option<MemberRole>,
     /// From a leader: a change of membership is under way.
     pub(crate) changing: bool,
+    /// From a leader: a quorum of the present voters is also one after the asker's promotion.
+    pub(crate) spare_if_promoted: bool,
     /// From a leader: its live followers, and how much of its log each holds.
     pub(crate) followers: Option<Vec<(NodeId, Index)>>,
     /// To a leader: the members that have just answered the sender.

@@ -3,6 +3,7 @@
 use raft_proto::{LogId, Replica};
 
 use super::*;
+use crate::witness::Kind;
 
 fn messages() -> Vec<Control> {
     let (node, address, index, term) = (NodeId(2), Address::from("h:1"), Index(300), Term(3));
@@ -72,10 +73,17 @@ fn notes() -> Vec<Note> {
         stored: Some(Index(300)),
         place: Some(MemberRole::Aspirant),
         changing: true,
+        spare_if_promoted: true,
         followers: Some(vec![(NodeId(2), Index(300))]),
         reaches: Some(vec![NodeId(2)]),
     };
-    let profile = Profile { app_version: 3, metadata: "m".into(), imports: true };
+    let profile = Profile {
+        app_version: 3,
+        metadata: "m".into(),
+        imports: true,
+        priority: 5,
+        kind: Kind::Witness,
+    };
     let objections = [
         Objection::Listening,
         Objection::NeverFound,
@@ -100,6 +108,8 @@ fn notes() -> Vec<Note> {
             last: Index(300),
             pulse: Pulse { session: 11, number: 4 },
         }),
+        Note::Wiped { old: Incarnation(7), kind: Kind::WitnessHost },
+        Note::Floor { floor: Index(300), refusal: Some("r".into()) },
     ]);
     notes
 }

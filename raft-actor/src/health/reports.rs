@@ -79,6 +79,7 @@ impl Reports {
             stored: works.then_some(view.core.durable),
             place,
             changing: view.is_leader() && !view.is_settled(),
+            spare_if_promoted: view.is_leader() && membership.voters().len().is_multiple_of(2),
             followers: view.is_leader().then(|| live.map(|(id, it)| (*id, it.matched)).collect()),
             reaches: (view.leader() == Some(asker)).then(|| answering.collect()),
         }

@@ -111,15 +111,15 @@ impl Evidence {
             return Err(Unmet::NotYet(CHANGING.into()));
         }
         // The quorum that confirmed the check did not count this node.
-        if report.place == Some(MemberRole::Learner) {
+        let aspires = report.place == Some(MemberRole::Aspirant);
+        if report.place == Some(MemberRole::Learner) || (aspires && report.spare_if_promoted) {
             return Ok(());
         }
         if self.reports.values().any(|(epoch, _)| *epoch > view.epoch()) {
             return Err(Unmet::NotYet("this node is catching up with the membership".into()));
         }
         // Its promotion may be on its way, and the leader may not yet have missed a dead voter.
-        let promoted = (report.place == Some(MemberRole::Aspirant))
-            .then(|| membership.changed(&[Change::Promote(me)]).ok());
+        let promoted = aspires.then(|| membership.changed(&[Change::Promote(me)]).ok());
         let membership = match &promoted {
             Some(promoted) => promoted.as_ref().ok_or_else(|| Unmet::NotYet(CHANGING.into()))?,
             None => membership,
@@ -146,8 +146,13 @@ impl Evidence {
                  do not answer, are behind, or are stopping"
             )));
         }
+        if !membership.full_voters().any(is_fit) {
+            let reason = "of the other voters, only witnesses are up, and they hold no state";
+            return Err(Unmet::NotYet(reason.into()));
+        }
         // Only a leader is told whom the others reach, and not by a member of version 1.
-        let successors = self.reports.iter().filter(|(id, _)| is_fit(**id));
+        let successors =
+            self.reports.iter().filter(|(id, _)| is_fit(**id) && !membership.is_witness(**id));
         let mut reached = successors.filter_map(|(_, (_, it))| it.reaches.as_ref()).peekable();
         let could_elect =
             |them: &Vec<_>| membership.is_quorum(|id| is_fit(id) && them.contains(&id));

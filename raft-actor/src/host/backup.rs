@@ -41,6 +41,9 @@ impl<S: StateMachine> Host<S> {
     pub async fn backup(&self, path: impl AsRef<Path>) -> Result<Vec<GroupId>, Error> {
         let (site, path, id) = (self.site(), path.as_ref().to_owned(), self.id());
         let shared = site.atlas.node().shared();
+        if site.is_witness {
+            return Err(Error::NotApplied(Cause::Witness));
+        }
         let mut out = self.write(move || HostBackupWriter::create(&path, id)).await?;
 
         site.atlas.refresh(Consistency::Linearizable).await?;

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::beats::Presence;
 use super::placement::Hosts;
+use super::ranks::Ranks;
 use super::replicas::Running;
 use super::site::Site;
 use crate::StateMachine;
@@ -53,9 +54,10 @@ impl<'a, S: StateMachine> Balancer<'a, S> {
         if !is_urgent && !site.config().balance {
             return true;
         }
+        let ranks = site.ranks();
         self.resting_until.retain(|_, until| now < *until);
         let mut misled = site.replicas.collect(|group, running| {
-            (!better_hosts(site.id, running, &hosts).is_empty()).then_some(group)
+            (!better_hosts(site.id, running, &hosts, &ranks).is_empty()).then_some(group)
         });
         let is_done = misled.is_empty();
         misled.retain(|group| !self.resting_until.contains_key(group));
@@ -70,7 +72,12 @@ impl<'a, S: StateMachine> Balancer<'a, S> {
 }
 
 /// If host `me` leads the group, the hosts that should rather, best first.
-fn better_hosts<S: StateMachine>(me: NodeId, running: &Running<S>, hosts: &Hosts) -> Vec<NodeId> {
+fn better_hosts<S: StateMachine>(
+    me: NodeId,
+    running: &Running<S>,
+    hosts: &Hosts,
+    ranks: &Ranks,
+) -> Vec<NodeId> {
     if running.seat.standing().leader != Some(me) {
         return Vec::new();
     }
@@ -84,6 +91,7 @@ fn better_hosts<S: StateMachine>(me: NodeId, running: &Running<S>, hosts: &Hosts
         return Vec::new();
     }
     let ahead = placement.hosts.iter().copied().take_while(|id| is_urgent || *id != me);
+    let ahead = ahead.filter(|id| !ranks.is_witness(*id));
     ahead.filter(|id| hosts.get(id).is_some_and(|presence| *presence >= least)).collect()
 }
 
@@ -96,7 +104,7 @@ async fn hand_over<S: StateMachine>(site: &Site<S>, group: GroupId) -> Result<()
             it.live && it.state == PeerState::Replicate && it.next > status.commit
         })
     };
-    let better = better_hosts(site.id, &running, &site.hosts());
+    let better = better_hosts(site.id, &running, &site.hosts(), &site.ranks());
     let Some(successor) = better.into_iter().find(keeps_up) else { return Ok(()) };
     let (handover, pause) =
         (running.node.transfer_leadership(successor), site.timing().raft.heartbeat_interval);

@@ -18,6 +18,7 @@ use super::strain::MAX_STRETCH;
 use crate::control::Pulse;
 use crate::hosted::{Sign, Signs};
 use crate::peers::AddressList;
+use crate::preference::Falls;
 
 pub(super) const BEATS_PER_TIMEOUT: u32 = 4;
 /// The most groups in one list of a beat.
@@ -26,7 +27,8 @@ pub(super) const MAX_LISTED: usize = 256;
 const REPEATS: u64 = Pulse::MAX_GAP * 3;
 /// How many processes that go by one id are echoed.
 const MAX_ECHOES: usize = 3;
-/// A host is given leaders and replicas once it has been up for so many election timeouts.
+/// A host is given leaders and replicas once it has been up for so many election timeouts, or for
+/// longer if it keeps failing.
 const STEADY_TIMEOUTS: u32 = 5;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -113,6 +115,9 @@ struct Peer {
     heard_at: Duration,
     /// When it last came up, or went down.
     since: Duration,
+    /// How often it has failed after it had become steady.
+    falls: Falls,
+    was_steady: bool,
 }
 
 impl Beats {
@@ -216,9 +221,14 @@ impl Beats {
             return is_new;
         };
         let goes_on = peer.sign.contact.is_some() && pulse.session == last.session;
-        if !goes_on || (peer.condition.stalled && !beat.condition.stalled) {
+        let is_break = !goes_on || (peer.condition.stalled && !beat.condition.stalled);
+        if is_break && std::mem::take(&mut peer.was_steady) {
+            peer.falls.add(now, self.timeout);
+        }
+        if is_break {
             peer.since = now;
         }
+        peer.was_steady |= now >= peer.steady_at(now, self.timeout);
         if !goes_on || pulse.number - last.number > Pulse::MAX_GAP || beat.many_stopped {
             self.contacts += 1;
             peer.sign.contact = Some(self.contacts);
@@ -255,7 +265,7 @@ impl Beats {
                 None if self.replace_after.is_some_and(has_lasted) => Presence::Gone,
                 None => Presence::Down,
                 _ if peer.condition.stalled || peer.condition.stopping => Presence::Unfit,
-                _ if has_lasted(self.timeout * STEADY_TIMEOUTS) => Presence::Steady,
+                _ if now >= peer.steady_at(now, self.timeout) => Presence::Steady,
                 _ => Presence::New,
             };
             let (incarnation, echoed) = (peer.incarnation, peer.echoed);
@@ -266,6 +276,10 @@ impl Beats {
 }
 
 impl Peer {
+    fn steady_at(&self, now: Duration, timeout: Duration) -> Duration {
+        self.since + self.falls.probation(now, timeout).max(timeout * STEADY_TIMEOUTS)
+    }
+
     fn expire(&mut self, now: Duration, timeout: Duration) {
         if now >= self.heard_at + timeout && self.sign.contact.take().is_some() {
             self.since = now;

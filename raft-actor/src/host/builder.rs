@@ -25,6 +25,7 @@ use crate::clock::Clock;
 use crate::hosted::{Commons, Hosting};
 use crate::start::{LOCK_PATIENCE, start};
 use crate::sync::Signal;
+use crate::witness::Kind;
 use crate::{BoxError, Builder, Config, Consistency, Node, Simulation, StartError, StateMachine};
 
 /// Describes a host. Make one with [`Host::builder`].
@@ -162,7 +163,8 @@ impl<S: StateMachine> HostBuilder<S> {
     ///
     /// `open` makes a group's state machine, by the rules of [`Builder::spawn`]. It is called each time
     /// that a replica starts here: when its group is created or moves in, and after a restart. If it
-    /// fails, that replica is tried again later, and the others go on.
+    /// fails, that replica is tried again later, and the others go on. A
+    /// [witness](Config::witness) never calls it.
     ///
     /// # Panics
     ///
@@ -198,6 +200,12 @@ impl<S: StateMachine> HostBuilder<S> {
         let directory = directory.configure(|it| *it = config::for_directory(&groups));
         let (mut plan, network) = directory.into_plan(S::APP_VERSION)?;
         let (has_network, app_version) = (network.is_some(), plan.app_version);
+        if groups.witness && (!has_network || plan.founders.keys().eq([&id])) {
+            let reason = "a witness holds no state, so it cannot be the only host";
+            return Err(StartError::Settings(reason.into()));
+        } else if groups.witness {
+            plan.kind = Kind::WitnessHost;
+        }
         let simulation_of = |group| simulations.as_ref().map(|simulations| simulations(group));
         let clock = Arc::new(Clock::new(false, simulation_of(GroupId::HOST)));
         let beats = Beats::new(
@@ -216,10 +224,13 @@ impl<S: StateMachine> HostBuilder<S> {
             let max_packet_bytes = groups.max_packet_bytes();
             let (switchboard, inbox) =
                 Switchboard::start(id, network, max_packet_bytes, commons.clone()).await?;
+            if groups.raft.suspect_after.is_some() {
+                commons.traffic.get_or_init(|| inbox.watch_traffic());
+            }
             let line =
                 has_network.then(|| Box::new(switchboard.line(GroupId::DIRECTORY, None)) as _);
             let store = watched_store(&log, &clock, GroupId::DIRECTORY);
-            let node = start(plan, store, line, None, Directory::default());
+            let node = start(plan, store, line, None, Some(Directory::default()));
             let node = node.instrument(tracing::error_span!("directory")).await?;
             Ok((switchboard, inbox, Atlas::new(node)))
         };
@@ -231,6 +242,7 @@ impl<S: StateMachine> HostBuilder<S> {
         let _ = atlas.refresh(Consistency::Stale).await;
         let site = Arc::new(Site {
             id,
+            is_witness: groups.witness,
             commons,
             log,
             switchboard,

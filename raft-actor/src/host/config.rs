@@ -107,6 +107,7 @@ pub(super) fn group_defaults() -> Config {
     config.raft.max_cached_bytes = MIB;
     config.snapshot_after_bytes = 4 * MIB as u64;
     config.max_retained_bytes = 64 * MIB as u64;
+    config.max_witness_bytes = 64 * MIB as u64;
     config
 }
 
@@ -116,6 +117,7 @@ pub(super) fn for_directory(given: &Config) -> Config {
     let (ours, theirs) = (&mut config.raft, &given.raft);
     ours.heartbeat_interval = theirs.heartbeat_interval;
     ours.election_timeout = theirs.election_timeout;
+    ours.suspect_after = theirs.suspect_after;
     ours.disk_stall_timeout = theirs.disk_stall_timeout;
     // All hosts of a new group should start it at the same moment.
     ours.eager_commit = true;
@@ -128,11 +130,12 @@ pub(super) fn for_directory(given: &Config) -> Config {
         join: given.join,
         app_version: given.app_version,
         fast_failover: given.fast_failover,
+        priority: if given.witness { 0 } else { given.priority },
         ..config
     }
 }
 
-/// A replica never founds or joins by itself: its host sees to both.
+/// A replica never founds or joins by itself: its host sees to both, and to who leads.
 pub(super) fn for_replicas(given: &Config) -> Config {
-    Config { join: false, never_found: true, ..given.clone() }
+    Config { join: false, never_found: true, priority: 0, ..given.clone() }
 }

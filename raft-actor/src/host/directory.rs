@@ -64,6 +64,9 @@ pub(super) struct Move {
 pub(super) struct Founding {
     /// Each host, in the incarnation that it had.
     pub(super) voters: Vec<Replica>,
+    /// Those of them that are witnesses.
+    #[serde(default)]
+    pub(super) witnesses: Vec<NodeId>,
     pub(super) app_version: u32,
 }
 
@@ -315,22 +318,31 @@ impl Record {
         is_up: impl Fn(NodeId) -> bool,
     ) -> Option<Vec<NodeId>> {
         let was_here = self.hosts.contains(&me);
-        let stays = |id: &NodeId| self.hosts.contains(id) && self.target().contains(id);
         let serves = match &self.moving {
             None => was_here,
             Some(Move { abandoned, .. }) => {
-                let any_stays =
-                    abandoned.is_empty() && self.hosts.iter().any(|id| stays(id) && is_up(*id));
-                self.is_held_by(me) && has_vote.unwrap_or(was_here) && (stays(&me) || !any_stays)
+                let any_stays = abandoned.is_empty()
+                    && self.hosts.iter().any(|id| self.stays(*id) && is_up(*id));
+                self.is_held_by(me)
+                    && has_vote.unwrap_or(was_here)
+                    && (self.stays(me) || !any_stays)
             }
         };
-        if serves || self.holders().eq([me]) {
-            return None;
-        }
+        (!serves && !self.holders().eq([me])).then(|| self.others(me, is_up))
+    }
+
+    /// The hosts other than `me` that have a replica, the likeliest to serve first.
+    pub(super) fn others(&self, me: NodeId, is_up: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
+        let was_here = self.hosts.contains(&me);
         // An old host that has lost its vote knows that the new ones have theirs.
         let mut hosts = Vec::from_iter(self.holders().filter(|id| *id != me));
-        hosts.sort_by_key(|id| (!is_up(*id), !stays(id), self.hosts.contains(id) == was_here));
-        Some(hosts)
+        hosts
+            .sort_by_key(|id| (!is_up(*id), !self.stays(*id), self.hosts.contains(id) == was_here));
+        hosts
+    }
+
+    fn stays(&self, id: NodeId) -> bool {
+        self.hosts.contains(&id) && self.target().contains(&id)
     }
 
     pub(super) fn placement(&self) -> Placement {

@@ -18,7 +18,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use raft_proto::{ClusterId, Entry, HardState, LogId, Membership, Replica, SnapshotMeta};
+use raft_proto::{Change, ClusterId, Entry, HardState, LogId, Membership, Replica, SnapshotMeta};
 use raft_storage::{Identity, LogState, LogStore, SnapshotHeader};
 
 use super::directory::Founding;
@@ -33,8 +33,9 @@ impl Founding {
         let voters = self.voters.iter().map(|voter| (*voter, host_address(voter.id)));
         let owners = self.voters.iter().map(|voter| Some(voter.id)).chain([None]);
         let declared = owners.filter(|_| self.app_version > 0);
-        let versions = Vec::from_iter(declared.map(|it| set_app_version(it, self.app_version)));
-        Ok(Membership::of_voters(id, voters).changed(&versions)?)
+        let versions = declared.map(|it| set_app_version(it, self.app_version));
+        let witnesses = self.witnesses.iter().map(|id| Change::set_witness(*id, true));
+        Ok(Membership::of_voters(id, voters).changed(&Vec::from_iter(versions.chain(witnesses)))?)
     }
 
     /// Writes the start of the log, which is a snapshot if there is `state` to import. The one write

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::beats::Presence;
 use super::directory::{Command, Directory, Founding, Record, Rejection};
 use super::placement::{self, Hosts};
+use super::ranks::Ranks;
 use super::replicas::State;
 use super::{Host, HostConfig};
 use crate::encoding::stack::Deep;
@@ -57,6 +58,9 @@ impl<S: StateMachine> Host<S> {
     /// host. If that host has lost its data meanwhile, delete the group and import under another id.
     pub async fn import(&self, group: impl Into<GroupId>, state: S) -> Result<(), Error> {
         let (group, site, machine) = (group.into(), self.site(), Deep::new(state));
+        if site.is_witness {
+            return Err(Error::NotApplied(Cause::Witness));
+        }
         let view =
             machine.snapshot().map_err(|error| refused(format!("the import failed: {error}")))?;
         // The view may need its state machine's files to stay open.
@@ -71,8 +75,9 @@ impl<S: StateMachine> Host<S> {
         };
         site.replicas.ask(|asked| drop(asked.imports.insert(group, state)));
         let is_whole = |directory: &Directory, record: &Record| {
-            let open = site.hosts().into_keys().filter(|id| !directory.is_draining(*id)).count();
-            record.moving.is_none() && record.hosts.len() >= record.replicas.unwrap_or(0).min(open)
+            let open = site.hosts().into_keys().filter(|id| !directory.is_draining(*id));
+            let possible = site.ranks().pick(open, record.replicas.unwrap_or(0));
+            record.moving.is_none() && record.hosts.len() >= possible.len()
         };
         self.wait_for_record(group, is_whole).await.map_err(|error| match failure() {
             Some(reason) => unfinished(format!("the import failed: {reason}")),
@@ -106,6 +111,8 @@ impl<S: StateMachine> Host<S> {
 
     async fn try_create(&self, group: GroupId, choice: &Choice) -> Result<(), Error> {
         let (site, config, hosts) = (self.site(), self.site().config(), self.site().hosts());
+        let members = site.commons.roster.members();
+        let ranks = Ranks::new(members.membership.clone());
         let (chosen, replicas) = {
             let known = site.atlas.known();
             match choice {
@@ -114,23 +121,22 @@ impl<S: StateMachine> Host<S> {
                     return Err(unavailable("the directory has no leader".into()));
                 }
                 // It may have been deleted since, which the directory will say.
-                _ if known.directory.get(group).is_some() => (Vec::new(), None),
+                _ if known.directory.get(group).is_some() => (None, None),
                 Choice::Hosts => (
-                    placement::choose(group, &known.directory, &hosts, config),
+                    Some(placement::choose(group, &known.directory, &hosts, &ranks, config)),
                     Some(config.replicas),
                 ),
-                Choice::Application(named) => (named.clone(), None),
-                Choice::Import => (vec![site.id], Some(config.replicas)),
+                Choice::Application(named) => (Some(named.clone()), None),
+                Choice::Import => (Some(vec![site.id]), Some(config.replicas)),
             }
         };
-        if chosen.is_empty() {
-            return self.record(group).await.map(drop);
-        }
+        let Some(chosen) = chosen else { return self.record(group).await.map(drop) };
+        let chosen = witnesses_last(chosen, &ranks)?;
         check_hosts(&chosen, &hosts)?;
-        let (members, cluster) =
-            (site.commons.roster.members(), site.atlas.node().shared().random());
+        let cluster = site.atlas.node().shared().random();
+        let witnesses = chosen.iter().copied().filter(|id| ranks.is_witness(*id)).collect();
         let voters = chosen.iter().filter_map(|id| members.membership.replica(*id)).collect();
-        let founding = Founding { voters, app_version: members.app_version() };
+        let founding = Founding { voters, witnesses, app_version: members.app_version() };
         let record = Record::new(ClusterId(cluster), founding, replicas);
         let record = if matches!(choice, Choice::Import) { record.importing() } else { record };
         let command = Command::Create { group, record, limit: config.max_replicas };
@@ -156,6 +162,8 @@ impl<S: StateMachine> Host<S> {
         hosts: impl IntoIterator<Item: Into<NodeId>>,
     ) -> Result<(), Error> {
         let (group, to) = (group.into(), distinct(hosts)?);
+        self.site().atlas.refresh(Consistency::Linearizable).await?;
+        let to = witnesses_last(to, &self.site().ranks())?;
         self.place(group, Some(&to)).await?;
         self.wait_for_record(group, |_, record| record.moving.is_none()).await?;
         let record = self.site().atlas.known().directory.get(group).cloned();
@@ -255,6 +263,15 @@ fn distinct(hosts: impl IntoIterator<Item: Into<NodeId>>) -> Result<Vec<NodeId>,
     match (1..=most).contains(&hosts.len()) && BTreeSet::from_iter(&hosts).len() == hosts.len() {
         true => Ok(hosts),
         false => Err(refused(format!("name between 1 and {most} hosts, each once"))),
+    }
+}
+
+/// A witness cannot lead, and a group needs a replica that can.
+fn witnesses_last(mut hosts: Vec<NodeId>, ranks: &Ranks) -> Result<Vec<NodeId>, Error> {
+    hosts.sort_by_key(|id| ranks.is_witness(*id));
+    match hosts.first().is_some_and(|id| !ranks.is_witness(*id)) {
+        true => Ok(hosts),
+        false => Err(refused("a group needs a host that is no witness".into())),
     }
 }
 

@@ -10,6 +10,7 @@ use super::beats::{Neighbour, Presence};
 use super::census::Census;
 use super::directory::Directory;
 use super::groups::unavailable;
+use super::ranks::Ranks;
 use crate::sync::lock;
 use crate::{Cause, Consistency, Error, StateMachine};
 
@@ -82,7 +83,7 @@ impl<S: StateMachine> Host<S> {
             let mut neighbours = site.neighbours();
             // A host that has echoed a later beat has spoken since the question was asked.
             neighbours.retain(|_, it| it.echoed > asked_after);
-            match can_stop(site.id, &directory, &neighbours) {
+            match can_stop(site.id, &directory, &neighbours, &site.ranks()) {
                 Err(_) if Instant::now() < deadline => {
                     sleep(site.timing().raft.heartbeat_interval).await
                 }
@@ -106,6 +107,7 @@ fn can_stop(
     me: NodeId,
     directory: &Directory,
     neighbours: &BTreeMap<NodeId, Neighbour>,
+    ranks: &Ranks,
 ) -> Result<(), String> {
     for (group, record) in directory.groups().filter(|(_, record)| record.is_held_by(me)) {
         let is_fit = |id: &NodeId| {
@@ -116,7 +118,8 @@ fn can_stop(
             })
         };
         let unfit = Vec::from_iter(record.holders().filter(|id| *id != me && !is_fit(id)));
-        if (unfit.len() + 1) * 2 >= record.hosts.len().min(record.target().len()) {
+        let has_state = record.holders().any(|id| id != me && is_fit(&id) && !ranks.is_witness(id));
+        if !has_state || (unfit.len() + 1) * 2 >= record.hosts.len().min(record.target().len()) {
             let hosts = Vec::from_iter(record.holders());
             let others = match unfit.is_empty() {
                 true => String::new(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use raft_net::{Body, InboxReceiver, Incoming, LinkEvent, Packet};
-use raft_proto::{GroupId, NodeId};
+use raft_proto::{GroupId, LogId, NodeId};
 use raft_storage::StorageError;
 use tokio::time::MissedTickBehavior;
 
@@ -31,8 +31,8 @@ pub(super) struct Heart<S: StateMachine> {
     gauges: Gauges,
     strain: Strain,
     condition: Condition,
-    /// The hosts, and the directory's revision and leader, as of the last beat.
-    seen: (Hosts, u64, Option<NodeId>),
+    /// The hosts, and the directory's revision, leader and membership, as of the last beat.
+    seen: (Hosts, u64, Option<NodeId>, LogId),
 }
 
 impl<S: StateMachine> Heart<S> {
@@ -91,7 +91,8 @@ impl<S: StateMachine> Heart<S> {
             self.count_replicas();
         }
         let leader = site.atlas.node().shared().status.borrow().leader;
-        let seen = (site.hosts(), site.atlas.known().directory.revision(), leader);
+        let revision = site.atlas.known().directory.revision();
+        let seen = (site.hosts(), revision, leader, members.membership.id());
         if has_changed || seen != self.seen {
             self.gauges.show_cluster(&site.atlas.known().directory, &seen.0);
             self.seen = seen;

@@ -3,7 +3,7 @@
 use raft_proto::{Address, NodeId};
 
 use super::Host;
-use super::directory::{Command, Directory};
+use super::directory::{Command, Directory, Record};
 use super::groups::{after_a_step, refused};
 use super::steward::VOTERS;
 use crate::{Cause, Consistency, Error, StateMachine};
@@ -95,14 +95,19 @@ impl<S: StateMachine> Host<S> {
             Vec::from_iter(hosts.into_keys().filter(|it| *it != id && !directory.is_draining(*it)));
         let room = |it: &NodeId| site.config().max_replicas.saturating_sub(directory.load(*it));
         let held = || directory.groups().filter(|(_, record)| record.target().contains(&id));
+        let ranks = site.ranks();
+        let lacks_host = |record: &Record| {
+            let staying = Vec::from_iter(record.target().iter().copied().filter(|it| *it != id));
+            let replicas = record.replicas.unwrap_or(record.target().len());
+            let fits = |it: &NodeId| !staying.contains(it) && ranks.admits(*it, &staying, replicas);
+            record.target().len() > others.len() || !others.iter().any(fits)
+        };
         if others.is_empty() {
             Err(refused(format!("host {id} is the last one; add another first")))
-        } else if let Some((group, record)) =
-            held().find(|(_, it)| it.target().len() > others.len())
-        {
+        } else if let Some((group, record)) = held().find(|(_, it)| lacks_host(it)) {
             let replicas = record.target().len();
             Err(refused(format!(
-                "group {group} has {replicas} replicas, and only the hosts {others:?} would be left; add a host first"
+                "group {group} has {replicas} replicas, and only the hosts {others:?} would be left, of which it can use too few; add a host first"
             )))
         } else if let Some((group, _)) = held().find(|(_, record)| record.awaits_import()) {
             Err(refused(format!(
@@ -114,6 +119,15 @@ impl<S: StateMachine> Host<S> {
             )))
         } else {
             Ok(())
+        }
+    }
+
+    /// Changes this host's [priority](crate::Config::priority) until it stops, as
+    /// [`Node::set_priority`](crate::Node::set_priority) does. The leaders of its groups follow.
+    pub async fn set_priority(&self, priority: u32) -> Result<(), Error> {
+        match self.site().is_witness {
+            true => Err(Error::NotApplied(Cause::Witness)),
+            false => self.site().atlas.node().set_priority(priority).await,
         }
     }
 

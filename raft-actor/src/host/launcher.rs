@@ -17,6 +17,7 @@ use super::site::Site;
 use crate::hosted::{Hosting, Permit, Seat};
 use crate::peers::AddressList;
 use crate::start::{Plan, load_when_free, start};
+use crate::witness::Kind;
 use crate::{BoxError, Config, Consistency, Node, Snapshot, StateMachine, StopReason};
 
 /// A function of the application's, which is given a group.
@@ -94,20 +95,24 @@ impl<S: StateMachine> Launcher<S> {
             store.write(empty, Vec::new()).await?;
             store.close().await?;
         }
-        let machine = call(&self.open, group).await?;
+        let (machine, kind) = match site.is_witness {
+            true => (None, Kind::Witness),
+            false => (Some(call(&self.open, group).await?), Kind::Full),
+        };
         let plan = Plan {
             id: site.id,
             founders: AddressList::new(),
             moved: AddressList::new(),
             metadata: Bytes::new(),
             app_version: self.app_version,
+            kind,
             config: self.config.clone(),
             hosting: Hosting::Replica(seat.clone()),
             simulation: site.simulation_of(group),
         };
         let network = Box::new(site.switchboard.line(group, cluster));
         let node = start(plan, site.store(group), Some(network), None, machine).await?;
-        if let Some(companion) = self.companion.clone() {
+        if let Some(companion) = self.companion.clone().filter(|_| !site.is_witness) {
             let node = node.clone();
             let task = async move {
                 let shared = node.shared().clone();
@@ -143,7 +148,7 @@ impl<S: StateMachine> Launcher<S> {
             return Ok(());
         }
         self.wait_until_free(group).await?;
-        if let Some(on_removed) = &self.on_removed {
+        if let Some(on_removed) = self.on_removed.as_ref().filter(|_| !site.is_witness) {
             call(on_removed, group).await?;
         }
         let simulation = self.site.clock.simulation();

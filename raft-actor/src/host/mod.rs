@@ -30,6 +30,7 @@ mod hosts;
 mod launcher;
 mod life;
 mod placement;
+mod ranks;
 mod replicas;
 mod rouser;
 mod site;
@@ -179,6 +180,16 @@ impl<S: StateMachine> Host<S> {
         }
         let record = known.directory.get(group).cloned();
         drop(known);
+        let not_here = |mut hosts: Vec<NodeId>| {
+            let ranks = site.ranks();
+            hosts.retain(|id| !ranks.is_witness(*id));
+            Lookup::Settled(Err(Cause::NotHere { hosts }))
+        };
+        if site.is_witness {
+            let Some(record) = record else { return Lookup::Unknown };
+            let signs = site.commons.roster.signs();
+            return not_here(record.others(site.id, |id| signs.is_up(id)));
+        }
         let table = site.replicas.table();
         let slot = table.get(&group);
         if let Some(record) =
@@ -189,10 +200,11 @@ impl<S: StateMachine> Host<S> {
             // Without forwarding, only the leader can take a proposal.
             let leads =
                 standing.is_some_and(|it| it.leader == Some(site.id)) && record.is_held_by(site.id);
-            let elsewhere =
-                record.redirect(site.id, standing.map(|it| it.has_vote), |id| signs.is_up(id));
+            let ranks = site.ranks();
+            let serves = |id| signs.is_up(id) && !ranks.is_witness(id);
+            let elsewhere = record.redirect(site.id, standing.map(|it| it.has_vote), serves);
             if let Some(hosts) = elsewhere.filter(|_| !leads) {
-                return Lookup::Settled(Err(Cause::NotHere { hosts }));
+                return not_here(hosts);
             }
         }
         match slot.map(|slot| &slot.state) {

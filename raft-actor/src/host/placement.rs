@@ -13,6 +13,7 @@ use raft_proto::{GroupId, NodeId};
 
 use super::beats::Presence;
 use super::directory::{Command, Directory, Record};
+use super::ranks::Ranks;
 use crate::HostConfig;
 
 /// Hosts may differ by this fraction of their share, and by one in any case.
@@ -38,14 +39,15 @@ pub(super) fn choose(
     group: GroupId,
     directory: &Directory,
     hosts: &Hosts,
+    ranks: &Ranks,
     config: &HostConfig,
 ) -> Vec<NodeId> {
     let mut chosen = Vec::from_iter(hosts.keys().copied().filter(|id| !directory.is_draining(*id)));
     let is_full = |id| directory.load(id) >= config.max_replicas;
     chosen.sort_by_key(|id| (is_full(*id), hosts[id] < Presence::New, !score(group, *id)));
-    chosen.truncate(config.replicas);
-    // A host that is down keeps its rank, and so leads its share once it is back.
-    chosen.sort_by_key(|id| !score(group, *id));
+    let mut chosen = ranks.pick(chosen, config.replicas);
+    // A host that is down keeps its place, and so leads its share once it is back.
+    chosen.sort_by_key(|id| (ranks.of(*id), !score(group, *id)));
     chosen
 }
 
@@ -54,11 +56,13 @@ pub(super) fn choose(
 pub(super) fn plan(
     directory: &Directory,
     hosts: &Hosts,
+    ranks: &Ranks,
     config: &HostConfig,
     overdue: &BTreeSet<GroupId>,
 ) -> Vec<Command> {
     let loads = hosts.keys().map(|id| (*id, directory.load(*id))).collect();
-    let mut plan = Plan { directory, hosts, config, loads, moves: 0, changes: BTreeMap::new() };
+    let mut plan =
+        Plan { directory, hosts, ranks, config, loads, moves: 0, changes: BTreeMap::new() };
     // A group with no quorum cannot move, and must not hold up those that can.
     let has_quorum = |(_, record): &(GroupId, &Record)| {
         let up = record.hosts.iter().filter(|id| presence(hosts, **id).is_up());
@@ -73,6 +77,7 @@ pub(super) fn plan(
     if config.balance {
         let free = groups.filter(|(_, it)| it.replicas.is_some() && it.moving.is_none());
         free.clone().for_each(|(group, record)| plan.spread_replicas(group, record));
+        plan.rank_leaders(free.clone());
         plan.spread_leaders(free);
     }
     let limit = config.max_replicas;
@@ -95,6 +100,7 @@ fn tolerance(counts: &BTreeMap<NodeId, usize>) -> usize {
 struct Plan<'a> {
     directory: &'a Directory,
     hosts: &'a Hosts,
+    ranks: &'a Ranks,
     config: &'a HostConfig,
     /// How many replicas each host will have.
     loads: BTreeMap<NodeId, usize>,
@@ -104,10 +110,19 @@ struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// The emptiest host that could take a replica of a group that is on `taken`.
-    fn emptiest(&self, taken: &[NodeId], least: Presence) -> Option<(usize, NodeId)> {
+    /// The emptiest host that could take the group's replica from `old`, or with none, one more.
+    fn emptiest(
+        &self,
+        record: &Record,
+        old: Option<NodeId>,
+        least: Presence,
+    ) -> Option<(usize, NodeId)> {
+        let taken = record.target();
+        let staying = Vec::from_iter(taken.iter().copied().filter(|id| Some(*id) != old));
+        let replicas = record.replicas.unwrap_or(taken.len());
         let is_open = |&(load, id): &(usize, NodeId)| {
             !taken.contains(&id)
+                && self.ranks.admits(id, &staying, replicas)
                 && presence(self.hosts, id) >= least
                 && !self.directory.is_draining(id)
                 && load < self.config.max_replicas
@@ -144,7 +159,7 @@ impl Plan<'_> {
         {
             return;
         }
-        if let Some((_, new)) = self.emptiest(target, Presence::New) {
+        if let Some((_, new)) = self.emptiest(record, old, Presence::New) {
             self.replace(group, record, old, new);
         }
     }
@@ -158,15 +173,25 @@ impl Plan<'_> {
             return;
         }
         let fullest = record.hosts.iter().map(|id| (self.loads[id], *id)).max();
-        if let Some(((most, old), (least, new))) =
-            fullest.zip(self.emptiest(&record.hosts, Presence::Steady))
+        if let Some((most, old)) = fullest
+            && let Some((least, new)) = self.emptiest(record, Some(old), Presence::Steady)
             && most > least + tolerance(&self.loads)
         {
             self.replace(group, record, Some(old), new);
         }
     }
 
-    /// A host that is down keeps its places, so only the order among the others changes.
+    /// Puts hosts with a higher priority first, and witnesses last.
+    fn rank_leaders<'a>(&mut self, free: impl Iterator<Item = (GroupId, &'a Record)>) {
+        let rank = |id: &NodeId| self.ranks.of(*id);
+        let misranked = free.filter(|(_, record)| !record.hosts.iter().is_sorted_by_key(rank));
+        for (group, record) in misranked.take(MAX_REORDERS) {
+            self.changes.entry(group).or_insert_with(|| record.hosts.clone()).sort_by_key(rank);
+        }
+    }
+
+    /// A host that is down keeps its places, so only the order among the others changes, and only
+    /// among those of one rank.
     fn spread_leaders<'a>(&mut self, free: impl Iterator<Item = (GroupId, &'a Record)>) {
         let hosts = self.hosts;
         if hosts.values().any(|it| it.is_up() && *it != Presence::Steady) {
@@ -185,7 +210,8 @@ impl Plan<'_> {
             let up = record.hosts.iter().enumerate().filter(|(_, id)| is_up(id));
             let mut candidates = up.map(|(at, id)| (leads[id], at, *id));
             let Some((most, first, old)) = candidates.next() else { continue };
-            let Some((least, other, new)) = candidates.min() else { continue };
+            let equals = candidates.filter(|(.., id)| self.ranks.of(*id) == self.ranks.of(old));
+            let Some((least, other, new)) = equals.min() else { continue };
             if most > least + tolerance
                 && self.changes.len() < limit
                 && !self.changes.contains_key(&group)

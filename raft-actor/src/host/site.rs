@@ -13,6 +13,7 @@ use tokio::sync::{Notify, SetOnce};
 use super::atlas::Atlas;
 use super::beats::{Beats, Neighbour, Presence};
 use super::placement::Hosts;
+use super::ranks::Ranks;
 use super::replicas::Replicas;
 use super::switchboard::Switchboard;
 use crate::clock::Clock;
@@ -25,6 +26,8 @@ pub(super) type Simulations = Arc<dyn Fn(GroupId) -> Arc<dyn Simulation> + Send 
 
 pub(super) struct Site<S: StateMachine> {
     pub(super) id: NodeId,
+    /// Its replicas are witnesses, all but that of the directory.
+    pub(super) is_witness: bool,
     pub(super) commons: Arc<Commons>,
     pub(super) log: HostLog,
     pub(super) switchboard: Arc<Switchboard>,
@@ -78,6 +81,10 @@ impl<S: StateMachine> Site<S> {
             }
         };
         members.membership.replicas().map(|listed| (listed.id, presence(listed))).collect()
+    }
+
+    pub(super) fn ranks(&self) -> Ranks {
+        Ranks::new(self.commons.roster.members().membership.clone())
     }
 
     /// Its followers may be asleep, so the other hosts are told.

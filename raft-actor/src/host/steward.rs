@@ -83,7 +83,8 @@ impl<'a, S: StateMachine> Steward<'a, S> {
         let overdue =
             self.moves.iter().filter(|(_, since)| now >= **since + site.timing().operation_timeout);
         let overdue = overdue.map(|((group, _), _)| *group).collect();
-        let mut commands = placement::plan(&directory, hosts, site.config(), &overdue);
+        let mut commands =
+            placement::plan(&directory, hosts, &site.ranks(), site.config(), &overdue);
 
         // A host that has left may join again. One that has only lost its disk goes on draining.
         let membership = site.commons.roster.members().membership.clone();

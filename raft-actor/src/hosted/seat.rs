@@ -5,9 +5,10 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
+use raft_net::Traffic;
 use raft_proto::{GroupId, NodeId};
 use tokio::sync::Notify;
 
@@ -24,6 +25,8 @@ pub(crate) struct Commons {
     pub(crate) budgets: Budgets,
     /// Every replica counts into the same series.
     pub(crate) metrics: Metrics,
+    /// With `suspect_after`, when each other host last sent anything.
+    pub(crate) traffic: OnceLock<Traffic>,
     has_changed: AtomicBool,
     /// The most that a tick has lately been late, in milliseconds.
     lateness: AtomicU64,
@@ -98,6 +101,7 @@ impl Commons {
             roster: Roster::default(),
             budgets: Budgets::new(&config),
             metrics: Metrics::for_groups(id),
+            traffic: OnceLock::new(),
             has_changed: AtomicBool::new(true),
             lateness: AtomicU64::new(0),
             ended: Mutex::default(),

@@ -33,8 +33,11 @@ pub(crate) struct Applicant {
     enabled: bool,
     /// The founders that the application gave, if `join` is on.
     founders: AddressList,
-    /// A node of the cluster that need not be a founder: its leader, or one that has greeted.
-    contact: Option<(NodeId, Address)>,
+    /// The leader that this node was last referred to. It need not be a founder.
+    referral: Option<(NodeId, Address)>,
+    /// The member that has last greeted this node. It may be a stray copy of one, which greets often,
+    /// so it must not displace the referral.
+    greeter: Option<(NodeId, Address)>,
     /// The latest epoch of a node that has sent this incarnation a leader's message.
     served_at: Option<Index>,
     /// A quorum has confirmed a read of this run, so the node was a member after it started. A
@@ -122,16 +125,23 @@ impl Applicant {
         (is_member && self.applies(view)).then_some(Note::Join { epoch: sender.epoch })
     }
 
-    /// Node `id` of the cluster is at `address`.
-    pub(crate) fn on_contact(&mut self, view: &View, id: NodeId, address: &Address) {
+    pub(crate) fn on_referred(&mut self, view: &View, leader: NodeId, address: &Address) {
         if self.needs_contact(view) && address.as_str().len() <= Address::MAX_LEN {
-            self.contact = Some((id, address.clone()));
+            self.referral = Some((leader, address.clone()));
+        }
+    }
+
+    /// A member has greeted from `address`.
+    pub(crate) fn on_greeted(&mut self, view: &View, id: NodeId, address: &Address) {
+        if self.needs_contact(view) {
+            self.greeter = Some((id, address.clone()));
         }
     }
 
     /// Whom to greet, besides the founders and the members.
-    pub(crate) fn contact(&self, view: &View) -> Option<(NodeId, Address)> {
-        self.contact.clone().filter(|_| self.needs_contact(view))
+    pub(crate) fn contacts(&self, view: &View) -> Vec<(NodeId, Address)> {
+        let known = self.referral.iter().chain(&self.greeter);
+        known.filter(|_| self.needs_contact(view)).cloned().collect()
     }
 
     /// A founder that is out may know of no one who could tell it so, except those who greet it.
@@ -146,7 +156,7 @@ impl Applicant {
     /// Member `id` has answered, and cannot be asked. That matters if no other refers to a leader,
     /// or if it is the leader.
     pub(crate) fn on_first_release(&mut self, view: &View, id: NodeId) {
-        if self.contact.as_ref().is_none_or(|(leader, _)| *leader == id) {
+        if self.referral.as_ref().is_none_or(|(leader, _)| *leader == id) {
             let reason = format!(
                 "node {id} runs a release that takes no one in; upgrade it, or have a member add \
                  this node"

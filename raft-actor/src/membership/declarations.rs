@@ -1,7 +1,7 @@
 //! Records what each member declares about itself, and raises the cluster's application version.
 //!
-//! A node's *profile* has its application version and its metadata. It goes with every answer to a
-//! greeting. A member whose profile differs from the membership's record tells the leader, which
+//! A node's *profile* has its application version, its metadata, its priority and its kind. It goes with
+//! every answer to a greeting. A member whose profile differs from the membership's record tells the leader, which
 //! greets it and records the answer. In the same change, the leader raises the cluster's version to
 //! the lowest among the members. The first membership holds the founders' profiles from the start.
 //!
@@ -15,22 +15,33 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use raft_proto::{Address, Change, Membership, NodeId};
+use raft_proto::{Address, Change, Membership, NodeId, Refusal, Replica};
 
 use crate::attributes::{app_version, has_records, metadata, set_app_version, set_metadata};
 use crate::control::{Note, Profile};
 use crate::peers::Peers;
 use crate::view::View;
+use crate::witness::Kind;
 
 pub(crate) struct Declarations {
     own: Profile,
     remind_at: Duration,
     survey_at: Duration,
+    /// Why the founders that have agreed cannot be a cluster.
+    obstacle: Option<String>,
 }
 
 impl Declarations {
     pub(crate) fn new(own: Profile) -> Declarations {
-        Declarations { own, remind_at: Duration::ZERO, survey_at: Duration::ZERO }
+        Declarations { own, remind_at: Duration::ZERO, survey_at: Duration::ZERO, obstacle: None }
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        self.own.kind
+    }
+
+    pub(crate) fn set_priority(&mut self, priority: u32) {
+        self.own.priority = priority;
     }
 
     /// What goes with the answer to a greeting that was sent to `via`.
@@ -86,10 +97,10 @@ impl Declarations {
         (!changes.is_empty() && is_possible().is_ok()).then_some(changes)
     }
 
-    /// The membership of `founders`, with their profiles. It is `None` while one is still awaited:
-    /// a new cluster's very first command should see the version that all its nodes have.
+    /// The membership of `founders`, with their profiles. It is `None` while one is still awaited: a
+    /// founder may be a witness, and the very first command should see the version that all have.
     pub(crate) fn first_membership(
-        &self,
+        &mut self,
         view: &View,
         peers: &Peers,
         founders: Membership,
@@ -98,14 +109,27 @@ impl Declarations {
             true => Some(&self.own),
             false => peers.profiles.at(view, founders.replica(id)?, &founders.member(id)?.address),
         };
-        if founders.replicas().any(|it| it != view.me && !peers.versions.reads_notes(it)) {
-            return Some(founders);
+        let is_old = |it: &Replica| *it != view.me && !peers.versions.reads_notes(*it);
+        let mut kinds = Vec::new();
+        for founder in founders.replicas().filter(|it| !is_old(it)) {
+            kinds.extend(profile(founder.id)?.kind.record(&founders, founder.id));
         }
-        if self.own.app_version > 0 && founders.members().any(|(id, _)| profile(id).is_none()) {
-            return None;
-        }
-        let first = founders.changed(&record(&founders, None, profile));
-        Some(first.expect("a profile is within the bounds of a member's attributes"))
+        let first = match founders.replicas().find(is_old) {
+            None => founders.changed(&[kinds, record(&founders, None, profile)].concat()),
+            Some(_) if kinds.is_empty() => Ok(founders.clone()),
+            Some(old) => Err(Refusal::Invalid(format!(
+                "node {} runs the first release, which has no witnesses",
+                old.id
+            ))),
+        };
+        self.obstacle =
+            first.as_ref().err().map(|it| format!("the cluster cannot be founded: {it}"));
+        first.ok()
+    }
+
+    /// What keeps this node from founding the cluster, if it is the founders' profiles.
+    pub(crate) fn explain(&self, view: &View) -> Option<String> {
+        self.obstacle.clone().filter(|_| view.is_blank())
     }
 }
 
@@ -133,6 +157,9 @@ fn corrections(membership: &Membership, id: NodeId, profile: &Profile) -> Vec<Ch
     }
     if metadata(membership, id).map_or(&[][..], |bytes| bytes) != profile.metadata {
         changes.push(set_metadata(id, profile.metadata.clone()));
+    }
+    if membership.priority(id) != profile.priority {
+        changes.push(Change::set_priority(id, profile.priority));
     }
     changes
 }

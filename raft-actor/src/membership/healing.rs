@@ -34,9 +34,10 @@ use std::time::Duration;
 use raft_proto::{Change, Incarnation, NodeId, Replica};
 
 use super::planner::{Next, Planner};
-use crate::control::Control;
+use crate::control::{Control, Note};
 use crate::peers::{Peers, Sender};
 use crate::view::View;
+use crate::witness::Kind;
 
 #[derive(Default)]
 pub(crate) struct Healing {
@@ -48,6 +49,7 @@ pub(crate) struct Healing {
 
 struct Replacement {
     replica: Replica,
+    kind: Kind,
     /// The incarnation that it offers to replace. The offer lapses once that is no member.
     old: Replica,
     first_heard: Duration,
@@ -63,10 +65,15 @@ impl Healing {
         sender: &Sender,
         wanted: Incarnation,
         is_new: bool,
+        kind: Kind,
     ) -> Option<Control> {
         let replaces = is_new && sender.cluster.is_some();
         self.replaces_a_member |= replaces;
-        (replaces && view.self_heal).then_some(Control::Wiped(wanted))
+        (replaces && view.self_heal).then(|| match kind {
+            Kind::Full => Control::Wiped(wanted),
+            // The first release cannot read this, and would take the node in as a full replica.
+            _ => Note::Wiped { old: wanted, kind }.into(),
+        })
     }
 
     pub(crate) fn replaces_a_member(&self) -> bool {
@@ -74,7 +81,7 @@ impl Healing {
     }
 
     /// On the leader: `replica` answers at the address of the incarnation `old`.
-    pub(crate) fn on_wiped(&mut self, view: &View, replica: Replica, old: Incarnation) {
+    pub(crate) fn on_wiped(&mut self, view: &View, replica: Replica, old: Incarnation, kind: Kind) {
         let old = Replica::new(replica.id, old);
         let expected = view.membership().contains(old);
         if expected && view.is_leader() && view.self_heal && replica.id != view.me.id {
@@ -85,7 +92,7 @@ impl Healing {
             let first_heard = known.map_or(view.now, |it| it.first_heard);
             self.replacements.insert(
                 replica.id,
-                Replacement { replica, old, first_heard, last_heard: view.now },
+                Replacement { replica, kind, old, first_heard, last_heard: view.now },
             );
         }
     }
@@ -117,7 +124,8 @@ impl Healing {
                 demotion.push(Change::SetAspiring(id, true));
                 return Some(demotion);
             }
-            let replace = vec![Change::Replace(new.replica)];
+            let replace =
+                [vec![Change::Replace(new.replica)], new.kind.record(membership, id)].concat();
             peers.versions.check_change(view.me, membership, &replace).is_ok().then_some(replace)
         });
         let aspiring = membership.members().filter(|(_, member)| member.aspiring);

@@ -73,11 +73,12 @@ pub(crate) fn on_join(
     let Some(profile) = peers.profiles.at(view, *replica, address) else {
         return Some(IntakeAction::Probe);
     };
-    let changes = vec![
+    let mut changes = vec![
         Change::Readmit(id),
         Change::AddLearner(*replica, address.clone()),
         Change::SetAspiring(id, true),
     ];
+    changes.extend(profile.kind.record(membership, id));
     if let Err(refusal) = peers.versions.check_change(view.me, membership, &changes) {
         return refuse(refusal.to_string());
     }

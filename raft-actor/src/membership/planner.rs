@@ -8,7 +8,7 @@
 //! - A node is added only if its application version is no lower than the cluster's.
 //! - A voter is demoted before it is removed.
 //! - The voters are changed only if those that answer, and can store entries, are a majority of
-//!   the old voters and of the new.
+//!   the old voters and of the new, and are not all witnesses.
 //!
 //! A node is relied on only if it has answered after `since`. That is when the operator asked, or
 //! for healing, when the leadership began. So a node that died just before is not counted.
@@ -103,19 +103,21 @@ impl<'a> Planner<'a> {
 
     /// The next step of a handover to `to`, or to any voter. It is `tried` only once.
     pub(super) fn transfer(&self, to: Option<NodeId>, since: Duration, tried: bool) -> Next {
-        let voters = self.view.membership().voters();
-        let candidate = |id: &&NodeId| **id != self.view.me.id && to.is_none_or(|to| to == **id);
-        let mut candidates = voters.iter().filter(candidate).peekable();
+        let membership = self.view.membership();
+        let candidate = |id: &NodeId| *id != self.view.me.id && to.is_none_or(|to| to == *id);
+        let mut candidates = membership.full_voters().filter(candidate).peekable();
         let name = to.map_or("another voter".into(), |id| format!("node {id}"));
         if let Some(successor) = self.view.core.transfer {
             Next::Wait(format!("leadership is being handed to node {successor}"))
         } else if tried {
             Next::Refuse(format!("{name} did not take over in time"))
+        } else if to.is_some_and(|id| membership.is_witness(id)) {
+            Next::Refuse(format!("{name} is a witness, which has no state to lead with"))
         } else if candidates.peek().is_none() {
-            Next::Refuse(
-                to.map_or("there is no other voter".into(), |_| format!("{name} is not a voter")),
-            )
-        } else if candidates.any(|id| self.answers(*id, since)) {
+            Next::Refuse(to.map_or("there is no other voter that can lead".into(), |_| {
+                format!("{name} is not a voter")
+            }))
+        } else if candidates.any(|id| self.answers(id, since)) {
             Next::HandOver(to)
         } else {
             Next::Blocked(format!("{name} must be running to take over, and does not answer"))
@@ -200,18 +202,13 @@ impl<'a> Planner<'a> {
             let reason = format!("node {id} does not answer at {address}: {why}");
             return Next::Probe(id, address.clone(), reason);
         };
-        if app_version(membership, None) > 0 && self.peers.versions.reads_notes(replica) {
-            match self.peers.profiles.at(view, replica, address) {
-                Some(profile) => {
-                    if let Err(reason) = check_newcomer(view, id, profile) {
-                        return Next::Refuse(reason);
-                    }
-                }
-                None => {
-                    let reason = format!("node {id} has not said which version it has");
-                    return Next::Probe(id, address.clone(), reason);
-                }
-            }
+        let profile = self.peers.profiles.at(view, replica, address);
+        if profile.is_none() && self.peers.versions.reads_notes(replica) {
+            let reason = format!("node {id} has not said which version it has");
+            return Next::Probe(id, address.clone(), reason);
+        }
+        if let Some(Err(reason)) = profile.map(|it| check_newcomer(view, id, it)) {
+            return Next::Refuse(reason);
         }
         let lost_data = recorded.is_some() && !membership.contains(replica);
         // Otherwise a second process with a live member's id would displace it.
@@ -231,7 +228,9 @@ impl<'a> Planner<'a> {
                 mine.unwrap_or_default()
             ))
         } else {
-            Next::Propose(change(replica))
+            let newcomer = profile.filter(|_| recorded.is_none());
+            let kind = newcomer.map(|it| it.kind.record(membership, id)).unwrap_or_default();
+            Next::Propose([change(replica), kind].concat())
         }
     }
 
@@ -263,7 +262,7 @@ impl<'a> Planner<'a> {
         }
         let no_quorum = |counts: &dyn Fn(NodeId) -> bool| {
             let silent = Vec::from_iter(next.all_voters().filter(|id| !counts(*id)));
-            (!next.is_quorum(counts)).then(|| {
+            (!next.is_quorum(counts) || !next.full_voters().any(counts)).then(|| {
                 Next::Blocked(format!(
                     "the change to voters {voters:?} would leave no live quorum: nodes {silent:?} \
                      do not answer, or their disks are stalled"

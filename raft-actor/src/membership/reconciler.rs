@@ -65,14 +65,20 @@ impl Reconciler {
     /// Only a leader is ticked.
     pub(crate) fn tick(&mut self, view: &View) {
         if view.now >= self.sample_at {
-            self.commits = [self.commits[1], view.core.commit];
+            self.commits = [self.commits[1], self.commits[1].max(view.core.commit)];
             self.sample_at = view.now + view.timing.election / 2;
             self.requests.retain(|_, request| view.now < request.asked_at + view.timing.operation);
         }
     }
 
+    /// A member that holds the log through here has caught up. It never falls, and starts no lower than
+    /// any earlier leader's.
+    pub(crate) fn caught_up(&self) -> Index {
+        self.commits[0]
+    }
+
     pub(crate) fn planner<'a>(&self, view: &'a View, peers: &'a Peers) -> Planner<'a> {
-        Planner::new(view, peers, self.commits[0])
+        Planner::new(view, peers, self.caught_up())
     }
 
     /// A node that does not lead the request's term says nothing.
@@ -103,6 +109,12 @@ impl Reconciler {
             return Some(ReconcileAction::Answer(verdict.clone()));
         }
         let next = match reach.goal {
+            // A witness is about to hand over by itself.
+            Goal::Leader(_) | Goal::LeaderOtherThan(_)
+                if view.membership().is_witness(view.me.id) =>
+            {
+                Next::Wait("a witness leads, until a full voter has the whole log".into())
+            }
             Goal::Leader(id) if id == view.me.id => Next::Done,
             Goal::LeaderOtherThan(id) if id != view.me.id => Next::Done,
             Goal::Leader(id) => planner.transfer(Some(id), request.opened_at, request.acted),

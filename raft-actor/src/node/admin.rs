@@ -1,8 +1,9 @@
 //! An operator's calls: membership, leadership, snapshots and backups.
 
 use std::path::Path;
+use std::sync::atomic::Ordering;
 
-use raft_proto::{Address, Index, NodeId};
+use raft_proto::{Address, Confirm, Index, NodeId};
 use raft_storage::SnapshotFile;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
@@ -11,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::refuse;
 use crate::control::Goal;
 use crate::requests::{Request, Responder};
-use crate::{Cause, Consistency, Digests, Error, Node, StateMachine, StopReason};
+use crate::{Cause, Consistency, Digests, Error, Node, StateMachine, Status, StopReason};
 
 /// # Membership and leadership
 ///
@@ -112,11 +113,16 @@ impl<S: StateMachine> Node<S> {
         self.change(Goal::Address(id.into(), address.into())).await
     }
 
-    /// Makes a voter the leader. Proposals wait meanwhile, for one election timeout at most.
+    /// Makes a voter the leader. Proposals wait meanwhile, for one election timeout at most. If another
+    /// voter has a higher [priority](crate::Config::priority), that one soon leads again.
     ///
     /// Dropping the future does not undo a handover or an election that has begun.
     pub async fn transfer_leadership(&self, to: impl Into<NodeId>) -> Result<(), Error> {
-        let goal = Goal::Leader(to.into());
+        let to = to.into();
+        if to == self.id() && self.0.shared.config.witness {
+            return refuse(Cause::Witness).await;
+        }
+        let goal = Goal::Leader(to);
         self.ask(|caller| Request::Reach(goal, caller)).await
     }
 
@@ -136,13 +142,47 @@ impl<S: StateMachine> Node<S> {
         self.transfer_leadership(self.id()).await
     }
 
+    /// Changes this node's [priority](crate::Config::priority) until it stops, and returns once the
+    /// membership records that. Any change of leader follows by itself.
+    ///
+    /// If the call fails with [`Error::OutcomeUnknown`] or its future is dropped, the node goes on
+    /// asking for the new priority.
+    pub async fn set_priority(&self, priority: u32) -> Result<(), Error> {
+        let (shared, mut watch) = (&self.0.shared, self.watch());
+        if shared.hosting.seat().is_some() {
+            let reason = "a group goes by its hosts' priorities; use `Host::set_priority`";
+            return refuse(Cause::Refused(reason.into())).await;
+        } else if shared.config.witness {
+            return refuse(Cause::Witness).await;
+        } else if shared.has_stopped() {
+            return refuse(shared.stopped_cause()).await;
+        }
+        shared.priority.store(priority, Ordering::Relaxed);
+        let is_over = |status: &Status| {
+            status.priorities.get(&status.id).copied().unwrap_or(0) == priority
+                || shared.priority.load(Ordering::Relaxed) != priority
+        };
+        let late = "the priority is not recorded yet; that takes a leader, and no member that runs \
+                    the first release";
+        match timeout(shared.config.request_timeout, watch.wait_for(is_over)).await {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(reason)) => Err(Error::OutcomeUnknown(Cause::Stopped(reason))),
+            Err(_) => Err(Error::OutcomeUnknown(Cause::Unfinished(late.into()))),
+        }
+    }
+
     async fn change(&self, goal: Goal) -> Result<(), Error> {
-        if self.0.shared.hosting.seat().is_some() {
+        let shared = &self.0.shared;
+        if shared.hosting.seat().is_some() {
             let reason = "the hosts choose the members of a group; use `Host::move_group`";
             return refuse(Cause::Refused(reason.into())).await;
         }
         // Otherwise a deposed leader could find the goal met in a membership that is long past.
-        self.catch_up(Consistency::Linearizable).await?;
+        // It is no read of the state, so it works on a witness too.
+        match shared.reads.join(Confirm::Quorum, &shared.wakeup) {
+            Ok(group) => group.wait().await.clone().map_err(Error::NotApplied)?,
+            Err(cause) => return refuse(cause).await,
+        };
         self.ask(|caller| Request::Reach(goal, caller)).await
     }
 }

@@ -215,6 +215,7 @@ impl<S: StateMachine> Node<S> {
     pub(super) async fn catch_up(&self, consistency: Consistency) -> Result<Duration, Error> {
         let shared = &self.0.shared;
         let joined = match consistency {
+            _ if shared.config.witness => Err(Cause::Witness),
             Consistency::Linearizable => shared.reads.join(Confirm::Quorum, &shared.wakeup),
             Consistency::Lease => shared.reads.join(Confirm::Lease, &shared.wakeup),
             Consistency::Stale if shared.outlived.load(Ordering::Acquire) => {

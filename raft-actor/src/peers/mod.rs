@@ -4,6 +4,7 @@
 
 mod addresses;
 mod admission;
+mod arrivals;
 mod copies;
 mod leader_contact;
 mod liveness;
@@ -19,6 +20,7 @@ use raft_proto::{Address, NodeId, Replica};
 
 pub(crate) use self::addresses::{AddressList, Addresses};
 pub(crate) use self::admission::{Refusals, Sender, why_refused};
+pub(crate) use self::arrivals::Arrivals;
 use self::copies::Copies;
 use self::leader_contact::LeaderContact;
 use self::liveness::Liveness;
@@ -35,6 +37,7 @@ pub(crate) struct Peers {
     pub(crate) refusals: Refusals,
     pub(crate) liveness: Liveness,
     pub(crate) leader: LeaderContact,
+    pub(crate) arrivals: Arrivals,
     pub(crate) copies: Copies,
 }
 

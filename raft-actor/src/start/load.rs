@@ -8,6 +8,7 @@ use crate::StartError;
 use crate::apply::Position;
 use crate::clock::Clock;
 use crate::snapshots::NOTHING_SHARED;
+use crate::witness::Backlog;
 
 /// The log is read in pages of this size, so that a long one needs no more memory than a short one.
 const PAGE_BYTES: usize = 1 << 20;
@@ -23,6 +24,8 @@ pub(crate) struct Loaded {
     pub(crate) skipped: Index,
     /// The size of those among them that come after the snapshot.
     pub(crate) skipped_bytes: u64,
+    /// It has counted the entries that are not handed out.
+    pub(crate) backlog: Backlog,
     pub(crate) on_disk: StateOnDisk,
     /// What the state machine holds on its own disk, if the log is empty.
     pub(crate) state_without_log: Option<Position>,
@@ -75,6 +78,10 @@ impl Loader<'_> {
                           needs `listen` or `network`";
             return Err(StartError::Settings(reason.into()));
         }
+        let (kind, me) = (self.plan.kind, loaded.state.identity.replica);
+        kind.check_membership(loaded.core.membership(), me)
+            .and(loaded.snapshot.iter().try_for_each(|file| kind.check_snapshot(file)))
+            .map_err(StartError::from_machine)?;
         Ok(loaded)
     }
 
@@ -180,6 +187,7 @@ impl Loader<'_> {
         let mut recovered = Recovered::new(state.hard_state, state.base, meta);
         recovered.skip_applied(held);
         let (mut unread, mut skipped_bytes) = (state.indexes(), 0);
+        let mut backlog = Backlog::new(self.plan.config.max_witness_bytes);
         while !unread.is_empty() {
             let page = self.store.read(unread.clone(), PAGE_BYTES).await?;
             if page.is_empty() {
@@ -190,6 +198,9 @@ impl Loader<'_> {
                 if entry.id.index > covered && entry.id.index <= held {
                     skipped_bytes += entry.size() as u64;
                 }
+                if entry.id.index <= covered.max(held) {
+                    backlog.count(entry);
+                }
                 unread.start = entry.id.index + 1;
             }
         }
@@ -199,7 +210,16 @@ impl Loader<'_> {
             .map_err(inconsistent)?;
         let skipped = core.snapshot_meta().last.index;
         let state_without_log = self.held.filter(|_| state.last == Index(0));
-        Ok(Loaded { state, core, snapshot, skipped, skipped_bytes, on_disk, state_without_log })
+        Ok(Loaded {
+            state,
+            core,
+            snapshot,
+            skipped,
+            skipped_bytes,
+            backlog,
+            on_disk,
+            state_without_log,
+        })
     }
 }
 

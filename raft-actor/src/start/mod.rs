@@ -23,26 +23,27 @@ use crate::encoding::stack;
 use crate::hosted::on_pool;
 use crate::membership::ImportSource;
 use crate::node::{Inner, MAX_BLOCKING_READS};
-use crate::requests::{MAX_REQUESTS, ProposalMailbox};
+use crate::requests::{MAX_REQUESTS, ProposalMailbox, ProposalSource};
 use crate::shared::Shared;
 use crate::sync::lock;
-use crate::{Node, StartError, StateMachine, StopReason, attributes};
+use crate::{Cause, Node, StartError, StateMachine, StopReason, attributes};
 
 /// How long a start waits for an earlier run, just aborted or killed, to let go of the store.
 pub(crate) const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A witness is given no `machine`.
 pub(crate) async fn start<S: StateMachine>(
     plan: Plan,
     mut store: Box<dyn LogStore>,
     mut network: Option<Box<dyn Network>>,
     mut import: Option<ImportSource>,
-    machine: S,
+    machine: Option<S>,
 ) -> Result<Node<S>, StartError> {
     let clock = Clock::new(plan.config.raft.lease_reads, plan.simulation.clone());
     let mut rng = clock.rng();
     // The store's lock comes first: until it is held, an earlier run may move the bookmark.
     let found = load_when_free(&mut *store).await;
-    let stored = match apply::stored_state(&machine) {
+    let stored = match machine.as_ref().map_or(Ok(None), apply::stored_state) {
         Ok(stored) => stored,
         Err(error) => return Err(release(store, StartError::StateMachine(error)).await),
     };
@@ -73,13 +74,16 @@ pub(crate) async fn start<S: StateMachine>(
         ..Shared::new(plan.id, plan.config, rng, store.snapshots(), plan.hosting)
     });
     let proposals = Arc::new(ProposalMailbox::new(S::ENCODING, shared.clone()));
-    let (machine, guard) = Guarded::new(machine);
-    let cell = Arc::new(StateLock::new(Some(machine)));
+    let (machine, guard) = machine.map(Guarded::new).unzip();
+    let (has_state, guard) = (machine.is_some(), guard.unwrap_or_default());
+    let cell = Arc::new(StateLock::new(machine));
     // Unlike tokio's, these channels take no memory while they are empty.
     let (report, reports) = futures::channel::mpsc::channel(MAX_REQUESTS);
     let mut applier =
         Applier::new(cell.clone(), stored, commit, proposals.clone(), report, shared.clone());
-    if let (Some(cluster), Some(file)) = (state.identity.cluster, loaded.snapshot.clone()) {
+    if !has_state {
+        proposals.close(Cause::Witness);
+    } else if let (Some(cluster), Some(file)) = (state.identity.cluster, loaded.snapshot.clone()) {
         // If this future is dropped, the restore goes on, and the store must stay locked.
         let parked = Arc::new(Mutex::new(Some(store)));
         guard.hold(parked.clone());
@@ -116,7 +120,7 @@ pub(crate) async fn start<S: StateMachine>(
     let (requests, request_queue) = mpsc::channel(MAX_REQUESTS);
     let work = stack::on_large(applier.run(job_queue)).in_current_span();
     let budgets = shared.hosting.seat().map(|seat| &seat.commons().budgets);
-    let applier = if !S::BLOCKING || clock.simulation().is_some() {
+    let applier = if !S::BLOCKING || !has_state || clock.simulation().is_some() {
         Some(tokio::spawn(work).abort_handle())
     } else if let Some(budgets) = budgets {
         tokio::spawn(on_pool(budgets.appliers.clone(), work));
@@ -139,6 +143,7 @@ pub(crate) async fn start<S: StateMachine>(
         state,
         snapshot: loaded.snapshot,
         skipped_bytes: loaded.skipped_bytes,
+        backlog: loaded.backlog,
         state_without_log: loaded.state_without_log,
         clock,
         shared: shared.clone(),
@@ -148,6 +153,7 @@ pub(crate) async fn start<S: StateMachine>(
         founders: plan.founders,
         moved: plan.moved,
         metadata: plan.metadata,
+        kind: plan.kind,
         import,
         packets,
         proposals: proposals.clone(),

@@ -7,6 +7,7 @@ use raft_proto::NodeId;
 
 use crate::hosted::Hosting;
 use crate::peers::AddressList;
+use crate::witness::Kind;
 use crate::{Config, Simulation};
 
 pub(crate) struct Plan {
@@ -16,6 +17,7 @@ pub(crate) struct Plan {
     pub(crate) metadata: Bytes,
     /// The application version that the node declares.
     pub(crate) app_version: u32,
+    pub(crate) kind: Kind,
     pub(crate) config: Config,
     pub(crate) hosting: Hosting,
     pub(crate) simulation: Option<Arc<dyn Simulation>>,

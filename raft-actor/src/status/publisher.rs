@@ -14,6 +14,7 @@ use crate::metrics::Gauges;
 use crate::peers::Peers;
 use crate::shared::Shared;
 use crate::view::View;
+use crate::witness::{Kind, Retention};
 use crate::{Event, StopReason, attributes};
 
 /// A node that cannot serve says why this often.
@@ -23,6 +24,7 @@ pub(crate) struct Publisher {
     shared: Arc<Shared>,
     gauges: Gauges,
     warnings: Warnings,
+    witness_bytes: u64,
     complain_at: Option<Duration>,
 }
 
@@ -32,7 +34,13 @@ impl Publisher {
             Some(_) => Gauges::hosted(),
             None => Gauges::new(&shared.metrics),
         };
-        Publisher { shared, gauges, warnings: Warnings::default(), complain_at: None }
+        Publisher {
+            shared,
+            gauges,
+            warnings: Warnings::default(),
+            witness_bytes: 0,
+            complain_at: None,
+        }
     }
 
     pub(crate) fn emit(&self, events: impl IntoIterator<Item = Event>) {
@@ -58,6 +66,14 @@ impl Publisher {
 
     pub(crate) fn clear_warning(&mut self, subject: Subject) {
         self.warnings.clear(subject);
+    }
+
+    pub(crate) fn show_retention(&mut self, now: Duration, retention: &Retention) {
+        self.witness_bytes = retention.lacking();
+        match retention.refusal() {
+            Some(reason) => self.warn(now, Subject::Witness, reason.into()),
+            None => self.clear_warning(Subject::Witness),
+        }
     }
 
     pub(crate) fn announce_leader(&self, SoftState { leader, term, .. }: SoftState) {
@@ -99,6 +115,8 @@ impl Publisher {
         let members = view.membership().members().map(|(id, it)| (id, it.address.clone()));
         let metadata = |(id, _)| Some((id, attributes::metadata(view.membership(), id)?.clone()));
         let app_version = attributes::app_version(view.membership(), None);
+        let ids = || view.membership().members().map(|(id, _)| id);
+        let priorities = ids().map(|id| (id, view.membership().priority(id)));
         let mut status = Status {
             id: view.me.id,
             cluster: view.cluster,
@@ -115,6 +133,8 @@ impl Publisher {
             voters,
             outgoing,
             learners,
+            witnesses: ids().filter(|id| Kind::of(view.membership(), *id) != Kind::Full).collect(),
+            priorities: priorities.filter(|(_, priority)| *priority > 0).collect(),
             members: members.collect(),
             metadata: view.membership().members().filter_map(metadata).collect(),
             app_version,
@@ -124,6 +144,8 @@ impl Publisher {
             pending_bytes,
             cached_bytes: view.core.cached_bytes,
             unapplied_bytes: view.core.unapplied_bytes,
+            witness_bytes: self.witness_bytes,
+            suspect_after: view.core.suspect_after,
             waiting,
             warnings: self.warnings.texts(view.now),
             stopped: None,

@@ -9,6 +9,7 @@ use crate::membership::{Founding, Healing};
 use crate::snapshots::Outlived;
 use crate::test_support::*;
 use crate::view::View;
+use crate::witness::Kind;
 
 #[test]
 fn a_state_machine_that_lags_shows_only_once_that_has_lasted() {
@@ -66,7 +67,7 @@ fn a_node_with_no_leader_says_what_it_waits_for() {
     let (empty, mut healing) = (blank(wiped(2)), Healing::default());
     assert!(reason(&follower(2).without_leader(), &healing).contains("the voters [1, 2, 3]"));
     assert!(reason(&empty, &healing).contains("waits to be added"));
-    healing.on_misaddressed(&empty, &sender(1), replica(2).incarnation, true);
+    healing.on_misaddressed(&empty, &sender(1), replica(2).incarnation, true, Kind::Full);
     assert!(reason(&empty, &healing).contains("has no data, so it has no vote"));
 }
 

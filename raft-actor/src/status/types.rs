@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
 use raft_proto::{Address, ClusterId, Index, NodeId, PeerStatus, Role, Term};
@@ -47,6 +48,10 @@ pub struct Status {
     pub outgoing: Vec<NodeId>,
     /// The members with no vote.
     pub learners: Vec<NodeId>,
+    /// The members that are [witnesses](crate::Config::witness). Each is also a voter or a learner.
+    pub witnesses: Vec<NodeId>,
+    /// The [priority](crate::Config::priority) of every member that has one above 0.
+    pub priorities: BTreeMap<NodeId, u32>,
     /// The address of every member.
     pub members: BTreeMap<NodeId, Address>,
     /// The [metadata](crate::Builder::metadata) of every member that has any.
@@ -66,6 +71,12 @@ pub struct Status {
     pub cached_bytes: usize,
     /// Bytes of entries that wait for the state machine.
     pub unapplied_bytes: usize,
+    /// On a leader, bytes of log that a witness keeps because a full voter lacks them.
+    pub witness_bytes: u64,
+    /// How long a leader may be silent before this node suspects it. That is the setting of the same
+    /// name, or more if suspicions have lately proved wrong.
+    #[serde(rename = "suspect_after_ms", serialize_with = "as_millis")]
+    pub suspect_after: Option<Duration>,
     /// While the node cannot serve, what it waits for.
     pub waiting: Option<String>,
     /// Faults that need an operator, such as another cluster that claims this node, a second process
@@ -79,6 +90,10 @@ pub struct Status {
 
 fn as_text<S: Serializer>(value: &Option<impl fmt::Display>, out: S) -> Result<S::Ok, S::Error> {
     value.as_ref().map(ToString::to_string).serialize(out)
+}
+
+fn as_millis<S: Serializer>(time: &Option<Duration>, out: S) -> Result<S::Ok, S::Error> {
+    time.map(|time| time.as_millis() as u64).serialize(out)
 }
 
 fn values_as_text<S: Serializer>(map: &BTreeMap<NodeId, Bytes>, out: S) -> Result<S::Ok, S::Error> {
@@ -101,12 +116,14 @@ impl Status {
     /// Whether a watcher would see nothing new. An error has no `==`, so `Status` has none.
     pub(crate) fn same_as(&self, other: &Status) -> bool {
         fn parts(s: &Status) -> impl PartialEq {
-            let who = (s.cluster, &s.address, s.role, s.leader, s.term, &s.waiting);
+            let who =
+                (s.cluster, &s.address, s.role, s.leader, s.term, &s.waiting, s.suspect_after);
             let log = (s.first_index, s.last_index, s.commit, s.applied, s.snapshot, s.commands);
-            let sizes = (s.pending_bytes, s.cached_bytes, s.unapplied_bytes);
+            let sizes = (s.pending_bytes, s.cached_bytes, s.unapplied_bytes, s.witness_bytes);
             let others =
                 (&s.voters, &s.outgoing, &s.learners, &s.members, &s.peers, &s.unreachable);
-            let declared = (&s.metadata, s.app_version, &s.app_versions);
+            let declared =
+                (&s.metadata, s.app_version, &s.app_versions, &s.witnesses, &s.priorities);
             (who, log, sizes, others, declared, &s.warnings, s.stopped.is_some())
         }
         parts(self) == parts(other)
@@ -129,6 +146,8 @@ impl Status {
             voters: Vec::new(),
             outgoing: Vec::new(),
             learners: Vec::new(),
+            witnesses: Vec::new(),
+            priorities: BTreeMap::new(),
             members: BTreeMap::new(),
             metadata: BTreeMap::new(),
             app_version: 0,
@@ -138,6 +157,8 @@ impl Status {
             pending_bytes: 0,
             cached_bytes: 0,
             unapplied_bytes: 0,
+            witness_bytes: 0,
+            suspect_after: None,
             waiting: None,
             warnings: Vec::new(),
             stopped: None,

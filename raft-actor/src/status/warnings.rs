@@ -19,6 +19,8 @@ pub(crate) enum Subject {
     /// A member does not answer where it is said to have moved.
     Move(NodeId),
     Snapshots,
+    /// Writes are refused, since a witness keeps as much log as it may.
+    Witness,
     /// The command at which the state machine returned an error.
     Command,
 }

@@ -7,5 +7,6 @@ mod groups;
 mod healing;
 mod health;
 mod hosts;
+mod leadership;
 mod sleep;
 mod support;

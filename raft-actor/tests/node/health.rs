@@ -93,9 +93,11 @@ async fn a_node_that_is_cut_off_or_stuck_is_not_ready_even_before_it_notices() {
 #[tokio::test(start_paused = true)]
 async fn no_node_can_stop_from_the_moment_that_another_is_lost() {
     for (wiped, old) in [(false, false), (true, false), (false, true), (true, true)] {
-        let world = World::new(3, |_| ());
+        let mut world = World::of(3).await;
         [1, 3].into_iter().for_each(|id| world.faults(id).speaks_1 = old);
-        let mut world = world.start().await;
+        // Node 2 hears from both, and so learns what they speak.
+        world.restart(2).await;
+        pass(500).await;
         world.node(2).check_can_stop().await.unwrap();
         world.crash(3).await;
         if wiped {

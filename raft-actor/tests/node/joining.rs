@@ -207,10 +207,9 @@ async fn a_node_that_could_not_say_where_it_is_does_not_start() {
 #[tokio::test(start_paused = true)]
 async fn a_node_says_so_when_the_leader_runs_the_first_release() {
     for old in [&[1][..], &[1, 2, 3]] {
-        let world = World::new(3, |config| config.join = true);
+        let mut world = World::with(3, |config| config.join = true).await;
         old.iter().for_each(|id| world.faults(*id).speaks_1 = true);
         world.faults(4).lists = Some(FOUNDERS.into());
-        let mut world = world.start().await;
         world.restart(4).await;
         pass(5000).await;
         assert_says(world.node(4).status().waiting.unwrap(), "runs a release that takes no one in");

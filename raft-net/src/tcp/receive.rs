@@ -80,6 +80,9 @@ async fn read_packets(
             }
             delivered = true;
         }
+        if !delivered {
+            inbox.report_progress(from);
+        }
         uncounted += read;
         if delivered || uncounted >= PROGRESS_BYTES {
             (*lock(progress), uncounted) = (Instant::now(), 0);

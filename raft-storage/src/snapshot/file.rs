@@ -97,6 +97,12 @@ impl SnapshotFile {
         self.0.id
     }
 
+    /// Whether it has no body. A witness's snapshots are so, and no others.
+    #[doc(hidden)]
+    pub fn is_empty(&self) -> bool {
+        self.0.id.size == self.0.start.0 + TRAILER_BYTES
+    }
+
     /// Checks every block.
     pub fn verify(&self) -> Result<()> {
         let mut blocks = self.blocks();

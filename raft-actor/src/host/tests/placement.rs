@@ -2,6 +2,7 @@ use super::*;
 use crate::HostConfig;
 use crate::host::beats::Presence;
 use crate::host::placement::{Hosts, choose, plan};
+use crate::host::ranks::Ranks;
 
 fn steady(count: u64) -> Hosts {
     (1..=count).map(|id| (NodeId(id), Presence::Steady)).collect()
@@ -10,7 +11,8 @@ fn steady(count: u64) -> Hosts {
 fn with_groups(count: u64, hosts: &Hosts) -> Directory {
     let mut directory = Directory::default();
     for group in 0..count {
-        let chosen = choose(GroupId(group), &directory, hosts, &HostConfig::default());
+        let chosen =
+            choose(GroupId(group), &directory, hosts, &Ranks::default(), &HostConfig::default());
         create(&mut directory, group, &chosen).unwrap();
     }
     directory
@@ -20,7 +22,7 @@ fn with_groups(count: u64, hosts: &Hosts) -> Directory {
 fn settle(directory: &mut Directory, hosts: &Hosts) -> usize {
     let (config, mut moved) = (HostConfig::default(), 0);
     for _ in 0..100 {
-        let commands = plan(directory, hosts, &config, &[].into());
+        let commands = plan(directory, hosts, &Ranks::default(), &config, &[].into());
         if commands.is_empty() {
             return moved;
         }
@@ -49,9 +51,9 @@ fn leads(directory: &Directory, hosts: &Hosts) -> (usize, usize) {
 fn many_groups_are_even_enough_from_the_start_and_after_a_failure() {
     let mut hosts = steady(3);
     let directory = with_groups(10_000, &hosts);
-    assert_eq!(plan(&directory, &hosts, &HostConfig::default(), &[].into()), []);
+    assert_eq!(plan(&directory, &hosts, &Ranks::default(), &HostConfig::default(), &[].into()), []);
     hosts.insert(NodeId(2), Presence::Down);
-    assert_eq!(plan(&directory, &hosts, &HostConfig::default(), &[].into()), []);
+    assert_eq!(plan(&directory, &hosts, &Ranks::default(), &HostConfig::default(), &[].into()), []);
     assert!(leads(&directory, &hosts).1 < 5200);
 }
 

@@ -73,7 +73,15 @@ fn a_read_of_the_former_incarnation_does_not_make_the_new_one_a_member() {
 #[test]
 fn a_node_with_no_leader_greets_whoever_has_greeted_it() {
     let (mut node, view) = (applicant(true), restarted());
-    node.on_contact(&view, 7.into(), &address(7));
-    assert_eq!(node.contact(&view), Some((7.into(), address(7))));
-    assert_eq!(node.contact(&follower(3)), None);
+    node.on_greeted(&view, 7.into(), &address(7));
+    assert_eq!(node.contacts(&view), [(7.into(), address(7))]);
+    assert_eq!(node.contacts(&follower(3)), []);
+}
+
+#[test]
+fn a_stray_copy_of_the_leader_does_not_displace_the_referral_to_it() {
+    let (mut node, view) = (applicant(true), restarted());
+    node.on_referred(&view, 7.into(), &address(7));
+    node.on_greeted(&view, 7.into(), &address(70));
+    assert!(node.contacts(&view).contains(&(7.into(), address(7))));
 }

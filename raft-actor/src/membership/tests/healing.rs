@@ -5,6 +5,7 @@ use crate::membership::{Healing, Reconciler};
 use crate::peers::Sender;
 use crate::test_support::*;
 use crate::view::View;
+use crate::witness::Kind;
 
 /// What the leader proposes while these members answer it.
 fn tick(healing: &mut Healing, view: &View, answering: &[u64]) -> Option<Vec<Change>> {
@@ -15,9 +16,9 @@ fn tick(healing: &mut Healing, view: &View, answering: &[u64]) -> Option<Vec<Cha
 /// A leader to which the wiped node 3 has answered for three heartbeats.
 fn hearing_wiped_3(view: &mut View) -> Healing {
     let mut healing = Healing::default();
-    healing.on_wiped(view, wiped(3), replica(3).incarnation);
+    healing.on_wiped(view, wiped(3), replica(3).incarnation, Kind::Full);
     assert_eq!(tick(&mut healing, view.pass(299), &[2]), None);
-    healing.on_wiped(view.pass(1), wiped(3), replica(3).incarnation);
+    healing.on_wiped(view.pass(1), wiped(3), replica(3).incarnation, Kind::Full);
     healing
 }
 
@@ -25,7 +26,7 @@ fn hearing_wiped_3(view: &mut View) -> Healing {
 fn only_an_empty_node_offers_to_replace_the_incarnation_that_is_looked_for() {
     let old = replica(3).incarnation;
     let answer = |view: &View, from: &Sender| {
-        Healing::default().on_misaddressed(view, from, old, view.is_blank())
+        Healing::default().on_misaddressed(view, from, old, view.is_blank(), Kind::Full)
     };
     assert_eq!(answer(&blank(wiped(3)), &sender(1)), Some(Control::Wiped(old)));
     assert_eq!(answer(&View { me: wiped(3), ..follower(3) }, &sender(1)), None);

@@ -122,6 +122,18 @@ impl Proposals {
         });
     }
 
+    /// Fails the unsent bundles that have callers.
+    pub(crate) fn refuse_unsent(&mut self, reason: &str) {
+        self.unsent.retain(|Pending { bundle, .. }| {
+            let is_empty = Header::take(&mut &bundle.payload[..]).is_ok_and(|it| it.items == 0);
+            if !is_empty {
+                let error = Error::NotApplied(Cause::Unavailable(reason.into()));
+                self.mailbox.fail(bundle.number, &error);
+            }
+            is_empty
+        });
+    }
+
     /// What to propose next, on a node whose applier has been given the log through `handed`. Then
     /// call `on_sent` or `on_not_leader`, or neither to try again later.
     pub(crate) fn next_unsent(&self, is_leader: bool, handed: Index) -> Option<Bytes> {

@@ -12,6 +12,7 @@ use raft_actor::storage::HostLog;
 use raft_actor::storage::disk::MemoryDisk;
 pub(crate) use raft_actor::{
     Cause, Config, Consistency, Error, GroupId, Host, HostConfig, LocalNetwork, Node, NodeId,
+    Status,
 };
 pub(crate) use tokio::time::Instant;
 
@@ -32,6 +33,8 @@ pub(crate) use assert_matches;
 pub(crate) struct Fleet {
     pub(crate) network: LocalNetwork,
     pub(crate) settings: fn(&mut Config, &mut HostConfig),
+    /// What differs between the hosts.
+    each: fn(u64, &mut Config),
     founders: u64,
     /// Each host's disk, and the log of its latest run.
     logs: BTreeMap<u64, (MemoryDisk, HostLog)>,
@@ -55,10 +58,20 @@ impl Fleet {
         groups: u64,
         settings: fn(&mut Config, &mut HostConfig),
     ) -> Fleet {
+        Fleet::unlike(hosts, groups, |_, _| (), settings).await
+    }
+
+    pub(crate) async fn unlike(
+        hosts: u64,
+        groups: u64,
+        each: fn(u64, &mut Config),
+        settings: fn(&mut Config, &mut HostConfig),
+    ) -> Fleet {
         let (network, logs, running, wire, troubles, leading, removed) = Default::default();
         let mut fleet = Fleet {
             network,
             settings,
+            each,
             founders: hosts,
             logs,
             hosts: running,
@@ -89,6 +102,7 @@ impl Fleet {
             .metadata(format!("http-{id}"))
             .configure(|config| {
                 settings(config, &mut HostConfig::default());
+                (self.each)(id, config);
                 joins = config.join;
             })
             .configure_host(|config| settings(&mut Config::default(), config))
@@ -205,10 +219,11 @@ impl Fleet {
         }
     }
 
-    /// Every running replica of these groups holds exactly `values`.
+    /// Every running full replica of these groups holds exactly `values`.
     pub(crate) async fn assert_hold(&self, groups: Range<u64>, values: &[u64]) {
         for group in groups {
-            let replicas = self.any(group).await.status().voters;
+            let Status { voters: mut replicas, witnesses, .. } = self.any(group).await.status();
+            replicas.retain(|id| !witnesses.contains(id));
             assert!(!replicas.is_empty());
             for id in replicas.iter().filter(|id| self.hosts.contains_key(&id.0)) {
                 let held = self.replica(id.0, group).await.read(|it| it.values.clone()).await;

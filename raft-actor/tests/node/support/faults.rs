@@ -47,6 +47,9 @@ pub(crate) struct Faults {
     pub(crate) ballast: usize,
     /// Added to the digest.
     pub(crate) skew: u64,
+    /// Settings for its next start.
+    pub(crate) priority: u32,
+    pub(crate) witness: bool,
     pub(crate) restores: usize,
     /// Used in place of the store's own.
     pub(crate) snapshots: Option<Snapshots>,

@@ -58,6 +58,8 @@ impl World {
                         Some(values) => node.import(move || Ok(Ledger::holding(&values, &source))),
                         None => node,
                     };
+                    let Faults { priority, witness, .. } = *knobs.get();
+                    let node = node.configure(|it| (it.priority, it.witness) = (priority, witness));
                     node.log_store(store).network(FaultyNetwork {
                         endpoint,
                         knobs,
@@ -112,11 +114,12 @@ impl World {
         }
     }
 
-    /// Every running member holds exactly these numbers.
+    /// Every running full member holds exactly these numbers.
     pub(crate) async fn assert_holds(&self, values: impl IntoIterator<Item = u64>) {
         self.converge().await;
         let (due, members) = (Vec::from_iter(values), self.leader().await.status().members);
-        for node in self.nodes().iter().filter(|node| members.contains_key(&node.id())) {
+        let is_full = |id: NodeId| members.contains_key(&id) && !self.faults(id.0).witness;
+        for node in self.nodes().iter().filter(|node| is_full(node.id())) {
             assert_eq!(stale(node).await, due, "on node {}", node.id());
         }
     }

@@ -1,0 +1,49 @@
+//! What the hosts' priorities and witnesses mean for where a group goes, and who leads it.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use raft_proto::{Membership, NodeId};
+
+use crate::witness::Kind;
+
+/// The directory's membership, which records both for each host.
+#[derive(Default)]
+pub(super) struct Ranks(Arc<Membership>);
+
+impl Ranks {
+    pub(super) fn new(hosts: Arc<Membership>) -> Ranks {
+        Ranks(hosts)
+    }
+
+    pub(super) fn is_witness(&self, id: NodeId) -> bool {
+        Kind::of(&self.0, id) != Kind::Full
+    }
+
+    /// The lower, the sooner that host `id` should lead.
+    pub(super) fn of(&self, id: NodeId) -> impl Ord + use<> {
+        (self.is_witness(id), Reverse(self.0.priority(id)))
+    }
+
+    /// Whether a group of so many `replicas` may have one on host `id`, beside those on `others`.
+    /// Witnesses stay a minority, so that every quorum has the state.
+    pub(super) fn admits(&self, id: NodeId, others: &[NodeId], replicas: usize) -> bool {
+        let witnesses = others.iter().filter(|id| self.is_witness(**id)).count();
+        !self.is_witness(id) || (witnesses + 1) * 2 < replicas
+    }
+
+    /// The first of these hosts that a group of so many `replicas` may have together.
+    pub(super) fn pick(
+        &self,
+        hosts: impl IntoIterator<Item = NodeId>,
+        replicas: usize,
+    ) -> Vec<NodeId> {
+        let mut picked = Vec::new();
+        for id in hosts {
+            if picked.len() < replicas && self.admits(id, &picked, replicas) {
+                picked.push(id);
+            }
+        }
+        picked
+    }
+}
