@@ -184,3 +184,10 @@ fn repeating_a_request_does_not_hold_writes_for_longer() {
     }
     assert_eq!(c.status(A).transfer, None);
 }
+
+#[test]
+fn a_request_to_transfer_keeps_its_bytes() {
+    let mut bytes = Vec::new();
+    codec::encode(&Message::TransferRequest { to: C }, &mut bytes).unwrap();
+    assert_eq!(bytes, [16, 3]);
+}

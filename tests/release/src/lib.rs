@@ -17,6 +17,9 @@ mod guide {}
 #[doc = include_str!("../../../docs/hosts.md")]
 mod hosts {}
 
+#[doc = include_str!("../../../docs/leadership.md")]
+mod leadership {}
+
 #[doc = include_str!("../../../docs/raw-node.md")]
 mod raw_node {}
 
