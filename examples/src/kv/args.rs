@@ -65,6 +65,19 @@ pub(super) struct Flags {
     #[arg(long, value_name = "HOST:PORT", value_parser = to_dial, requires = "shards")]
     pub(super) advertise_http: Option<String>,
 
+    /// The live voter with the highest priority comes to lead
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    priority: u32,
+    /// Vote and keep the log, but hold no keys. To change this, empty the node's directory
+    #[arg(long)]
+    witness: bool,
+    /// With a witness, refuse writes once a full voter lacks this much log. Set it on every node [default: 1 GiB, or 64 MiB for a shard]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u64).range(1..))]
+    max_witness_bytes: Option<u64>,
+    /// Replace a leader that a quorum has not heard for this long. Set it on every node
+    #[arg(long, value_name = "MS")]
+    suspect_after_ms: Option<u64>,
+
     /// Take a snapshot after this many writes to a group, as well as after 16 MiB of log
     #[arg(long, value_name = "WRITES", value_parser = value_parser!(u64).range(1..))]
     snapshot_every: Option<u64>,
@@ -172,6 +185,10 @@ impl Flags {
         config.raft.election_timeout = Duration::from_millis(self.election_timeout_ms);
         config.raft.heartbeat_interval = config.raft.election_timeout / 10;
         config.raft.lease_reads = self.lease_reads;
+        config.raft.suspect_after = self.suspect_after_ms.map(Duration::from_millis);
+        config.priority = self.priority;
+        config.witness = self.witness;
+        config.max_witness_bytes = self.max_witness_bytes.unwrap_or(config.max_witness_bytes);
         config.request_timeout = self.request_timeout();
         config.snapshot_after_commands = self.snapshot_every;
         config.digest_interval = self.digest_every_secs.map(Duration::from_secs);

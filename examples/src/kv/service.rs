@@ -50,6 +50,13 @@ impl Service {
         }
     }
 
+    pub(super) async fn set_priority(&self, priority: u32) -> Result<(), Error> {
+        match self {
+            Service::Node(node) => node.set_priority(priority).await,
+            Service::Host(shards) => shards.host().set_priority(priority).await,
+        }
+    }
+
     /// For a host, it returns how many shards the file lacks.
     pub(super) async fn backup(&self, path: &Path) -> Result<Option<usize>, Error> {
         match self {

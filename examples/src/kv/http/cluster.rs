@@ -95,6 +95,14 @@ pub(super) async fn transfer(service: &Service, id: &str) -> Answer {
     Ok(answer::no_content())
 }
 
+pub(super) async fn set_priority(service: &Service, head: &Parts, body: &[u8]) -> Answer {
+    input::query(head, [])?;
+    let priority = str::from_utf8(body).ok().and_then(|text| text.trim().parse().ok());
+    let malformed = || Failure::malformed("the body must be a whole number below 2^32");
+    service.set_priority(priority.ok_or_else(malformed)?).await?;
+    Ok(answer::no_content())
+}
+
 fn node_id(text: &str) -> Result<u64, Failure> {
     input::number("a node's id", text.as_bytes())
 }

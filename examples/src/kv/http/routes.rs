@@ -81,6 +81,8 @@ async fn route(app: &App, client: &Arc<Client>, head: Parts, body: Bytes) -> Ans
             ("POST", "/digests", _) => cluster::digests(service).await,
             ("POST", "/leave", _) => cluster::leave(service).await,
             ("POST", _, Some(id)) => cluster::transfer(service, id).await,
+            ("PUT", "/priority", _) => cluster::set_priority(service, &head, &body).await,
+            (_, "/priority", _) => Err(Failure::wrong_method("PUT")),
             (_, "/" | "/status" | "/ready" | "/can-stop" | "/metrics", _) => {
                 Err(Failure::wrong_method("GET"))
             }

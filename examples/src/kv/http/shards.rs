@@ -19,7 +19,7 @@ pub(super) async fn locate(shards: &Shards, head: &Parts, key: &str) -> Answer {
     let (group, at) = shards.locate(&input::key(key)?).await?;
     Ok(answer::json(&json!({
         "shard": Layout::shard(group),
-    "group": group,
+        "group": group,
         "leader": at.leader,
         "replicas": at.replicas,
         "moving_to": at.moving_to,
