@@ -4,10 +4,17 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use raft_proto::{Membership, NodeId};
 
 use crate::bundle::{HEADER_BYTES, Header, Item};
 pub use crate::host::backup::stored::{read_directory, replica_address, write_directory};
+use crate::witness::Kind;
 use crate::{BoxError, Encoding, SessionId};
+
+/// Whether member `id` is a witness, or in a directory of groups, a witness host.
+pub fn is_witness(membership: &Membership, id: NodeId) -> bool {
+    Kind::of(membership, id) != Kind::Full
+}
 
 /// The content of a log entry that a node proposed.
 #[derive(Debug)]

@@ -225,6 +225,10 @@ impl Actor {
             }
         }
         greeted.into_iter().for_each(|(id, address)| self.out().greet(id, &address));
+        // On a host, it may only be asleep.
+        if let Some(leader) = self.core.late_leader().filter(|_| self.tenancy.is_some()) {
+            self.out().greet_member(leader);
+        }
     }
 
     pub(super) fn found_if_agreed(&mut self) {
@@ -584,7 +588,10 @@ impl Actor {
         let Orders { stop, shrink_log, .. } = tenancy.take_orders(self.now);
         stop.map_or(Ok(()), Err)?;
         self.core.set_succession(&tenancy.placement().hosts);
+        // A snapshot frees nothing of a log that is kept for a witness.
+        let can_cut = |view: View| self.retention.limit_of_cuts(&view) > view.core.base.index;
         if shrink_log
+            && can_cut(self.view())
             && self.compaction.shrink(self.applier.handed())
             && self.proposals.oldest_uncommitted().is_none()
         {
@@ -657,7 +664,7 @@ impl Actor {
         // The followers of a leader that is gone need not wait out its silence a second time.
         let silence = lost_leader.map(|_| self.shared.config.raft.election_timeout);
         let slept = self.clock.put_back(self.now + silence.unwrap_or_default());
-        self.core.wake();
+        self.core.wake(slept);
         self.timekeeper.on_slept(slept);
         self.follow_stretch();
         self.ticks.resume();

@@ -246,7 +246,14 @@ impl Actor {
                 }
             }
             Note::Report { check, report } => self.checks.on_report(sender, check, report),
-            Note::Floor { floor, refusal } => self.retention.on_note(view, from.id, floor, refusal),
+            Note::Floor { floor, base, refusal } => {
+                if let Some(kept) = self.retention.on_floor(view, from.id, (floor, base), refusal) {
+                    self.out().reply(sender, kept);
+                }
+            }
+            Note::Kept { floor, base } if view.membership().contains(from) => {
+                self.retention.on_kept(floor, base)
+            }
             Note::Sleep(bedtime) => {
                 self.tenancy.iter_mut().for_each(|it| it.on_sleep_note(from.id, bedtime))
             }

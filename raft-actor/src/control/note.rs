@@ -46,8 +46,10 @@ pub(crate) enum Note {
     /// Like `Control::Wiped`, from a node that is no full replica.
     Wiped { old: Incarnation, kind: Kind },
     /// From the leader of a cluster with a witness: every full voter holds the log through `floor`.
-    /// With a `refusal`, no member is to take proposals.
-    Floor { floor: Index, refusal: Option<String> },
+    /// It takes a witness's log to begin after `base`. With a `refusal`, no member is to take proposals.
+    Floor { floor: Index, base: Index, refusal: Option<String> },
+    /// Answers `Floor`: the sender knows a higher floor, or is a witness whose log begins later.
+    Kept { floor: Index, base: Index },
 }
 
 /// The moment at which a leader fell asleep.

@@ -109,7 +109,8 @@ fn notes() -> Vec<Note> {
             pulse: Pulse { session: 11, number: 4 },
         }),
         Note::Wiped { old: Incarnation(7), kind: Kind::WitnessHost },
-        Note::Floor { floor: Index(300), refusal: Some("r".into()) },
+        Note::Floor { floor: Index(300), base: Index(9), refusal: Some("r".into()) },
+        Note::Kept { floor: Index(300), base: Index(9) },
     ]);
     notes
 }

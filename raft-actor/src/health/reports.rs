@@ -79,6 +79,7 @@ impl Reports {
             stored: works.then_some(view.core.durable),
             place,
             changing: view.is_leader() && !view.is_settled(),
+            // A majority of 2n voters is n + 1, and so is a majority of 2n + 1.
             spare_if_promoted: view.is_leader() && membership.voters().len().is_multiple_of(2),
             followers: view.is_leader().then(|| live.map(|(id, it)| (*id, it.matched)).collect()),
             reaches: (view.leader() == Some(asker)).then(|| answering.collect()),

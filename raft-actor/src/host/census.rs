@@ -24,6 +24,8 @@ pub(super) struct Census {
     /// The first few that have failed.
     pub(super) failures: BTreeMap<GroupId, String>,
     pub(super) commands: u64,
+    /// The most in any one group.
+    pub(super) witness_bytes: u64,
 }
 
 impl Census {
@@ -42,6 +44,7 @@ impl Census {
                     counts.led += usize::from(standing.leader == Some(site.id));
                     counts.asleep += usize::from(standing.asleep);
                     census.commands += running.node.shared().commands.load(Relaxed);
+                    census.witness_bytes = census.witness_bytes.max(running.seat.witness_bytes());
                 }
                 State::Failed(reason) => {
                     counts.failed += 1;

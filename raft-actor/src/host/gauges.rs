@@ -10,7 +10,7 @@ use crate::hosted::Commons;
 use crate::metrics::Metrics;
 
 pub(super) struct Gauges {
-    replicas: [Gauge; 5],
+    replicas: [Gauge; 6],
     cluster: [Gauge; 3],
     budgets: [Gauge; 4],
 }
@@ -27,6 +27,7 @@ impl Gauges {
                 "Replicas with no vote or no leader, or that are behind.",
             ),
             ("raft_host_replicas_failed", "Replicas that have stopped, or cannot start."),
+            ("raft_host_witness_bytes", "The most log that a witness keeps for a group led here."),
         ];
         let cluster = [
             ("raft_host_groups", "Groups in the cluster."),
@@ -46,11 +47,9 @@ impl Gauges {
         }
     }
 
-    pub(super) fn show_replicas(&self, counts: &ReplicaCounts) {
-        show(
-            &self.replicas,
-            [counts.hosted, counts.led, counts.asleep, counts.unready, counts.failed],
-        );
+    pub(super) fn show_replicas(&self, counts: &ReplicaCounts, witness_bytes: u64) {
+        let ReplicaCounts { hosted, led, asleep, unready, failed } = *counts;
+        show(&self.replicas, [hosted, led, asleep, unready, failed, witness_bytes as usize]);
     }
 
     pub(super) fn show_cluster(&self, directory: &Directory, hosts: &Hosts) {

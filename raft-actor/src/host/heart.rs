@@ -136,12 +136,12 @@ impl<S: StateMachine> Heart<S> {
     fn count_replicas(&mut self) {
         // It is read first, so that the census has every group that this revision has.
         let followed = *lock(&self.site.followed);
-        let Census { counts, unfit, .. } = Census::take(&self.site);
+        let Census { counts, unfit, witness_bytes, .. } = Census::take(&self.site);
         let (revision, unfit) =
             if unfit.len() <= MAX_LISTED { (followed, unfit) } else { (None, Vec::new()) };
         let (hosted, led) = (counts.hosted, counts.led);
         self.condition = Condition { revision, unfit, hosted, led, ..self.condition };
-        self.gauges.show_replicas(&counts);
+        self.gauges.show_replicas(&counts, witness_bytes);
     }
 
     fn send_beat(&self, to: NodeId) {

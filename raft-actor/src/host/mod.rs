@@ -188,7 +188,11 @@ impl<S: StateMachine> Host<S> {
         if site.is_witness {
             let Some(record) = record else { return Lookup::Unknown };
             let signs = site.commons.roster.signs();
-            return not_here(record.others(site.id, |id| signs.is_up(id)));
+            // Its replica learns of a new leader before the beats show that the old one is gone.
+            let leader = site.replicas.get(group).and_then(|it| it.seat.standing().leader);
+            let mut hosts = record.others(site.id, |id| signs.is_up(id));
+            hosts.sort_by_key(|id| Some(*id) != leader || !signs.is_up(*id));
+            return not_here(hosts);
         }
         let table = site.replicas.table();
         let slot = table.get(&group);

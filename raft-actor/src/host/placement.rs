@@ -145,14 +145,20 @@ impl Plan<'_> {
         self.changes.insert(group, to);
     }
 
-    /// Takes a group off a host that is leaving or gone, or gives it a replica that it lacks.
+    /// Takes a group off a host that is leaving, gone or one witness too many, or gives it a replica
+    /// that it lacks.
     fn mend(&mut self, group: GroupId, record: &Record) {
         let target = record.target();
         let must_go = |id: &NodeId| {
             let has_left = self.directory.is_draining(*id) || !self.hosts.contains_key(id);
             has_left || (record.replicas.is_some() && presence(self.hosts, *id) == Presence::Gone)
         };
-        let old = target.iter().copied().find(must_go);
+        // A host that was wiped may have come back as a witness.
+        let is_surplus = |(at, id): &(usize, &NodeId)| {
+            record.replicas.is_some_and(|it| !self.ranks.admits(**id, &target[..*at], it))
+        };
+        let surplus = || target.iter().enumerate().find(is_surplus).map(|(_, id)| *id);
+        let old = target.iter().copied().find(must_go).or_else(surplus);
         let lacks = record.moving.is_none() && record.replicas.is_some_and(|it| target.len() < it);
         if !(old.is_some() || lacks)
             || (record.moving.is_none() && self.moves >= self.config.max_moves)

@@ -26,10 +26,11 @@ impl Ranks {
     }
 
     /// Whether a group of so many `replicas` may have one on host `id`, beside those on `others`.
-    /// Witnesses stay a minority, so that every quorum has the state.
+    /// Witnesses never become a majority, even with too few hosts, so that every quorum has the state.
     pub(super) fn admits(&self, id: NodeId, others: &[NodeId], replicas: usize) -> bool {
         let witnesses = others.iter().filter(|id| self.is_witness(**id)).count();
-        !self.is_witness(id) || (witnesses + 1) * 2 < replicas
+        let full_hosts = || self.0.members().filter(|(id, _)| !self.is_witness(*id)).count();
+        !self.is_witness(id) || ((witnesses + 1) * 2 < replicas && witnesses < full_hosts())
     }
 
     /// The first of these hosts that a group of so many `replicas` may have together.

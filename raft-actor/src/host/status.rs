@@ -36,6 +36,8 @@ pub struct HostStatus {
     pub stretch: u32,
     /// The size of the log's files.
     pub log_bytes: u64,
+    /// The highest [`Status::witness_bytes`] among the groups that this host leads.
+    pub witness_bytes: u64,
 }
 
 /// How many of a host's replicas are in each state.
@@ -87,7 +89,7 @@ impl<S: StateMachine> Host<S> {
     /// This host's view of itself and the others. It looks at every replica.
     pub fn status(&self) -> HostStatus {
         let site = self.site();
-        let Census { counts, failures, commands, .. } = Census::take(site);
+        let Census { counts, failures, commands, witness_bytes, .. } = Census::take(site);
         let (status, neighbours) = (self.directory_status(), site.neighbours());
         let known = site.atlas.known();
         let directory = &known.directory;
@@ -111,6 +113,7 @@ impl<S: StateMachine> Host<S> {
             memory_bytes: site.commons.budgets.memory_bytes(),
             stretch: site.commons.roster.stretch().get(),
             log_bytes: site.log.usage().file_bytes,
+            witness_bytes,
             directory: status,
         }
     }

@@ -39,6 +39,8 @@ pub(crate) struct Seat {
     commons: Arc<Commons>,
     /// The memory that the replica has last reported.
     held_bytes: AtomicUsize,
+    /// If it leads, the log that a witness keeps for a full voter.
+    witness_bytes: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -142,7 +144,7 @@ impl Commons {
 impl Seat {
     pub(crate) fn new(group: GroupId, commons: Arc<Commons>, placement: Placement) -> Seat {
         let state = Mutex::new(State { placement: Arc::new(placement), ..State::default() });
-        Seat { group, commons, held_bytes: AtomicUsize::new(0), state }
+        Seat { group, commons, held_bytes: 0.into(), witness_bytes: 0.into(), state }
     }
 
     pub(crate) fn commons(&self) -> &Arc<Commons> {
@@ -177,6 +179,10 @@ impl Seat {
         is_new
     }
 
+    pub(crate) fn witness_bytes(&self) -> u64 {
+        self.witness_bytes.load(Relaxed)
+    }
+
     pub(crate) fn order(&self, give: impl FnOnce(&mut Orders)) {
         give(&mut lock(&self.state).orders);
     }
@@ -206,6 +212,14 @@ impl Seat {
 
     pub(super) fn set_held_bytes(&self, bytes: usize) {
         self.commons.budgets.on_held(self.held_bytes.swap(bytes, Relaxed), bytes);
+    }
+
+    /// The host looks again each time that this passes a hundredth of the `limit`.
+    pub(crate) fn set_witness_bytes(&self, bytes: u64, limit: u64) {
+        let percent = |bytes| u128::from(bytes) * 100 / u128::from(limit);
+        if percent(self.witness_bytes.swap(bytes, Relaxed)) != percent(bytes) {
+            self.commons.note_change();
+        }
     }
 
     /// Returns the nap that this one replaces.

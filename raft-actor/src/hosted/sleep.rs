@@ -6,7 +6,8 @@
 //!
 //! An idle leader sends `Sleep` to its followers and sleeps at once. Nothing is acknowledged. A
 //! follower that misses the note, or is busy, soon hears no leader and greets the other members.
-//! That wakes them, and the leader tries again. A leader that steps down greets them too.
+//! That wakes them, and the leader tries again. With `suspect_after`, it greets the leader before it
+//! comes to suspect it. A leader that steps down greets the members too.
 //!
 //! That leaves the leader that can no longer send anything. If its host fails, the beats between
 //! hosts show that. If only its replica stops, the host says so in its beats. Each replica records in

@@ -5,6 +5,7 @@
 //! - An address is recorded only once the right node has answered there.
 //! - A node is added as a learner, and becomes a voter only once it has caught up (thesis §4.2.1).
 //!   The thesis counts rounds of replication; here it must hold what was committed a moment ago.
+//! - The first witness gets its vote only once every full voter has caught up too.
 //! - A node is added only if its application version is no lower than the cluster's.
 //! - A voter is demoted before it is removed.
 //! - The voters are changed only if those that answer, and can store entries, are a majority of
@@ -271,7 +272,18 @@ impl<'a> Planner<'a> {
         };
         let is_behind =
             |id| view.core.peers.get(&id).is_some_and(|peer| peer.matched < self.caught_up);
-        match promoted().find(|id| !view.is_live(*id) || is_behind(*id)) {
+        // Until a witness votes, no log is kept for a full voter. It could not pass on what that lacks.
+        let is_witness = |id| membership.is_witness(id);
+        let first_witness = promoted().any(is_witness) && !membership.all_voters().any(is_witness);
+        let mut served = next.full_voters().filter(|_| first_witness);
+        let laggard = served.find(|id| is_behind(*id));
+        if let Some(id) = laggard.filter(|id| !answers(*id)) {
+            return Next::Blocked(format!(
+                "node {id} must catch up before a witness gets a vote, and does not answer; start \
+                 it, or remove it"
+            ));
+        }
+        match promoted().find(|id| !view.is_live(*id) || is_behind(*id)).or(laggard) {
             Some(id) => {
                 no_quorum(&answers).unwrap_or(Next::Wait(format!("node {id} is catching up")))
             }

@@ -70,6 +70,9 @@ impl Publisher {
 
     pub(crate) fn show_retention(&mut self, now: Duration, retention: &Retention) {
         self.witness_bytes = retention.lacking();
+        if let Some(seat) = self.shared.hosting.seat() {
+            seat.set_witness_bytes(self.witness_bytes, self.shared.config.max_witness_bytes);
+        }
         match retention.refusal() {
             Some(reason) => self.warn(now, Subject::Witness, reason.into()),
             None => self.clear_warning(Subject::Witness),

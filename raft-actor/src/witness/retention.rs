@@ -9,10 +9,15 @@
 //!
 //! # Why no full voter is stranded
 //!
-//! The floor is a committed index, and no voter loses an entry that is committed. So it stays true,
-//! and a node that has yet to be told one cuts nothing. That leaves new voters. A learner is promoted
-//! only once it holds a recent commit index, and the floor never passes that one. Nor does it rise
-//! while a change is under way.
+//! The floor is a committed index, and no voter loses an entry that is committed. So it stays true, and
+//! a node that has yet to be told one cuts nothing. That leaves changes of the voters. A learner is
+//! promoted only once it holds a recent commit index, and the first witness only once every full voter
+//! does. The floor never passes that index, nor does it rise while a change is under way.
+//!
+//! # After a restart
+//!
+//! The floor is not stored. A leader that has lost it is reminded by a member that has not. If all have
+//! lost it, what an absent voter lacks is measured from where the witness's log begins.
 
 use std::time::Duration;
 
@@ -26,6 +31,8 @@ pub(crate) struct Retention {
     is_witness: bool,
     backlog: Backlog,
     floor: Index,
+    /// On a leader: where a witness's log is known to begin.
+    witness_base: Index,
     /// On a leader: what the full voter that is furthest behind lacks.
     lacking: u64,
     /// Why proposals are refused, if they are.
@@ -35,8 +42,8 @@ pub(crate) struct Retention {
 
 impl Retention {
     pub(crate) fn new(is_witness: bool, backlog: Backlog) -> Retention {
-        let (floor, tell_at) = (Index(0), Duration::ZERO);
-        Retention { is_witness, backlog, floor, lacking: 0, refusal: None, tell_at }
+        let (floor, witness_base, tell_at) = (Index(0), Index(0), Duration::ZERO);
+        Retention { is_witness, backlog, floor, witness_base, lacking: 0, refusal: None, tell_at }
     }
 
     pub(crate) fn on_committed(&mut self, entries: &[Entry]) {
@@ -75,8 +82,9 @@ impl Retention {
             let held = laggard.map_or(view.core.commit, |(held, _)| held);
             self.floor = self.floor.max(held.min(caught_up).min(view.core.commit));
         }
-        let held = laggard.map(|(held, _)| held.max(self.floor).max(view.core.base.index));
-        self.lacking = held.map_or(0, |held| self.backlog.after(held));
+        let base = self.floor.max(self.witness_base);
+        let kept_after = |(held, _): (Index, NodeId)| held.max(base).max(view.core.base.index);
+        self.lacking = laggard.map_or(0, |it| self.backlog.after(kept_after(it)));
         // A new leader takes a moment to learn what its followers hold.
         let is_sure = self.refusal.is_some() || view.timeout_since(view.leader_since);
         let at_limit = laggard.filter(|_| is_sure && self.lacking >= self.backlog.limit());
@@ -87,24 +95,32 @@ impl Retention {
                 self.backlog.limit()
             )
         });
-        if std::mem::replace(&mut self.refusal, refusal) == self.refusal && view.now < self.tell_at
-        {
-            return None;
-        }
-        self.tell_at = view.now + view.timing.greeting;
-        Some(Note::Floor { floor: self.floor, refusal: self.refusal.clone() })
+        let has_changed = self.refusal != refusal;
+        self.refusal.clone_from(&refusal);
+        (has_changed || view.now >= self.tell_at).then(|| {
+            self.tell_at = view.now + view.timing.greeting;
+            Note::Floor { floor: self.floor, base, refusal }
+        })
     }
 
-    pub(crate) fn on_note(
+    /// Node `from` has sent `Floor`. Returns the reminder for a leader that knows less than this node.
+    pub(crate) fn on_floor(
         &mut self,
         view: &View,
         from: NodeId,
-        floor: Index,
+        (floor, base): (Index, Index),
         refusal: Option<String>,
-    ) {
-        if view.leader() == Some(from) {
-            (self.floor, self.refusal) = (self.floor.max(floor), refusal);
-        }
+    ) -> Option<Note> {
+        view.leader().filter(|leader| *leader == from)?;
+        (self.floor, self.refusal) = (self.floor.max(floor), refusal);
+        let own_base = if self.is_witness { view.core.base.index } else { Index(0) };
+        (self.floor > floor || own_base > base)
+            .then_some(Note::Kept { floor: self.floor, base: own_base })
+    }
+
+    /// A member has sent `Kept`.
+    pub(crate) fn on_kept(&mut self, floor: Index, base: Index) {
+        (self.floor, self.witness_base) = (self.floor.max(floor), self.witness_base.max(base));
     }
 }
 

@@ -47,8 +47,10 @@ fn at_the_limit_every_member_refuses_until_the_voter_is_back_or_removed() {
         let (mut view, mut leading, mut following) =
             (with_witness(leader()), retention(), retention());
         let mut tell = |view: &View| {
-            let Some(Note::Floor { floor, refusal }) = leading.tick(view, COMMIT) else { panic!() };
-            following.on_note(&follower(2), NodeId(1), floor, refusal);
+            let Some(Note::Floor { floor, base, refusal }) = leading.tick(view, COMMIT) else {
+                panic!()
+            };
+            following.on_floor(&follower(2), NodeId(1), (floor, base), refusal);
             following.refusal().map(str::to_owned)
         };
         view.peer(2).matched = Index(80);
@@ -71,6 +73,6 @@ fn a_new_leader_refuses_nothing_before_its_followers_can_have_answered() {
 #[test]
 fn only_the_leader_can_raise_the_floor() {
     let (view, mut retention) = (with_witness(follower(2)), retention());
-    retention.on_note(&view, NodeId(3), COMMIT, None);
+    retention.on_floor(&view, NodeId(3), (COMMIT, COMMIT), None);
     assert_eq!(retention.limit_of_cuts(&view), Index(0));
 }

@@ -77,7 +77,7 @@ async fn a_witness_host_opens_no_state_and_sends_callers_on() {
     assert_eq!((host.status().replicas.failed, host.directory_status().witnesses), (0, ids([3])));
     assert_matches!(
         host.group(0).await,
-        Err(Error::NotApplied(Cause::NotHere { hosts, .. })) if hosts.len() == 2
+        Err(Error::NotApplied(Cause::NotHere { hosts, .. })) if hosts.len() == 2 && hosts[0].0 == fleet.leader(0)
     );
     assert_refused(host.backup(dir.path().join("backup")).await, "is a witness");
     assert_refused(host.import(20, Shard::holding(&[1])).await, "is a witness");
@@ -116,5 +116,54 @@ async fn a_silent_host_is_replaced_soon_in_a_group_that_has_a_caller_even_if_it_
         let began = Instant::now();
         fleet.replica(leader % 3 + 1, group).await.propose(Command::Push(2)).await.unwrap();
         assert!(began.elapsed() < ms(most), "{:?}", began.elapsed());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn followers_that_wake_do_not_suspect_a_leader_that_sleeps() {
+    let fleet = Fleet::with(5, 10, |it, _| it.raft.suspect_after = Some(ms(100))).await;
+    for group in 0..10 {
+        fleet.push(group..group + 1, 1).await;
+        pass(3000 + group * 13).await;
+        let (leader, status) = (fleet.leader(group), fleet.any(group).await.status());
+        let followers = status.voters.iter().filter(|id| id.0 != leader);
+        let wake = async |id: &NodeId| fleet.replica(id.0, group).await.snapshot().await;
+        futures::future::try_join_all(followers.map(wake)).await.unwrap();
+        pass(2000).await;
+        assert_eq!(fleet.any(group).await.status().term, status.term);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_is_kept_for_a_witness_is_not_shrunk_again_and_again() {
+    let mut fleet = Fleet::unlike(3, 1, last_is_witness, |_, it| it.max_log_bytes = 64 << 10).await;
+    fleet.kill(2).await;
+    let node = fleet.any(0).await;
+    for _ in 0..10 {
+        node.propose(Command::Ballast("x".repeat(16 << 10))).await.unwrap();
+    }
+    pass(5000).await;
+    let before = node.status();
+    assert!(fleet.host(1).status().witness_bytes >= 160 << 10);
+    pass(5000).await;
+    assert_eq!(
+        (node.status().last_index, node.status().snapshot),
+        (before.last_index, before.snapshot)
+    );
+    fleet.start(2).await;
+    fleet.until(|_| node.status().first_index > before.last_index).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_sheds_a_host_that_has_come_back_as_its_second_witness() {
+    let mut fleet = Fleet::unlike(5, 20, last_is_witness, |_, _| ()).await;
+    fleet.wipe(2).await;
+    fleet.each = |id, config| config.witness = id == 2 || id == 3;
+    fleet.start(2).await;
+    fleet.until(|it| it.host(1).directory_status().witnesses == ids([2, 3])).await;
+    fleet.settle().await;
+    for group in 0..20 {
+        let status = fleet.any(group).await.status();
+        assert!(status.voters.len() == 3 && status.witnesses.len() <= 1, "{status:?}");
     }
 }

@@ -229,3 +229,47 @@ async fn a_witness_takes_part_in_an_import_but_cannot_make_it() {
     world.write(2, 2..3).await;
     world.assert_holds(0..3).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_first_witness_gets_no_vote_while_it_could_not_serve_every_full_voter() {
+    let mut world = World::with(3, frequent_snapshots).await;
+    world.crash(3).await;
+    write_slowly(&world, 1, 0..50).await;
+    (world.faults(4).witness, world.faults(4).lists) = (true, Some(Vec::new()));
+    world.restart(4).await;
+    let refusal = world.node(1).add_voter(4, world.address(4)).await.unwrap_err();
+    assert_says(refusal, "node 3 must catch up before a witness");
+    world.restart(3).await;
+    world.node(1).add_voter(4, world.address(4)).await.unwrap();
+    world.crash(3).await;
+    world.node(1).remove(2).await.unwrap();
+    write_slowly(&world, 1, 50..100).await;
+    world.wipe(1).await;
+    world.restart(3).await;
+    assert_eq!(read(&world.node(3)).await.unwrap(), Vec::from_iter(0..100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_does_not_count_what_an_absent_voter_holds_against_the_limit() {
+    for restarted in [&[1][..], &[1, 3]] {
+        let mut world = two_and_a_witness(|it| it.max_witness_bytes = 30_000).await;
+        // Only a witness with snapshots knows anything after its own restart.
+        let often = (restarted.len() == 2).then_some(5);
+        let settings = |it: &mut Config| it.snapshot_after_commands = often;
+        world.restart_with(3, settings).await.unwrap();
+        for value in 0..50 {
+            world.node(1).propose(sized(value, 1000)).await.unwrap();
+            pass(100).await;
+        }
+        pass(3000).await;
+        world.crash(2).await;
+        for id in restarted {
+            world.crash(*id).await;
+        }
+        for id in restarted {
+            world.restart(*id).await;
+        }
+        pass(5000).await;
+        world.write(1, 50..51).await;
+    }
+}

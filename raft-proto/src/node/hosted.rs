@@ -19,17 +19,23 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::{RawNode, State};
-use crate::Config;
+use crate::{Config, NodeId};
 
 #[doc(hidden)]
 impl RawNode {
-    /// The node's clock has stood still since the last call. Call this before any other.
-    pub fn wake(&mut self) {
-        self.suspicion.on_slept();
+    /// The node's clock has stood still for so long since the last call. Call this before any other.
+    pub fn wake(&mut self, slept: Duration) {
+        self.suspicion.on_slept(slept);
         if let State::Leader(leader) = &mut self.state {
             leader.slept_after_round = leader.round;
             leader.peers.values_mut().for_each(|peer| peer.lease_until = Duration::ZERO);
         }
+    }
+
+    /// The leader, if this node is halfway to suspecting it.
+    pub fn late_leader(&self) -> Option<NodeId> {
+        let State::Follower { leader } = self.state else { return None };
+        leader.map(|it| it.id).filter(|_| self.suspicion.is_halfway(self.now, &self.config))
     }
 
     /// From now on, the heartbeat interval, the election timeout and `suspect_after` are `factor` times

@@ -40,6 +40,8 @@ pub(super) struct Suspicion {
     suspect: Option<(NodeId, Duration)>,
     mistakes: u32,
     calm_since: Duration,
+    /// How long the node has slept since then, which its clock does not show.
+    slept: Duration,
 }
 
 #[derive(Debug)]
@@ -64,7 +66,7 @@ impl Suspicion {
     pub(super) fn on_leader_heard(&mut self, at: Duration, config: &Config) {
         let Some(patience) = self.patience(config).filter(|_| at >= self.since) else { return };
         if at >= self.since + patience / 2 {
-            self.calm_since = at;
+            self.end_calm(at);
         }
         (self.since, self.canvass) = (at, None);
     }
@@ -76,13 +78,21 @@ impl Suspicion {
             && now < until
         {
             self.mistakes += u32::from(self.patience(config) < Some(config.election_timeout));
-            self.calm_since = now;
+            self.end_calm(now);
         }
     }
 
-    /// The node has slept, which is a calm that its clock does not show.
-    pub(super) fn on_slept(&mut self) {
-        self.mistakes = self.mistakes.saturating_sub(1);
+    fn end_calm(&mut self, now: Duration) {
+        (self.calm_since, self.slept) = (now, Duration::ZERO);
+    }
+
+    pub(super) fn on_slept(&mut self, time: Duration) {
+        self.slept += time;
+    }
+
+    pub(super) fn is_halfway(&self, now: Duration, config: &Config) -> bool {
+        let silence = now.saturating_sub(self.since);
+        self.patience(config).is_some_and(|patience| (patience / 2..patience).contains(&silence))
     }
 
     /// Returns whether to ask for pre-votes now. It lets `ahead` other voters ask first.
@@ -91,8 +101,9 @@ impl Suspicion {
         if now > std::mem::replace(&mut self.ran_at, now).max(self.since) + patience / 2 {
             (self.since, self.canvass) = (now, None);
         }
-        if now >= self.calm_since + config.election_timeout * CALM_TIMEOUTS {
-            (self.mistakes, self.calm_since) = (self.mistakes.saturating_sub(1), now);
+        if now + self.slept >= self.calm_since + config.election_timeout * CALM_TIMEOUTS {
+            self.mistakes = self.mistakes.saturating_sub(1);
+            self.end_calm(now);
         }
         if now < self.since + patience {
             return false;

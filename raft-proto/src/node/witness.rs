@@ -26,7 +26,8 @@ impl RawNode {
     #[doc(hidden)]
     pub fn start_for_witness(&self) -> SnapshotMeta {
         let last = self.log.base();
-        // If the membership there is no longer known, the log after it holds a newer one.
+        // If the membership there is no longer known, the log after it holds a newer one. Until then
+        // the witness has none, like a node that has just joined: it can vote, and cannot stand.
         let known = Some(self.log.membership_at(last.index)).filter(|it| it.id() <= last);
         SnapshotMeta { last, membership: known.cloned().unwrap_or_default() }
     }

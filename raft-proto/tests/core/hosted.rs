@@ -11,7 +11,7 @@ fn a_leader_that_wakes_trusts_only_the_promises_that_answer_a_later_heartbeat() 
     c.intercept(kind!(Message::HeartbeatReply { .. }));
     c.run(HEARTBEAT);
     let late_replies = c.release();
-    c.call(A, |node, _| node.wake());
+    c.call(A, |node, _| node.wake(TIMEOUT));
     late_replies
         .into_iter()
         .for_each(|reply| c.call(A, |node, now| node.step(now, reply)).unwrap());

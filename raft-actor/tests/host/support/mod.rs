@@ -34,7 +34,7 @@ pub(crate) struct Fleet {
     pub(crate) network: LocalNetwork,
     pub(crate) settings: fn(&mut Config, &mut HostConfig),
     /// What differs between the hosts.
-    each: fn(u64, &mut Config),
+    pub(crate) each: fn(u64, &mut Config),
     founders: u64,
     /// Each host's disk, and the log of its latest run.
     logs: BTreeMap<u64, (MemoryDisk, HostLog)>,
