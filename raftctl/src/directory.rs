@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use futures::executor::block_on;
+use raft_actor::stored::is_witness;
 use raft_proto::{Entry, Index, Membership, Payload, Term};
 use raft_storage::{LogState, LogStore, SnapshotFile, Wal};
 
@@ -22,6 +23,23 @@ pub(crate) struct Directory {
     /// The latest in the log, committed or not.
     pub(crate) membership: Option<Arc<Membership>>,
     pub(crate) last_term: Term,
+    /// Whether it is the data of a witness, or of a host that is one.
+    pub(crate) is_witness: bool,
+}
+
+impl Directory {
+    /// Fails for a witness. Its log may be the longest, but it is no source of state.
+    pub(crate) fn check_has_state(&self) -> Result<()> {
+        let id = self.state.identity.replica.id;
+        match self.is_witness {
+            false => Ok(()),
+            true => Err(format!(
+                "nothing was changed: node {id} is a witness, which keeps the log and holds no \
+                 state; use a member that is no witness, or restore a backup"
+            )
+            .into()),
+        }
+    }
 }
 
 /// Holds the directory's lock, and frees it before it is gone.
@@ -57,16 +75,22 @@ impl Store {
         let snapshot = state.snapshot.map(|last| self.log.snapshots().open(last)).transpose()?;
         let mut membership = snapshot.as_ref().map(|file| file.header().meta.membership.clone());
         let mut last_term = state.base.term;
+        // An incarnation keeps its kind, so any membership that lists it can tell, even once it is out.
+        let me = state.identity.replica;
+        let shows_witness = |it: &Membership| it.contains(me) && is_witness(it, me.id);
+        let mut is_witness = snapshot.as_ref().is_some_and(SnapshotFile::is_empty)
+            || membership.as_deref().is_some_and(shows_witness);
         self.visit(state.indexes(), |entry| {
             last_term = entry.id.term;
             if let Payload::Membership(found) = entry.payload
                 && entry.id.index > state.snapshot.unwrap_or_default().index
             {
+                is_witness |= shows_witness(&found);
                 membership = Some(found);
             }
             Ok(())
         })?;
-        Ok(Directory { state, snapshot, membership, last_term })
+        Ok(Directory { state, snapshot, membership, last_term, is_witness })
     }
 
     /// The entry at `index`, or an error that says which entries there are.

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use futures::executor::block_on;
+use raft_actor::stored::is_witness;
 use raft_proto::{
     Address, ClusterId, Entry, HardState, Index, LogId, Membership, NodeId, Replica, SnapshotMeta,
     Term,
@@ -63,8 +64,15 @@ pub(crate) fn restore(
     address: Address,
     yes: bool,
 ) -> Result<()> {
-    let backup = SnapshotFile::open(backup)?;
+    let (path, backup) = (backup.display(), SnapshotFile::open(backup)?);
     check(&backup)?;
+    if backup.is_empty() {
+        return Err(format!(
+            "nothing was changed: {path} is the snapshot of a witness, and holds no state; use a \
+             backup, or the snapshot of a member that is no witness"
+        )
+        .into());
+    }
     check_unused(dir)?;
     let (old, last) = (backup.header().cluster, backup.id().last);
     let plan = format!(
@@ -115,7 +123,8 @@ pub(crate) struct Survivor<'a> {
 impl<'a> Survivor<'a> {
     /// With no `address`, the node keeps the one that it has.
     pub(crate) fn new(dir: &'a Path, found: Directory, address: Option<Address>) -> Result<Self> {
-        let Directory { state, snapshot, membership, last_term } = found;
+        found.check_has_state()?;
+        let Directory { state, snapshot, membership, last_term, .. } = found;
         snapshot.as_ref().map(check).transpose()?;
         let (Some(cluster), Some(membership)) = (state.identity.cluster, membership) else {
             return Err(format!("{} holds no entries; use another node", dir.display()).into());
@@ -172,6 +181,20 @@ impl<'a> Survivor<'a> {
         self.is_member() && self.membership.is_voter(self.state.identity.replica.id)
     }
 
+    /// What a plan says of the old cluster's witnesses. An operator may overlook them, since a command
+    /// that stops the other members does not stop them.
+    pub(crate) fn about_witnesses(&self) -> String {
+        let ids = self.membership.members().map(|(id, _)| id);
+        match &Vec::from_iter(ids.filter(|id| is_witness(&self.membership, *id)))[..] {
+            [] => String::new(),
+            ids => format!(
+                "The witnesses {ids:?} hold the old log too, and may still be running. Nothing is \
+                 taken from them. Stop and empty them like the others; each is a witness again if \
+                 it is started as one.\n"
+            ),
+        }
+    }
+
     pub(crate) fn address(&self) -> Address {
         self.address.clone()
     }
@@ -200,6 +223,7 @@ impl<'a> Survivor<'a> {
         let others: Vec<_> =
             membership.members().map(|(id, _)| id).filter(|id| *id != me).collect();
         let changes: String = changes.iter().map(|line| format!("{line}\n")).collect();
+        let witnesses = self.about_witnesses();
         format!(
             "This turns {} into a NEW cluster, whose only member is node {me} at {address:?}.\n\
              It keeps the log of cluster {cluster}, through index {} of term {last_term}, and \
@@ -209,6 +233,7 @@ impl<'a> Survivor<'a> {
              the one with the highest last term, then last index.\n\
              Nodes {others:?} cannot join with their present data, and must be kept away from \
              clients.\n\
+             {witnesses}\
              If the state machine keeps files of its own, and they are ahead of index {shared}, \
              this node will refuse to start. Move them away, and they are rebuilt from the log.",
             dir.display(),

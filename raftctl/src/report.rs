@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use raft_proto::{GroupId, Membership, NodeId};
+use raft_actor::stored::is_witness;
+use raft_proto::{GroupId, Member, Membership, NodeId};
 use raft_storage::{FORMAT_VERSION, HOST_VERSION, HostBackup, SnapshotFile};
 use serde_json::{Value, json};
 
@@ -51,7 +52,12 @@ impl Subject {
 pub(crate) fn verify(path: &Path, group: Option<GroupId>) -> Result<()> {
     match Subject::of(path, group)? {
         Subject::Log(mut store) => store.read()?.snapshot.as_ref().map_or(Ok(()), check)?,
-        Subject::Snapshot(file) => check(&file)?,
+        Subject::Snapshot(file) => {
+            check(&file)?;
+            if file.is_empty() {
+                say("this is the snapshot of a witness: it holds no state, and is no backup")?;
+            }
+        }
         Subject::Host => host::report::verify(path)?,
         Subject::HostBackup(backup) => host::report::verify_backup(path, &backup)?,
     }
@@ -128,7 +134,7 @@ pub(crate) fn file_facts(dir: &Path, prefixes: &[&str]) -> Result<Facts> {
 }
 
 fn log_facts(kind: &str, format: u32, found: Directory) -> Facts {
-    let Directory { state, snapshot, membership, last_term } = found;
+    let Directory { state, snapshot, membership, last_term, is_witness } = found;
     let identity = state.identity;
     let parent =
         |(cluster, index)| json!({ "cluster": ToString::to_string(&cluster), "index": index });
@@ -137,6 +143,7 @@ fn log_facts(kind: &str, format: u32, found: Directory) -> Facts {
         ("kind", json!(kind)),
         ("format", json!(format)),
         ("id", json!(identity.replica.id)),
+        ("witness", json!(is_witness)),
         ("incarnation", json!(identity.replica.incarnation.to_string())),
         ("cluster", json!(identity.cluster.map(|cluster| cluster.to_string()))),
         ("made_from", json!(identity.parent.map(parent))),
@@ -156,6 +163,7 @@ fn backup_facts(file: &SnapshotFile) -> Facts {
     vec![
         ("kind", json!("backup")),
         ("format", json!(FORMAT_VERSION)),
+        ("witness", json!(file.is_empty())),
         ("cluster", json!(file.header().cluster.to_string())),
         ("snapshot", snapshot_facts(file)),
         ("members", members(&file.header().meta.membership)),
@@ -169,8 +177,14 @@ fn snapshot_facts(file: &SnapshotFile) -> Value {
 
 pub(crate) fn members(membership: &Membership) -> Value {
     let role = |id: NodeId| if membership.is_voter(id) { "voter" } else { "learner" };
-    let members = membership.members();
-    members
-        .map(|(id, member)| json!({ "id": id, "role": role(id), "address": member.address }))
-        .collect()
+    let describe = |(id, member): (NodeId, &Member)| {
+        let mut facts = json!({ "id": id, "role": role(id), "address": member.address });
+        if is_witness(membership, id) {
+            facts["witness"] = json!(true);
+        } else if membership.priority(id) > 0 {
+            facts["priority"] = json!(membership.priority(id));
+        }
+        facts
+    };
+    membership.members().map(describe).collect()
 }

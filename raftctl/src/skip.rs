@@ -31,6 +31,7 @@ pub(crate) fn rewrite(
     target: Target,
 ) -> Result<(Directory, Rewrite)> {
     let found = store.read()?;
+    found.check_has_state()?;
     if let Some(snapshot) = found.state.snapshot.filter(|last| index <= last.index) {
         return Err(format!(
             "the snapshot through index {} covers entry {index}, so its commands have been \

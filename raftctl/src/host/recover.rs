@@ -192,6 +192,7 @@ impl<'a> HostSurvivor<'a> {
         if let Some((group, rewrite)) = rewrite {
             changes += &format!("In group {group}:\n{}\n", rewrite.summary.join("\n"));
         }
+        let witnesses = self.directory.as_ref().map(Survivor::about_witnesses).unwrap_or_default();
         format!(
             "This turns {} into a NEW cluster, whose only host is {me} at {address:?}.\n\
              It keeps this host's replicas of {} groups, and commits the entries not \
@@ -200,6 +201,7 @@ impl<'a> HostSurvivor<'a> {
              Acknowledged writes that this host never received are LOST, in every group.\n\
              The other hosts cannot join with their present data, and must be kept away from \
              clients.\n\
+             {witnesses}\
              If a state machine keeps files of its own, and they are ahead of its log, its replica \
              will refuse to start. Move them away, and they are rebuilt from the log.",
             self.dir.display(),

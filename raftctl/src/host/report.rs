@@ -73,6 +73,14 @@ pub(crate) fn facts(dir: &Path) -> Result<Facts> {
         };
     let (found, list) = directory.map_or((None, None), |(found, list)| (Some(found), list));
     let identity = found.as_ref().map(|found| found.state.identity);
+    // With no directory to say so, its other replicas can.
+    let says_witness = |group: &GroupId| {
+        host.store(*group).and_then(|mut it| it.read()).is_ok_and(|it| it.is_witness)
+    };
+    let is_witness = match &found {
+        Some(found) if list.is_some() => found.is_witness,
+        _ => held.iter().any(says_witness),
+    };
     let hosts = found.and_then(|found| found.membership).unwrap_or_default();
     let largest = host
         .log
@@ -83,6 +91,7 @@ pub(crate) fn facts(dir: &Path) -> Result<Facts> {
         ("kind", json!("host")),
         ("format", json!(HOST_VERSION)),
         ("id", json!(host.id)),
+        ("witness", json!(is_witness)),
         ("incarnation", json!(identity.map(|it| it.replica.incarnation.to_string()))),
         ("cluster", json!(identity.and_then(|it| it.cluster).map(|it| it.to_string()))),
         ("members", members(&hosts)),

@@ -1,8 +1,11 @@
 //! The commands on the directories and the backups of real hosts.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use raft_actor::{Cause, Encoding, Error, Host, HostBuilder, LocalNetwork, Node, Replicated};
+use raft_actor::{
+    Builder, Cause, Config, Encoding, Error, Host, HostBuilder, LocalNetwork, Node, Replicated,
+};
 use raft_proto::{GroupId, NodeId};
 use raft_storage::{HostLog, Rebuild};
 use serde::{Deserialize, Serialize};
@@ -10,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::*;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Words(Vec<String>);
+pub(super) struct Words(pub(super) Vec<String>);
 
 impl Replicated for Words {
     type Command = String;
@@ -23,25 +26,36 @@ impl Replicated for Words {
     }
 }
 
+fn brisk(config: &mut Config) {
+    config.raft.heartbeat_interval = Duration::from_millis(25);
+    config.raft.election_timeout = Duration::from_millis(250);
+}
+
 /// The host `id` keeps its data in `<prefix><id>`, and is at `h:<id>`.
-struct Site<'a> {
+pub(super) struct Site<'a> {
     root: &'a TempDir,
     prefix: &'static str,
     network: LocalNetwork,
 }
 
 impl<'a> Site<'a> {
-    fn new(root: &'a TempDir, prefix: &'static str) -> Site<'a> {
+    pub(super) fn new(root: &'a TempDir, prefix: &'static str) -> Site<'a> {
         Site { root, prefix, network: LocalNetwork::new() }
     }
 
-    fn builder(&self, id: u64) -> HostBuilder<Words> {
-        let dir = self.root.path().join(format!("{}{id}", self.prefix));
-        let builder = Host::builder(id).log(HostLog::new(dir).segment_bytes(64 << 10));
-        builder.network(self.network.endpoint(format!("h:{id}"))).configure(|config| {
-            config.raft.heartbeat_interval = Duration::from_millis(25);
-            config.raft.election_timeout = Duration::from_millis(250);
-        })
+    fn dir(&self, id: u64) -> PathBuf {
+        self.root.path().join(format!("{}{id}", self.prefix))
+    }
+
+    pub(super) fn builder(&self, id: u64) -> HostBuilder<Words> {
+        let builder = Host::builder(id).log(HostLog::new(self.dir(id)).segment_bytes(64 << 10));
+        builder.network(self.network.endpoint(format!("h:{id}"))).configure(brisk)
+    }
+
+    /// For a lone node in the host's place.
+    pub(super) fn node_builder(&self, id: u64) -> Builder<Words> {
+        let builder = Node::builder(id).data_dir(self.dir(id));
+        builder.network(self.network.endpoint(format!("h:{id}"))).configure(brisk)
     }
 
     async fn start(&self, id: u64) -> Host<Words> {
@@ -61,11 +75,11 @@ impl<'a> Site<'a> {
     }
 }
 
-async fn write(host: &Host<Words>, group: u64, word: &str) {
+pub(super) async fn write(host: &Host<Words>, group: u64, word: &str) {
     host.group(group).await.unwrap().propose(word.into()).await.unwrap();
 }
 
-async fn words(host: &Host<Words>, group: u64) -> Vec<String> {
+pub(super) async fn words(host: &Host<Words>, group: u64) -> Vec<String> {
     host.group(group).await.unwrap().read(|words| words.0.clone()).await.unwrap()
 }
 
@@ -74,7 +88,7 @@ async fn stop(hosts: impl IntoIterator<Item = Host<Words>>) {
     futures::future::try_join_all(hosts.iter().map(Host::shutdown)).await.unwrap();
 }
 
-async fn until(what: &str, is_so: impl Fn() -> bool) {
+pub(super) async fn until(what: &str, is_so: impl Fn() -> bool) {
     for _ in 0..3000 {
         if is_so() {
             return;
@@ -101,14 +115,14 @@ async fn lone_host() -> TempDir {
     root
 }
 
-fn flip_last(path: &Path, needle: &str) {
+pub(super) fn flip_last(path: &Path, needle: &str) {
     let mut bytes = fs::read(path).unwrap();
     let at = bytes.windows(needle.len()).rposition(|found| found == needle.as_bytes()).unwrap();
     bytes[at] ^= 1;
     fs::write(path, bytes).unwrap();
 }
 
-fn assert_refused(root: &TempDir, command: &str, cause: &str) {
+pub(super) fn assert_refused(root: &TempDir, command: &str, cause: &str) {
     let error = raftctl(root, command).unwrap_err();
     assert!(error.contains(cause), "{command}: {error}");
 }

@@ -2,6 +2,7 @@
 
 mod hosts;
 mod skipping;
+mod witnesses;
 
 use std::collections::BTreeMap;
 use std::fs;
