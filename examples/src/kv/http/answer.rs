@@ -80,7 +80,7 @@ impl Failure {
         let Ok(location) = HeaderValue::try_from(format!("{origin}{target}")) else {
             return Failure::not_applied(format!("not applied: {origin} is no URL to redirect to"));
         };
-        let cause = format!("this host has no replica of the key's shard; ask {origin}");
+        let cause = format!("this host does not hold the key's shard; ask {origin}");
         let header = Some(Box::new((LOCATION, location)));
         Failure { status: StatusCode::TEMPORARY_REDIRECT, cause, header }
     }

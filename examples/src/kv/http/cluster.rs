@@ -9,7 +9,7 @@ use http_body_util::{Either, StreamBody};
 use hyper::body::Frame;
 use hyper::header::{CONTENT_LENGTH, CONTENT_SECURITY_POLICY, HeaderValue};
 use hyper::http::request::Parts;
-use raft_actor::{BoxError, Digests, Error};
+use raft_actor::{BoxError, Cause, Digests, Error};
 use tokio::fs::File;
 use tokio_util::io::ReaderStream;
 
@@ -99,7 +99,13 @@ pub(super) async fn set_priority(service: &Service, head: &Parts, body: &[u8]) -
     input::query(head, [])?;
     let priority = str::from_utf8(body).ok().and_then(|text| text.trim().parse().ok());
     let malformed = || Failure::malformed("the body must be a whole number below 2^32");
-    service.set_priority(priority.ok_or_else(malformed)?).await?;
+    match service.set_priority(priority.ok_or_else(malformed)?).await {
+        // No other member can answer this in its place, so the code must not invite a retry.
+        Err(Error::NotApplied(Cause::Witness)) => {
+            return Err(Failure::malformed("this node is a witness, which has no priority"));
+        }
+        outcome => outcome?,
+    }
     Ok(answer::no_content())
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hyper::http::request::Parts;
-use raft_actor::Error;
+use raft_actor::{Cause, Error};
 use serde_json::json;
 
 use super::answer::{self, Answer, Response};
@@ -42,11 +42,15 @@ pub(super) fn status(shards: &Shards) -> Response {
     answer["failed"] = json!(status.failed);
     answer["commands"] = json!(status.commands);
     answer["memory_bytes"] = json!(status.memory_bytes);
+    answer["witness_bytes"] = json!(status.witness_bytes);
     answer["log_bytes"] = json!(status.log_bytes);
     answer::json(&answer)
 }
 
 pub(super) async fn digests(shards: &Shards) -> Answer {
+    if shards.host().directory_status().witnesses.contains(&shards.host().id()) {
+        return Err(Error::NotApplied(Cause::Witness).into());
+    }
     let compare = async |group| {
         Ok::<_, Error>((
             Layout::shard(group),

@@ -46,7 +46,8 @@ impl fmt::Display for WrongCount {
 }
 
 /// Returns once all groups of the `given` layout exist. Until then, it calls `report` with each
-/// obstacle. `started` is the first group of which this host has started a replica.
+/// obstacle. `started` is the first group for which this host has opened a store. A witness opens none,
+/// so it needs a quorum to find out that its count is wrong.
 pub(super) async fn ensure(
     host: &Host<Store>,
     given: Layout,

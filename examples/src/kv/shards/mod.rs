@@ -27,7 +27,7 @@ const ELECTION_POLL: Duration = Duration::from_millis(100);
 pub(super) struct Shards {
     host: Host<Store>,
     layout: Layout,
-    /// The first group of which the host has started a replica.
+    /// The first group for which the host has opened a store.
     started: Arc<OnceLock<GroupId>>,
     phase: watch::Sender<Phase>,
     request_timeout: Duration,
