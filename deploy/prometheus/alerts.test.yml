@@ -327,3 +327,31 @@ tests:
             exp_annotations:
               summary: "A host lacks processor time, so all have stretched their timeouts."
               see: Hosts
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_witness_bytes{job="kv", node="1"}', values: 0+100000000x9}
+    alert_rule_test:
+      - alertname: RaftWitnessLogGrows
+        eval_time: 5m
+      - alertname: RaftWitnessLogGrows
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: warning}
+            exp_annotations:
+              summary: "A full voter is far behind. Node 1 will refuse writes at the witness limit."
+              see: Writes refused at the witness limit
+
+  - interval: 1m
+    input_series:
+      - {series: 'raft_host_witness_bytes{job="kv", node="1"}', values: 0+10000000x6}
+    alert_rule_test:
+      - alertname: RaftHostWitnessLogGrows
+        eval_time: 3m
+      - alertname: RaftHostWitnessLogGrows
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: kv, node: "1", severity: warning}
+            exp_annotations:
+              summary: "A full voter is far behind. A group on host 1 will refuse writes at the witness limit."
+              see: Writes refused at the witness limit

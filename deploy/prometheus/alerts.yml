@@ -76,6 +76,14 @@ groups:
           summary: "Node {{ $labels.node }} cannot write a snapshot, so its log grows."
           see: Disk full
 
+      # Writes are refused at `max_witness_bytes`. This is half of its default.
+      - alert: RaftWitnessLogGrows
+        expr: raft_witness_bytes > 512 * 1024 * 1024
+        labels: {severity: warning}
+        annotations:
+          summary: "A full voter is far behind. Node {{ $labels.node }} will refuse writes at the witness limit."
+          see: Writes refused at the witness limit
+
       - alert: RaftLeaderChangesOften
         expr: increase(raft_leader_changes_total[1h]) > 5
         labels: {severity: warning}
@@ -163,6 +171,14 @@ groups:
         annotations:
           summary: "Host {{ $labels.node }} refuses writes for lack of disk or memory."
           see: Hosts
+
+      # A group refuses writes at `max_witness_bytes`. This is half of its default on a host.
+      - alert: RaftHostWitnessLogGrows
+        expr: raft_host_witness_bytes > 32 * 1024 * 1024
+        labels: {severity: warning}
+        annotations:
+          summary: "A full voter is far behind. A group on host {{ $labels.node }} will refuse writes at the witness limit."
+          see: Writes refused at the witness limit
 
       - alert: RaftHostOverloaded
         expr: max by (job) (raft_host_stretch) > 1

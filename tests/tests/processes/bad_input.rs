@@ -22,6 +22,8 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
         (format!("--listen 0.0.0.0:0 --http {ANY}"), &["--listen", "--insecure"]),
         (format!("--listen {ANY} --http 0.0.0.0:0"), &["--http", "--insecure"]),
         (format!("{usual} --tls-cert c.pem --tls-key c.pem --tls-ca c.pem"), &["c.pem"]),
+        (format!("{usual} --witness --peers 1={taken}"), &["witness", "by itself"]),
+        (format!("{usual} --witness --peers 1={taken} --shards 2"), &["witness", "only host"]),
     ];
     let malformed = [
         (format!("--listen 7001 --http {ANY}"), &["--listen", "write HOST:PORT"][..]),
@@ -35,6 +37,11 @@ fn bad_flags_get_one_line_and_touch_no_directory() {
         (format!("{usual} --snapshot-every 0"), &["--snapshot-every"]),
         (format!("{usual} --election-timeout-ms 0"), &["--election-timeout-ms"]),
         (format!("{usual} --digest-every-secs 99999999999"), &["digest", "a year"]),
+        (format!("{usual} --priority 4294967296"), &["--priority"]),
+        (format!("{usual} --max-witness-bytes 0"), &["--max-witness-bytes"]),
+        (format!("{usual} --suspect-after-ms 9"), &["suspect_after", "at least 10 ms"]),
+        (format!("{usual} --suspect-after-ms 1000"), &["suspect_after", "election_timeout"]),
+        (format!("{usual} --suspect-after-ms 100 --lease-reads"), &["cannot work with lease"]),
         (format!("{usual} --advertise nowhere"), &["--advertise", "no port"]),
         (format!("{usual} --advertise {ANY}"), &["--advertise", "port 0"]),
         (format!("{usual} --peers 2={taken}"), &["not among the founders", "--join"]),

@@ -11,6 +11,7 @@ mod healing;
 mod health;
 mod identity;
 mod joining;
+mod leadership;
 mod leaving;
 mod membership;
 mod metrics;

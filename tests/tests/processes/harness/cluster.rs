@@ -68,6 +68,15 @@ impl Cluster {
         self.nodes.insert(id, Slot { address: listen.address, listen, http, flags: Vec::new() });
     }
 
+    /// Gives one node flags of its own, in place of those that it had.
+    pub(crate) fn set_flags(&mut self, id: u64, flags: &str) {
+        if !self.nodes.contains_key(&id) {
+            self.allot(id);
+        }
+        self.nodes.get_mut(&id).unwrap().flags =
+            flags.split_whitespace().map(String::from).collect();
+    }
+
     pub(crate) fn path(&self, name: impl ToString) -> PathBuf {
         self.dir.path().join(name.to_string())
     }

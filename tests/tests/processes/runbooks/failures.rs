@@ -87,6 +87,24 @@ pub(super) fn a_node_rejoins_once_there_is_room(site: &mut Site) {
     site.assert_whole(&[1, 2, 3]);
 }
 
+pub(super) fn writes_resume_without_the_absent_voter(site: &mut Site) {
+    site.more_flags = &["--max-witness-bytes", "50000"];
+    site.turn_to("Turning a node into a witness or back").run(2, "s/$/ --witness/");
+    site.turn_to("Restarting a node").run(1, "/can-stop");
+    site.host(3).crash();
+    let client = site.client(1);
+    wait_until("writes to be refused", || {
+        let reply = client.send("PUT /kv/filler", [7; 10_000]);
+        reply.code == 503 && reply.text().contains("the log that node 3 lacks")
+    });
+    wait_until("the gauge to show it", || client.metric("raft_witness_bytes") >= 50_000.0);
+    assert!(client.get("filler").is_some());
+
+    site.turn_to("Writes refused at the witness limit").run(3, "DELETE");
+    site.write_through(1);
+    assert_eq!(client.status()["voters"], json!([1, 2]));
+}
+
 pub(super) fn a_rolled_back_node_is_emptied(site: &mut Site) {
     let (files, copy) = (site.host(3).path("/var"), site.path("disk snapshot"));
     site.host(3).stop();

@@ -146,3 +146,19 @@ pub(super) fn all_nodes_move_at_once(site: &mut Site) {
     hosts.iter().for_each(|host| site.start(*host));
     site.assert_whole(&hosts);
 }
+
+pub(super) fn a_node_becomes_a_witness_and_full_again(site: &mut Site) {
+    site.run(3, "s/$/ --witness/");
+    site.write_through(1);
+    assert_eq!(site.client(3).status()["witnesses"], json!([3]));
+
+    site.host(3).stop();
+    site.type_in(3, "sed -i 's/ --witness//' /etc/raft-kv/flags");
+    site.start(3);
+    assert!(site.outcome_of_start(3).unwrap_err().contains("its data is that of a witness"));
+    site.type_in(3, "sed -i 's/$/ --witness/' /etc/raft-kv/flags");
+    site.start(3);
+
+    site.run(3, "s/ --witness//");
+    site.assert_whole(&[1, 2, 3]);
+}

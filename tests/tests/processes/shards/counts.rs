@@ -1,6 +1,6 @@
 //! Hosts that disagree on `--shards`, and crashes while the shards are being created.
 
-use super::{count, hosts, set_flags, settle};
+use super::{count, hosts, settle};
 use crate::harness::{Cluster, Process, files_in, wait_until};
 
 /// Host `id` must exit without serving a key.
@@ -20,7 +20,7 @@ fn assert_refuses(cluster: &mut Cluster, id: u64, words: &str) {
 #[test]
 fn a_host_with_another_count_refuses_whatever_its_directory_holds() {
     let mut cluster = Cluster::plan(3, &[Cluster::BRISK]);
-    (1..=3).for_each(|id| set_flags(&mut cluster, id, "--shards 8"));
+    (1..=3).for_each(|id| cluster.set_flags(id, "--shards 8"));
     (1..=3).for_each(|id| cluster.start(id));
     settle(&cluster);
     cluster.node(1).put("k", "v");
@@ -30,7 +30,7 @@ fn a_host_with_another_count_refuses_whatever_its_directory_holds() {
         if wiped {
             std::fs::remove_dir_all(cluster.path(3)).unwrap();
         }
-        set_flags(&mut cluster, 3, &format!("--shards {shards}"));
+        cluster.set_flags(3, &format!("--shards {shards}"));
         cluster.start(3);
         assert_refuses(&mut cluster, 3, &format!("--shards {shards}, and its cluster has 8"));
     }
@@ -38,11 +38,11 @@ fn a_host_with_another_count_refuses_whatever_its_directory_holds() {
     // Alone, it has only its own files to go by.
     cluster.stop(1);
     cluster.stop(2);
-    set_flags(&mut cluster, 1, "--shards 9");
+    cluster.set_flags(1, "--shards 9");
     cluster.start(1);
     assert_refuses(&mut cluster, 1, "--shards 9, and its cluster has 8");
 
-    (1..=3).for_each(|id| set_flags(&mut cluster, id, "--shards 8"));
+    (1..=3).for_each(|id| cluster.set_flags(id, "--shards 8"));
     (1..=3).for_each(|id| cluster.start(id));
     settle(&cluster);
     assert_eq!(count(&cluster.node(3), "total"), 8);
@@ -53,7 +53,7 @@ fn a_host_with_another_count_refuses_whatever_its_directory_holds() {
 fn founders_that_disagree_create_nothing_until_they_agree() {
     let mut cluster = Cluster::plan(3, &[Cluster::BRISK, "--request-timeout-ms 300"]);
     for (id, flags) in [(1, "--shards 8"), (2, "--shards 8"), (3, "--shards 16")] {
-        set_flags(&mut cluster, id, flags);
+        cluster.set_flags(id, flags);
         cluster.start(id);
     }
     cluster.node(1).waits_because("host 3 has --shards 16, and this one has 8");
@@ -64,7 +64,7 @@ fn founders_that_disagree_create_nothing_until_they_agree() {
     }
 
     cluster.stop(3);
-    set_flags(&mut cluster, 3, "--shards 8");
+    cluster.set_flags(3, "--shards 8");
     cluster.start(3);
     settle(&cluster);
     assert_eq!(count(&cluster.node(3), "total"), 8);
@@ -74,16 +74,16 @@ fn founders_that_disagree_create_nothing_until_they_agree() {
 fn a_creation_that_a_crash_cut_short_is_finished_with_its_own_count() {
     const SHARDS: u64 = 300;
     let mut cluster = Cluster::plan(1, &[Cluster::BRISK]);
-    set_flags(&mut cluster, 1, &format!("--shards {SHARDS}"));
+    cluster.set_flags(1, &format!("--shards {SHARDS}"));
     cluster.start(1);
     wait_until("the first shard", || count(&cluster.node(1), "total") > 0);
     cluster.kill(&[1]);
 
-    set_flags(&mut cluster, 1, "--shards 2");
+    cluster.set_flags(1, "--shards 2");
     cluster.start(1);
     assert_refuses(&mut cluster, 1, &format!("its cluster has {SHARDS}"));
 
-    set_flags(&mut cluster, 1, &format!("--shards {SHARDS}"));
+    cluster.set_flags(1, &format!("--shards {SHARDS}"));
     cluster.start(1);
     cluster.node(1).insist("GET /ready", "").is(200);
     assert_eq!(["total", "led"].map(|name| count(&cluster.node(1), name)), [SHARDS; 2]);

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use super::{assert_same_state, count, hosts, set_flags, settle};
+use super::{assert_same_state, count, hosts, settle};
 use crate::harness::{Cluster, Load, wait_until};
 
 #[test]
@@ -62,7 +62,7 @@ fn hosts_are_found_at_new_addresses() {
     (1..=3).for_each(|id| cluster.allot(id));
     let moved = format!("--moved {}", cluster.peers());
     for id in 1..=3 {
-        set_flags(&mut cluster, id, &moved);
+        cluster.set_flags(id, &moved);
         cluster.start(id);
     }
     assert_eq!(cluster.node(2).get("k").unwrap(), "v");
@@ -77,7 +77,7 @@ fn hosts_are_found_at_new_addresses() {
 #[test]
 fn an_empty_host_with_never_found_makes_no_cluster_and_no_shard() {
     let mut cluster = Cluster::plan(1, &[Cluster::BRISK, "--shards 4 --request-timeout-ms 1000"]);
-    set_flags(&mut cluster, 1, "--never-found");
+    cluster.set_flags(1, "--never-found");
     cluster.start(1);
     cluster.node(1).send("PUT /kv/k", "v").fails(503, "never");
     let status = cluster.node(1).status();

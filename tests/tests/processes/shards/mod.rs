@@ -2,6 +2,7 @@
 
 mod counts;
 mod faults;
+mod leadership;
 mod membership;
 mod recovery;
 mod routes;
@@ -86,13 +87,4 @@ fn assert_same_state(cluster: &Cluster) {
         });
         assert_eq!(result["diverged"], json!([]), "{result}");
     }
-}
-
-/// Gives one host flags of its own, in place of those that it had.
-fn set_flags(cluster: &mut Cluster, id: u64, flags: &str) {
-    if !cluster.nodes.contains_key(&id) {
-        cluster.allot(id);
-    }
-    cluster.nodes.get_mut(&id).unwrap().flags =
-        flags.split_whitespace().map(String::from).collect();
 }

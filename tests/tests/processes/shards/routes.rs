@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{count, four_hosts, hosts, is_on, key_where, locate, set_flags, settle};
+use super::{count, four_hosts, hosts, is_on, key_where, locate, settle};
 use crate::harness::{Authority, Cluster, Process, wait_until};
 use crate::tls;
 
@@ -115,7 +115,7 @@ fn what_a_host_cannot_do_is_refused_with_the_cause() {
         ("--shards 4 --advertise-http 0.0.0.0:80", "--advertise-http"),
     ] {
         let mut other = Cluster::plan(1, &[]);
-        set_flags(&mut other, 1, flags);
+        other.set_flags(1, flags);
         Process::spawn(&mut other.command(1)).assert_refused(&[words]);
         assert!(!other.path(1).exists());
     }
