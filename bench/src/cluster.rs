@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use peers::load::{Run, Tally};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
 use crate::child::{Machine, Order, Setup};
 
-/// A process that does not outlive its handle.
+/// A process that does not outlive its handle. SIGKILL ends it even while it is frozen.
 pub struct Process(pub Child);
 
 impl Drop for Process {
@@ -25,6 +26,25 @@ impl Drop for Process {
 }
 
 impl Process {
+    /// On Linux, the process is also killed when the calling thread ends. That covers a signal such
+    /// as Ctrl-C, at which no handle is dropped, and which a frozen process could not act on.
+    pub fn spawn(command: &mut Command) -> Result<Process> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::process::{getpid, getppid, set_parent_process_death_signal};
+            let parent = getpid();
+            let die_with_parent = move || {
+                set_parent_process_death_signal(Some(Signal::KILL))?;
+                // The parent may have died before that took effect.
+                if getppid() == Some(parent) { Ok(()) } else { Err(rustix::io::Errno::SRCH.into()) }
+            };
+            // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
+            unsafe { std::os::unix::process::CommandExt::pre_exec(command, die_with_parent) };
+        }
+        let child = command.spawn();
+        child.map(Process).with_context(|| format!("cannot run {:?}", command.get_program()))
+    }
+
     /// A field of `/proc/<pid>/status`, such as `VmRSS`.
     pub fn memory_mib(&self, field: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
@@ -50,10 +70,18 @@ impl Process {
         Ok(times)
     }
 
-    pub fn signal(&self, name: &str) -> Result<()> {
-        let kill = format!("kill -{name} {}", self.0.id());
-        ensure!(Command::new("sh").args(["-c", &kill]).status()?.success(), "`{kill}` failed");
+    /// Sends SIGSTOP, and returns once every thread has stopped.
+    pub fn freeze(&self) -> Result<()> {
+        let pid = Pid::from_child(&self.0);
+        kill_process(pid, Signal::STOP)?;
+        let change = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let status = waitid(WaitId::Pid(pid), change)?;
+        ensure!(status.is_some_and(|status| status.stopped()), "the process to freeze has exited");
         Ok(())
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.0), Signal::CONT)?)
     }
 }
 
@@ -76,6 +104,13 @@ pub fn scratch() -> Result<TempDir> {
     Ok(tempfile::tempdir_in(std::env::current_exe()?.parent().context("no directory")?)?)
 }
 
+/// Keeps the freeing of one run's files from slowing the next run.
+pub fn let_disk_settle() -> Result<()> {
+    Command::new("sync").status()?;
+    std::thread::sleep(Duration::from_secs(1));
+    Ok(())
+}
+
 pub struct Member {
     pub process: Process,
     answers: BufReader<ChildStdout>,
@@ -90,10 +125,10 @@ impl Member {
     /// Runs this program again with `arguments`. It first says where it listens.
     pub fn spawn_as(arguments: &[&str]) -> Result<Member> {
         let mut command = Command::new(std::env::current_exe()?);
-        let mut child =
-            command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-        let answers = BufReader::new(child.stdout.take().context("no pipe")?);
-        let mut member = Member { process: Process(child), answers, address: String::new() };
+        let mut process =
+            Process::spawn(command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()))?;
+        let answers = BufReader::new(process.0.stdout.take().context("no pipe")?);
+        let mut member = Member { process, answers, address: String::new() };
         member.address = member.hear()?;
         Ok(member)
     }
@@ -182,12 +217,12 @@ impl Cluster {
 pub fn measure(shape: Shape, clients: u64, time: Duration) -> Result<Run> {
     let mut cluster = Cluster::start(shape)?;
     if shape.one_stopped {
-        cluster.members[2].process.signal("STOP")?;
+        cluster.members[2].process.freeze()?;
     }
     let host = &mut cluster.members[usize::from(shape.through_follower)];
     let run: Run = host.order(Order::Load { clients, size: shape.size, time })?;
     if shape.one_stopped {
-        cluster.members[2].process.signal("CONT")?;
+        cluster.members[2].process.resume()?;
     }
     cluster.expect_applied(run.sent).map(|()| run)
 }

@@ -6,10 +6,10 @@ use anyhow::{Result, bail, ensure};
 use peers::load::{Run, drive_cores, two_threads};
 use serde_json::json;
 
-use crate::cluster::{Shape, measure};
+use crate::cluster::{Shape, let_disk_settle, measure};
 use crate::options::{Effort, Side};
 use crate::versus_etcd::{failover, puts};
-use crate::{cores, floor, groups, memory};
+use crate::{cores, floor, groups, memory, silence};
 
 const DEFAULT_CASES: [&str; 8] = [
     "core",
@@ -74,7 +74,7 @@ impl Summary {
     }
 
     pub fn measure(effort: Effort, run: impl Fn(Duration) -> Result<Run>) -> Result<Summary> {
-        (0..effort.runs).map(|_| run(effort.time)).collect::<Result<_>>().map(Summary::of)
+        (0..effort.runs()).map(|_| run(effort.time())).collect::<Result<_>>().map(Summary::of)
     }
 }
 
@@ -92,34 +92,38 @@ impl std::fmt::Display for Summary {
 pub fn run(cases: &[String], as_json: bool, only: Option<Side>, effort: Effort) -> Result<()> {
     let defaults = DEFAULT_CASES.map(String::from);
     for case in if cases.is_empty() { &defaults[..] } else { cases } {
-        let mut runs = [Vec::new(), Vec::new()];
-        for _ in 0..effort.runs {
-            for (side, runs) in [Side::Ours, Side::Peer].into_iter().zip(&mut runs) {
-                if only.is_none_or(|only| only == side) {
-                    runs.push(run_once(case, side, effort.time)?);
-                    if !["core", "memory", "read", "groups"]
-                        .iter()
-                        .any(|kind| case.starts_with(kind))
-                    {
-                        // Freeing the last run's files must not slow the next.
-                        std::process::Command::new("sync").status()?;
-                        std::thread::sleep(Duration::from_secs(1));
-                    }
+        match case.as_str() {
+            "silent-failover" => silence::failover::run(as_json, only, effort)?,
+            "needless-elections" => silence::elections::run(as_json, only, effort)?,
+            _ => compare_rates(case, as_json, only, effort)?,
+        }
+    }
+    Ok(())
+}
+
+fn compare_rates(case: &str, as_json: bool, only: Option<Side>, effort: Effort) -> Result<()> {
+    let mut runs = [Vec::new(), Vec::new()];
+    for _ in 0..effort.runs() {
+        for (side, runs) in [Side::Ours, Side::Peer].into_iter().zip(&mut runs) {
+            if only.is_none_or(|only| only == side) {
+                runs.push(run_once(case, side, effort.time())?);
+                if !["core", "memory", "read", "groups"].iter().any(|kind| case.starts_with(kind)) {
+                    let_disk_settle()?;
                 }
             }
         }
-        let [ours, peer] = runs.map(Summary::of);
-        let ratio = ours.median.per_second / peer.median.per_second;
-        if as_json {
-            let detail = |side: &Summary| json!({ "range": side.range, "p50_us": side.median.p50_us, "p99_us": side.median.p99_us });
-            let line = json!({
-                "case": case, "ours": ours.median.per_second, "peer": peer.median.per_second,
-                "ratio": ratio, "ours_detail": detail(&ours), "peer_detail": detail(&peer),
-            });
-            println!("{line}");
-        } else {
-            println!("{case}: ratio {ratio:.2}\n  ours {ours}\n  peer {peer}");
-        }
+    }
+    let [ours, peer] = runs.map(Summary::of);
+    let ratio = ours.median.per_second / peer.median.per_second;
+    if as_json {
+        let detail = |side: &Summary| json!({ "range": side.range, "p50_us": side.median.p50_us, "p99_us": side.median.p99_us });
+        let line = json!({
+            "case": case, "ours": ours.median.per_second, "peer": peer.median.per_second,
+            "ratio": ratio, "ours_detail": detail(&ours), "peer_detail": detail(&peer),
+        });
+        println!("{line}");
+    } else {
+        println!("{case}: ratio {ratio:.2}\n  ours {ours}\n  peer {peer}");
     }
     Ok(())
 }

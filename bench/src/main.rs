@@ -14,6 +14,7 @@ mod memory;
 mod options;
 mod report;
 mod servers;
+mod silence;
 mod versus_etcd;
 
 use std::path::PathBuf;
@@ -27,7 +28,8 @@ use self::options::{Effort, Side};
 enum Command {
     /// Alternates raft-actor and a peer. With no case: core, memory-1, memory-64, memory-256,
     /// memory-4096, durable-4096, durable-1 and read-256. There are also core-bulk and
-    /// groups-1000. With etcd and wrk installed, there are also kv-1, kv-256 and failover.
+    /// groups-1000. With etcd installed, there are also failover, silent-failover and
+    /// needless-elections, and with wrk too, kv-1 and kv-256.
     Compare {
         cases: Vec<String>,
         /// Prints one object for each case.

@@ -1,4 +1,4 @@
-//! Three `raft-kv` or etcd servers on loopback, at their default settings.
+//! Three `raft-kv` or etcd servers on loopback.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::cluster::{Process, scratch};
@@ -48,7 +49,12 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> Resu
 }
 
 impl Servers {
+    /// Starts them at their default settings.
     pub fn start(side: Side) -> Result<Servers> {
+        Servers::start_with(side, &[])
+    }
+
+    pub fn start_with(side: Side, settings: &[&str]) -> Result<Servers> {
         let sockets =
             (0..6).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<Vec<_>, _>>()?;
         let mut http =
@@ -84,12 +90,11 @@ impl Servers {
             let mut command = Command::new(program);
             command
                 .args(flags.split(' '))
+                .args(settings)
                 .current_dir(&servers.dir)
                 .stdout(Stdio::null())
                 .stderr(Stdio::null());
-            servers
-                .processes
-                .push(Process(command.spawn().with_context(|| format!("cannot run {program:?}"))?));
+            servers.processes.push(Process::spawn(&mut command)?);
             servers.commands.push(command);
         }
         for at in 0..3 {
@@ -102,7 +107,7 @@ impl Servers {
     pub fn restart(&mut self, at: usize) -> Result<()> {
         self.processes[at].0.kill()?;
         self.processes[at].0.wait()?;
-        self.processes[at] = Process(self.commands[at].spawn()?);
+        self.processes[at] = Process::spawn(&mut self.commands[at])?;
         Ok(())
     }
 
@@ -136,6 +141,23 @@ impl Servers {
         };
         let status = |at| self.request(at, line, "", Duration::from_secs(1)).unwrap_or_default();
         eventually("a leader", || (0..3).find(|at| status(*at).replace(' ', "").contains(mark)))
+    }
+
+    /// What a server says about itself, if it answers in time.
+    pub fn status(&self, at: usize) -> Option<Value> {
+        let (line, body) = match self.side {
+            Side::Ours => ("GET /status", ""),
+            Side::Peer => ("POST /v3/maintenance/status", "{}"),
+        };
+        serde_json::from_str(&self.request(at, line, body, Duration::from_secs(1))?).ok()
+    }
+
+    /// The Raft term that a server is in.
+    pub fn term(&self, at: usize) -> Result<u64> {
+        eventually("a server's term", || match self.side {
+            Side::Ours => self.status(at)?["term"].as_u64(),
+            Side::Peer => self.status(at)?["raftTerm"].as_str()?.parse().ok(),
+        })
     }
 
     /// Has `wrk` put 256-byte values to 1,000 keys on the leader. Returns the count, the seconds,
