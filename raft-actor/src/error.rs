@@ -114,7 +114,7 @@ pub enum Cause {
     #[error("there is no group {0}")]
     NoSuchGroup(GroupId),
     /// The call needs the state, and this node is a [witness](crate::Config::witness).
-    #[error("this node is a witness, and holds no state; ask another member")]
+    #[error("this node is a witness, and holds no state; ask a member that is no witness")]
     Witness,
 }
 

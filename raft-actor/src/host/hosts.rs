@@ -100,14 +100,17 @@ impl<S: StateMachine> Host<S> {
             let staying = Vec::from_iter(record.target().iter().copied().filter(|it| *it != id));
             let replicas = record.replicas.unwrap_or(record.target().len());
             let fits = |it: &NodeId| !staying.contains(it) && ranks.admits(*it, &staying, replicas);
-            record.target().len() > others.len() || !others.iter().any(fits)
+            !others.iter().any(fits)
         };
         if others.is_empty() {
             Err(refused(format!("host {id} is the last one; add another first")))
-        } else if let Some((group, record)) = held().find(|(_, it)| lacks_host(it)) {
+        } else if let Some((group, record)) =
+            held().find(|(_, it)| it.target().len() > others.len() || lacks_host(it))
+        {
             let replicas = record.target().len();
+            let kind = if replicas > others.len() { "" } else { ", one that is no witness" };
             Err(refused(format!(
-                "group {group} has {replicas} replicas, and only the hosts {others:?} would be left, of which it can use too few; add a host first"
+                "group {group} has {replicas} replicas, and only the hosts {others:?} would be left; add a host first{kind}"
             )))
         } else if let Some((group, _)) = held().find(|(_, record)| record.awaits_import()) {
             Err(refused(format!(

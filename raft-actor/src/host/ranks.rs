@@ -26,11 +26,12 @@ impl Ranks {
     }
 
     /// Whether a group of so many `replicas` may have one on host `id`, beside those on `others`.
-    /// Witnesses never become a majority, even with too few hosts, so that every quorum has the state.
+    /// Witnesses stay a minority, unless the group is on every full host already. Another witness is
+    /// then better than too few voters.
     pub(super) fn admits(&self, id: NodeId, others: &[NodeId], replicas: usize) -> bool {
         let witnesses = others.iter().filter(|id| self.is_witness(**id)).count();
-        let full_hosts = || self.0.members().filter(|(id, _)| !self.is_witness(*id)).count();
-        !self.is_witness(id) || ((witnesses + 1) * 2 < replicas && witnesses < full_hosts())
+        let is_used = |(id, _): (NodeId, _)| self.is_witness(id) || others.contains(&id);
+        !self.is_witness(id) || (witnesses + 1) * 2 < replicas || self.0.members().all(is_used)
     }
 
     /// The first of these hosts that a group of so many `replicas` may have together.
@@ -39,11 +40,11 @@ impl Ranks {
         hosts: impl IntoIterator<Item = NodeId>,
         replicas: usize,
     ) -> Vec<NodeId> {
-        let mut picked = Vec::new();
-        for id in hosts {
-            if picked.len() < replicas && self.admits(id, &picked, replicas) {
-                picked.push(id);
-            }
+        let (mut left, mut picked) = (Vec::from_iter(hosts), Vec::new());
+        while picked.len() < replicas
+            && let Some(at) = left.iter().position(|id| self.admits(*id, &picked, replicas))
+        {
+            picked.push(left.remove(at));
         }
         picked
     }

@@ -110,11 +110,16 @@ impl Declarations {
             false => peers.profiles.at(view, founders.replica(id)?, &founders.member(id)?.address),
         };
         let is_old = |it: &Replica| *it != view.me && !peers.versions.reads_notes(*it);
-        let mut kinds = Vec::new();
+        let (mut kinds, mut witnesses) = (Vec::new(), 0);
         for founder in founders.replicas().filter(|it| !is_old(it)) {
-            kinds.extend(profile(founder.id)?.kind.record(&founders, founder.id));
+            let kind = profile(founder.id)?.kind;
+            kinds.extend(kind.record(&founders, founder.id));
+            witnesses += usize::from(kind != Kind::Full);
         }
         let first = match founders.replicas().find(is_old) {
+            None if witnesses == founders.voters().len() => Err(Refusal::Invalid(
+                "every voter would be a witness; start one without `witness` (`--witness`)".into(),
+            )),
             None => founders.changed(&[kinds, record(&founders, None, profile)].concat()),
             Some(_) if kinds.is_empty() => Ok(founders.clone()),
             Some(old) => Err(Refusal::Invalid(format!(

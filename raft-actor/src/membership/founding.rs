@@ -238,7 +238,7 @@ impl Founding {
                  if they are running, check that they reach this very process at {own_address}"
             ),
             None => "the cluster is being founded, once each founder has listened for one that \
-                     already exists"
+                     already exists; if this lasts, the founder with the lowest id says why"
                 .into(),
         }
     }

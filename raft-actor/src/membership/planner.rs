@@ -280,7 +280,7 @@ impl<'a> Planner<'a> {
         if let Some(id) = laggard.filter(|id| !answers(*id)) {
             return Next::Blocked(format!(
                 "node {id} must catch up before a witness gets a vote, and does not answer; start \
-                 it, or remove it"
+                 it or remove it, and then ask again"
             ));
         }
         match promoted().find(|id| !view.is_live(*id) || is_behind(*id)).or(laggard) {

@@ -59,17 +59,26 @@ pub(super) fn quorum_needed(view: &View) -> String {
         old if old.is_empty() => String::new(),
         old => format!(", and until the change of voters ends, a majority of {old:?}"),
     };
-    format!("a majority of the voters {voters:?} must be running{also}")
+    let full = Vec::from_iter(view.membership().full_voters());
+    let with_state = match full.len() < voters.len() {
+        true => format!(", with one of {full:?} among them, since the others are witnesses"),
+        false => String::new(),
+    };
+    format!("a majority of the voters {voters:?} must be running{with_state}{also}")
 }
 
 fn absentees(view: &View, peers: &Peers) -> String {
     let sought = |id| Some(format!("node {id} at {}", peers.addresses.of(view.membership(), id)?));
     let absent = peers.liveness.unreachable(view).into_iter().filter_map(sought).take(5);
+    let remedy = match view.membership().is_witness(view.me.id) {
+        true => "run `raftctl recover` on a member that is no witness, or restore a backup",
+        false => "see `raftctl recover`",
+    };
     match Vec::from_iter(absent) {
         absent if absent.is_empty() => String::new(),
         absent => format!(
             "; there is no answer from {}, with the data that each had; if they have moved, give \
-             every node the whole list as `moved`; if their data is lost, see `raftctl recover`",
+             every node the whole list as `moved`; if their data is lost, {remedy}",
             absent.join(", ")
         ),
     }

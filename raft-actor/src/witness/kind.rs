@@ -59,9 +59,8 @@ impl Kind {
                  (`--witness`), or empty its directory to make it a full replica"
             }
             Kind::Witness | Kind::WitnessHost => {
-                "the cluster counts on it as a full replica; start it without `witness` \
-                 (`--witness`), or once no member runs the first release, empty its directory to \
-                 make it a witness"
+                "it is recorded as a full replica; start it without `witness` (`--witness`), or \
+                 empty its directory to make it a witness"
             }
         }))
     }

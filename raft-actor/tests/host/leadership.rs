@@ -167,3 +167,28 @@ async fn a_group_sheds_a_host_that_has_come_back_as_its_second_witness() {
         assert!(status.voters.len() == 3 && status.witnesses.len() <= 1, "{status:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn with_one_full_host_a_group_takes_two_witnesses_and_can_lose_either() {
+    let mut fleet = Fleet::unlike(3, 4, |id, config| config.witness = id > 1, |_, _| ()).await;
+    assert_eq!(fleet.hosted(), [4; 3]);
+    fleet.push(0..4, 1).await;
+    fleet.wipe(3).await;
+    fleet.each = |_, _| ();
+    fleet.start(3).await;
+    fleet.settle().await;
+    fleet.kill(1).await;
+    fleet.assert_hold(0..4, &[1]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn witness_hosts_alone_found_nothing() {
+    let mut fleet = Fleet::unlike(3, 0, |_, config| config.witness = true, |_, _| ()).await;
+    let waiting = fleet.host(1).directory_status().waiting.unwrap();
+    assert!(waiting.contains("every voter would be a witness"), "{waiting}");
+    fleet.kill(2).await;
+    fleet.each = |_, _| ();
+    fleet.start(2).await;
+    fleet.host(1).create(0).await.unwrap();
+    fleet.push(0..1, 1).await;
+}

@@ -149,6 +149,10 @@ async fn the_only_full_voter_cannot_be_spared() {
     let world = marked(3, &[2, 3], |_| ()).start().await;
     assert_unavailable(world.node(1).check_can_stop().await, "only witnesses");
     assert_refused(world.node(1).leave().await, "every voter would be a witness");
+    world.network().isolate(1);
+    pass(5000).await;
+    let waiting = world.node(2).status().waiting.unwrap();
+    assert!(waiting.contains("one of [1] among them") && waiting.contains("restore a backup"));
 }
 
 #[tokio::test(start_paused = true)]
