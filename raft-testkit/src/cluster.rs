@@ -78,8 +78,9 @@ impl<S: StateMachine> TestCluster<S> {
     }
 
     /// Has `wiring` give each node its store and its network, so that it can wrap them, or give
-    /// one node settings of its own, such as [metadata](Builder::metadata) or state to
-    /// [import](Builder::import).
+    /// one node settings of its own, such as [metadata](Builder::metadata), state to
+    /// [import](Builder::import), a [priority](Config::priority) or being a
+    /// [witness](Config::witness).
     pub fn wire(
         mut self,
         wiring: impl Fn(NodeId, Builder<S>, MemoryStore, LocalEndpoint) -> Builder<S>
@@ -127,7 +128,8 @@ impl<S: StateMachine> TestCluster<S> {
         self.nodes.values().filter(|node| node.status().stopped.is_none()).cloned().collect()
     }
 
-    /// Waits for a leader that a quorum confirms, so not one that has just been cut off.
+    /// Waits for a leader that a quorum confirms, so not one that has just been cut off. It is
+    /// never a [witness](Config::witness), which leads only until a full voter can.
     pub async fn leader(&self) -> Node<S> {
         let deadline = Instant::now() + WAIT_LIMIT;
         loop {
@@ -142,7 +144,7 @@ impl<S: StateMachine> TestCluster<S> {
         }
     }
 
-    /// Waits for a leader, and returns the other running nodes.
+    /// Waits for a leader, and returns the other running nodes, witnesses among them.
     pub async fn followers(&self) -> Vec<Node<S>> {
         let leader = self.leader().await.id();
         self.nodes().into_iter().filter(|node| node.id() != leader).collect()
@@ -216,7 +218,8 @@ impl<S: StateMachine> TestCluster<S> {
         NodeId(highest + 1)
     }
 
-    /// Waits until every running member follows the leader and has applied all that it has.
+    /// Waits until every running member follows the leader and has applied all that it has. A
+    /// witness applies nothing, and must only have that much of the log.
     pub async fn converge(&self) {
         let leader = self.leader().await.status();
         let done = |node: &Node<S>| {

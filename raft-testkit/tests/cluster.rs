@@ -103,3 +103,23 @@ async fn a_long_timer_fires_after_a_failover_and_not_early() {
     fired.await.unwrap().unwrap();
     assert!(began.elapsed() >= HOUR, "it fired after {:?}", began.elapsed());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_witness_is_waited_for_and_is_never_given_as_the_leader() {
+    let cluster = three().wire(|id, node, store, endpoint| {
+        node.log_store(store).network(endpoint).configure(|it| it.witness = id == NodeId(3))
+    });
+    let mut cluster = cluster.start().await;
+    cluster.crash(2).await;
+    cluster.crash(3).await;
+    cluster.restart(3).await;
+    cluster.leader().await.propose(Command::Add(5)).await.unwrap();
+    cluster.converge().await;
+    assert_eq!(cluster.node(3).status().commit, cluster.node(1).status().commit);
+
+    // Only the witness has the write now, so it is elected first.
+    cluster.wipe(1).await;
+    cluster.restart(2).await;
+    let leader = cluster.leader().await;
+    assert_eq!((leader.id(), leader.read(|counter| counter.0).await.unwrap()), (NodeId(2), 5));
+}

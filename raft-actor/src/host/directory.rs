@@ -44,7 +44,7 @@ pub(super) struct Record {
     /// How many replicas it is to have, or none if the application has chosen its hosts.
     pub(super) replicas: Option<usize>,
     pub(super) moving: Option<Move>,
-    /// Kept until its first move ends, which is before any replica can be deleted.
+    /// Kept while it has been on some founder's host throughout. An import's goes once that has arrived.
     pub(super) founding: Option<Founding>,
     /// It began with imported state.
     pub(super) imported: bool,
@@ -60,7 +60,7 @@ pub(super) struct Move {
 }
 
 /// What every founder writes as the group's first membership.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Founding {
     /// Each host, in the incarnation that it had.
     pub(super) voters: Vec<Replica>,
@@ -68,6 +68,9 @@ pub(super) struct Founding {
     #[serde(default)]
     pub(super) witnesses: Vec<NodeId>,
     pub(super) app_version: u32,
+    /// Those of them that the group has moved away from. They may have deleted their replicas.
+    #[serde(default)]
+    pub(super) left: BTreeSet<NodeId>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -136,9 +139,11 @@ impl Replicated for Directory {
                 let record = self.groups.get(&group).ok_or(Rejection::NoSuchGroup)?;
                 let done = record.moving.as_ref().filter(|it| it.number == number);
                 let hosts = done.ok_or(Rejection::Outdated)?.to.clone();
+                let founding = record.founding.clone().filter(|_| !record.imported);
+                let founding = founding.and_then(|it| it.after_move(&hosts));
                 self.put(
                     group,
-                    Some(Record { hosts, moving: None, founding: None, ..Record::clone(record) }),
+                    Some(Record { hosts, moving: None, founding, ..Record::clone(record) }),
                 );
             }
             Command::Delete(group) if self.is_deleted(group) => {}
@@ -255,6 +260,19 @@ impl Directory {
     /// How many replicas a host is meant to have.
     pub(super) fn load(&self, id: NodeId) -> usize {
         self.loads.get(&id).copied().unwrap_or(0)
+    }
+}
+
+impl Founding {
+    /// Whether `host` may found its replica, if it has none.
+    pub(super) fn is_open_to(&self, host: Replica) -> bool {
+        self.voters.contains(&host) && !self.left.contains(&host.id)
+    }
+
+    /// A founder that stays may have been away throughout, and the group still counts on its vote.
+    fn after_move(mut self, hosts: &[NodeId]) -> Option<Founding> {
+        self.left.extend(self.voters.iter().map(|it| it.id).filter(|id| !hosts.contains(id)));
+        (self.left.len() < self.voters.len()).then_some(self)
     }
 }
 

@@ -10,8 +10,8 @@
 //!
 //! - The record names the host in its present incarnation. A host that has lost its log has another.
 //! - Its log has no trace of the group. A replica whose data is damaged leaves one.
-//! - Its copy of the directory is confirmed. A replica is deleted only after its record has lost its
-//!   founders, so no such copy can ask for it again.
+//! - Its copy of the directory is confirmed. A replica is deleted only after its record says that the
+//!   group has left that founder, so no such copy can ask for it again.
 //!
 //! Any other replica starts empty, with an incarnation of its own, and has no vote until the group
 //! gives it one.

@@ -136,7 +136,12 @@ impl<S: StateMachine> Host<S> {
         let cluster = site.atlas.node().shared().random();
         let witnesses = chosen.iter().copied().filter(|id| ranks.is_witness(*id)).collect();
         let voters = chosen.iter().filter_map(|id| members.membership.replica(*id)).collect();
-        let founding = Founding { voters, witnesses, app_version: members.app_version() };
+        let founding = Founding {
+            voters,
+            witnesses,
+            app_version: members.app_version(),
+            ..Founding::default()
+        };
         let record = Record::new(ClusterId(cluster), founding, replicas);
         let record = if matches!(choice, Choice::Import) { record.importing() } else { record };
         let command = Command::Create { group, record, limit: config.max_replicas };

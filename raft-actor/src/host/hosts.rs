@@ -99,7 +99,8 @@ impl<S: StateMachine> Host<S> {
         let lacks_host = |record: &Record| {
             let staying = Vec::from_iter(record.target().iter().copied().filter(|it| *it != id));
             let replicas = record.replicas.unwrap_or(record.target().len());
-            let fits = |it: &NodeId| !staying.contains(it) && ranks.admits(*it, &staying, replicas);
+            let fits =
+                |it: &NodeId| !staying.contains(it) && ranks.admits_beside(*it, &staying, replicas);
             !others.iter().any(fits)
         };
         if others.is_empty() {

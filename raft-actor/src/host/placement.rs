@@ -122,7 +122,7 @@ impl Plan<'_> {
         let replicas = record.replicas.unwrap_or(taken.len());
         let is_open = |&(load, id): &(usize, NodeId)| {
             !taken.contains(&id)
-                && self.ranks.admits(id, &staying, replicas)
+                && self.ranks.admits_beside(id, &staying, replicas)
                 && presence(self.hosts, id) >= least
                 && !self.directory.is_draining(id)
                 && load < self.config.max_replicas
@@ -130,13 +130,15 @@ impl Plan<'_> {
         self.loads.iter().map(|(id, load)| (*load, *id)).filter(is_open).min()
     }
 
-    /// Puts host `new` in the place of `old`, or with none, at the end.
+    /// Puts host `new` in the place of `old`, or with none, at the end. Witnesses go last.
     fn replace(&mut self, group: GroupId, record: &Record, old: Option<NodeId>, new: NodeId) {
         let mut to = record.target().to_vec();
         match to.iter_mut().find(|id| Some(**id) == old) {
             Some(place) => *place = new,
             None => to.push(new),
         }
+        // The first host should lead, and nothing else reorders a group that is pinned.
+        to.sort_by_key(|id| self.ranks.is_witness(*id));
         if let Some(load) = old.and_then(|old| self.loads.get_mut(&old)) {
             *load -= 1;
         }
@@ -178,11 +180,13 @@ impl Plan<'_> {
         {
             return;
         }
-        let fullest = record.hosts.iter().map(|id| (self.loads[id], *id)).max();
-        if let Some((most, old)) = fullest
-            && let Some((least, new)) = self.emptiest(record, Some(old), Presence::Steady)
-            && most > least + tolerance(&self.loads)
-        {
+        // The fullest host alone will not do: a witness may be able to relieve only another witness.
+        let relief = |old: &NodeId| {
+            let (least, new) = self.emptiest(record, Some(*old), Presence::Steady)?;
+            let most = self.loads[old];
+            (most > least + tolerance(&self.loads)).then_some((most, *old, new))
+        };
+        if let Some((_, old, new)) = record.hosts.iter().filter_map(relief).max() {
             self.replace(group, record, Some(old), new);
         }
     }

@@ -34,6 +34,13 @@ impl Ranks {
         !self.is_witness(id) || (witnesses + 1) * 2 < replicas || self.0.members().all(is_used)
     }
 
+    /// Like `admits`, for a group that exists and keeps only the replicas on `staying`. One of its
+    /// replicas must be full.
+    pub(super) fn admits_beside(&self, id: NodeId, staying: &[NodeId], replicas: usize) -> bool {
+        let has_state = staying.iter().chain([&id]).any(|it| !self.is_witness(*it));
+        has_state && self.admits(id, staying, replicas)
+    }
+
     /// The first of these hosts that a group of so many `replicas` may have together.
     pub(super) fn pick(
         &self,

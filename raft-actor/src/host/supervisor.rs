@@ -118,7 +118,7 @@ impl<S: StateMachine> Supervisor<S> {
 
         let is_wanted = record.is_some() && !is_unwanted;
         let founding = record.as_ref().and_then(|record| record.founding.as_ref());
-        let founder = founding.filter(|it| it.voters.contains(&me)).map(|_| me);
+        let founder = founding.filter(|it| it.is_open_to(me)).map(|_| me);
         let lacks_state =
             record.as_ref().is_some_and(|it| it.imported) && !self.imports.contains_key(&group);
         let start = |founder| {

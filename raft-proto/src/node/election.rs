@@ -155,6 +155,11 @@ impl RawNode {
         if has_use && self.membership.is_quorum(|id| granted.contains(&id)) {
             match ballot {
                 Ballot::PreVote => self.start_campaign(Ballot::Election),
+                _ if self.is_witness => {
+                    let voters = std::mem::take(granted);
+                    self.become_leader();
+                    self.count_on(&voters);
+                }
                 Ballot::Election | Ballot::Transfer => self.become_leader(),
             }
         }
@@ -231,7 +236,17 @@ impl RawNode {
 
     /// This witness has refused a full voter for its log alone, so it may be the only one that can win.
     fn stand_for_longer_log(&mut self) {
-        if !self.is_candidate() && !self.timer.holds_back(self.now) {
+        if self.is_candidate() || self.timer.holds_back(self.now) {
+            return;
+        }
+        // Every witness refuses at the same moment. With no pre-vote, they would split each vote.
+        let witnesses =
+            || self.membership.all_voters().filter(|id| self.membership.is_witness(*id));
+        let ahead = witnesses().filter(|id| *id < self.me.id).count() as u32;
+        if ahead > 0 && !self.config.pre_vote {
+            let wait = self.config.election_timeout * ahead / witnesses().count() as u32;
+            self.timer.bring_forward(self.now + wait);
+        } else {
             // If it may not stand yet, its timer brings it back.
             let _ = self.campaign();
         }

@@ -47,6 +47,8 @@ pub(super) struct ElectionTimer {
     short_timeouts_until: Duration,
     /// Until when this node holds back, whoever leads meanwhile, and how many timeouts that was.
     holds_back: Option<(Duration, u32)>,
+    /// Until then, or until there is a leader, a rival with a later log has its turn.
+    yields_until: Duration,
     /// Which part of the random range is this node's, and of how many.
     part: (u32, u32),
 }
@@ -64,6 +66,7 @@ impl ElectionTimer {
             sticky_until,
             short_timeouts_until,
             holds_back: None,
+            yields_until: Duration::ZERO,
             part: (0, 1),
         }
     }
@@ -79,7 +82,8 @@ impl ElectionTimer {
     }
 
     pub(super) fn deadline(&self) -> Duration {
-        self.holds_back.map_or(self.deadline, |(until, _)| until.max(self.deadline))
+        let deadline = self.deadline.max(self.yields_until);
+        self.holds_back.map_or(deadline, |(until, _)| until.max(deadline))
     }
 
     pub(super) fn holds_back(&self, now: Duration) -> bool {
@@ -113,6 +117,11 @@ impl ElectionTimer {
         self.deadline += self.config.election_timeout / 2 * ahead;
     }
 
+    /// This node is to campaign at `time` at the latest, unless it votes or hears a leader first.
+    pub(super) fn bring_forward(&mut self, time: Duration) {
+        self.deadline = self.deadline.min(time);
+    }
+
     pub(super) fn on_leader_heard(&mut self, now: Duration) {
         self.sticky_until = now + self.config.election_timeout;
         self.on_leader_elected();
@@ -122,6 +131,7 @@ impl ElectionTimer {
     /// The term has a leader, which may be this node.
     pub(super) fn on_leader_elected(&mut self) {
         (self.short_timeouts_until, self.backoff) = (Duration::ZERO, Duration::ZERO);
+        self.yields_until = Duration::ZERO;
     }
 
     /// The leader's process is reported dead. Returns whether the settings allow acting on that.
@@ -172,10 +182,10 @@ impl ElectionTimer {
 
     /// This candidate has refused a rival with a later log, having voted for itself. The rival may
     /// be missing from this node's membership, and so never hear of its terms. It would find each
-    /// term taken, unless it is let go first.
+    /// term taken, unless it is let go first. A vote for some third node does not cut that short.
     pub(super) fn on_better_rival(&mut self, now: Duration) {
         self.on_campaign(now, Ballot::Election);
-        self.deadline += self.config.election_timeout;
+        self.yields_until = self.deadline + self.config.election_timeout;
     }
 
     /// This node has stepped down because its entries did not reach its followers. It has the
@@ -348,6 +358,17 @@ mod tests {
     fn node_lets_a_better_rival_go_first() {
         let timer = &mut started(Config::default());
         assert_draws(timer, (LATER + TIMEOUT * 2, TIMEOUT), |it| it.on_better_rival(LATER));
+    }
+
+    #[test]
+    fn a_better_rival_keeps_its_turn_through_a_vote_and_until_there_is_a_leader() {
+        let mut timer = started(no_pre_vote());
+        timer.on_better_rival(LATER);
+        let deadline = timer.deadline();
+        timer.restart(LATER);
+        assert_eq!(timer.deadline(), deadline);
+        timer.on_leader_heard(LATER);
+        assert!(timer.deadline() < LATER + TIMEOUT * 2);
     }
 
     #[test]

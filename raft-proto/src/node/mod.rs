@@ -188,7 +188,8 @@ impl RawNode {
     /// If nothing is under way, the time before which a [`tick`](Self::tick) has nothing to do, so
     /// that a driver can sleep until then. Ask again after any other call.
     pub fn idle_until(&self) -> Option<Duration> {
-        if !self.is_commit_durable() || !self.forwards.is_empty() || !self.reads.is_empty() {
+        let has_calls = !self.forwards.is_empty() || !self.reads.is_empty();
+        if !self.is_commit_durable() || self.writing.awaits_fetch() || has_calls {
             return None;
         }
         match &self.state {

@@ -41,6 +41,8 @@ pub(super) struct WriteState {
     began: Duration,
     term: Term,
     commit: Index,
+    /// How many fetches are unanswered, and since when none has been answered.
+    fetches: (usize, Duration),
 }
 
 impl WriteState {
@@ -55,6 +57,22 @@ impl WriteState {
     /// The commit index rides with other writes, and gets one of its own only on an idle node.
     pub(super) fn tick(&mut self, now: Duration, commit: Index, config: &Config) {
         self.dirty |= commit > self.commit && now >= self.began + config.heartbeat_interval;
+        // Only a write shows that the disk is stalled, and an idle node may be stuck in a read.
+        let is_overdue = now >= self.fetches.1.max(self.began) + config.election_timeout;
+        self.dirty |= self.awaits_fetch() && is_overdue && !self.under_way;
+    }
+
+    pub(super) fn awaits_fetch(&self) -> bool {
+        self.fetches.0 > 0
+    }
+
+    fn on_fetches(&mut self, now: Duration, count: usize) {
+        let (unanswered, since) = self.fetches;
+        self.fetches = (unanswered + count, if unanswered == 0 { now } else { since });
+    }
+
+    fn on_fetched(&mut self, now: Duration) {
+        self.fetches = (self.fetches.0.saturating_sub(1), now);
     }
 }
 
@@ -88,6 +106,7 @@ impl RawNode {
         self.send_timeout_now();
         self.hand_out_committed();
         self.start_write();
+        self.writing.on_fetches(self.now, self.ready.fetches.len());
         self.log.evict(self.matched_by_all(self.applying.queued), self.config.max_cached_bytes);
 
         if self.applying.returned.last.index != self.applying.queued {
@@ -129,6 +148,7 @@ impl RawNode {
 
     /// Answers a [`Fetch`]. Pass no entries if the store no longer has them.
     pub fn fetched(&mut self, fetch: Fetch, mut entries: Vec<Entry>) {
+        self.writing.on_fetched(self.now);
         // The log may have been cut or compacted while the store was read.
         let current = |(entry, index): &(&Entry, u64)| {
             entry.id.index == Index(*index)
@@ -171,8 +191,9 @@ impl RawNode {
         }
         let (term, commit) = (self.term, self.log.commit());
         let latest = WriteId(self.writing.latest.0 + 1);
+        let (began, fetches) = (self.now, self.writing.fetches);
         self.writing =
-            WriteState { dirty: false, under_way: true, latest, began: self.now, term, commit };
+            WriteState { dirty: false, under_way: true, latest, began, term, commit, fetches };
         self.outbox.start_write();
         self.ready.write = Some(Write {
             id: latest,

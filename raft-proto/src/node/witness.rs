@@ -2,8 +2,8 @@
 //!
 //! A member that does have one is *full*. An entry can be committed by the leader and a witness
 //! alone. If the leader is then lost, the witness has the longest log, and no one else can win. So it
-//! stands for election itself. As leader it takes no proposals: it sends a full voter what that
-//! lacks, and then hands over.
+//! stands for election itself. As leader it takes no proposals: it sends the full voters what they
+//! lack, and then hands over.
 //!
 //! A witness stands as soon as it has refused a candidate with a shorter log, and otherwise after
 //! every full voter's turn. It wins only with the vote of a full voter, and steps down once it has
@@ -17,8 +17,10 @@
 //!
 //! In elections and commits, a witness is a voter like any other. It only leads less willingly.
 
+use std::collections::BTreeSet;
+
 use super::{RawNode, State};
-use crate::SnapshotMeta;
+use crate::{NodeId, SnapshotMeta};
 
 impl RawNode {
     /// Describes the snapshot, with no data, from which a witness continues this node's log. Not a
@@ -32,14 +34,25 @@ impl RawNode {
         SnapshotMeta { last, membership: known.cloned().unwrap_or_default() }
     }
 
-    /// On a witness that leads: hands over to a full voter that has the whole log.
+    /// On a witness that has just won: its voters are live, though they have yet to answer it as leader.
+    pub(super) fn count_on(&mut self, voters: &BTreeSet<NodeId>) {
+        let State::Leader(leader) = &mut self.state else { return };
+        for voter in voters.iter().filter_map(|id| self.membership.replica(*id)) {
+            leader.heard(voter, self.now);
+        }
+    }
+
+    /// On a witness that leads: hands over once every live full voter has the whole log. The first to
+    /// have it may be unable to reach the others, which could then never catch up.
     #[inline]
     pub(super) fn pass_leadership_on(&mut self) {
         if self.is_witness
             && let State::Leader(leader) = &self.state
             && leader.transfer.is_none()
             && let Some(to) = self.best_successor(leader)
-            && leader.peers[&to].matched == self.log.last().index
+            && (self.membership.full_voters().filter_map(|id| leader.peers.get(&id)))
+                .filter(|peer| peer.is_live(self.now, &self.config))
+                .all(|peer| peer.matched == self.log.last().index)
         {
             self.begin_transfer(to);
         }

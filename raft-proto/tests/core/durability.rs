@@ -226,6 +226,19 @@ fn a_leader_with_a_hung_disk_hands_over_and_says_so_without_the_disk() {
 }
 
 #[test]
+fn an_idle_leader_whose_disk_hangs_in_a_read_makes_way() {
+    let mut c = Cluster::with(3, |config| config.max_cached_bytes = 0);
+    c.isolate(C);
+    c.propose_many(A, 3);
+    c.run(TIMEOUT * 3);
+    (c[A].slow_fetches, c[A].slow_writes) = (true, true);
+    c.heal();
+    let took = c.run_until(|c| c.leader() == Some(B));
+    assert!(took <= c.config.disk_stall_timeout + TIMEOUT * 2, "{took:?}");
+    c.run_until(|c| c.applied(C).len() == 3);
+}
+
+#[test]
 fn a_leader_with_a_hung_disk_steps_down_if_it_cannot_hand_over() {
     let mut c = Cluster::of(3);
     c[A].slow_writes = true;

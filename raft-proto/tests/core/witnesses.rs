@@ -38,6 +38,32 @@ fn a_witness_passes_on_what_it_alone_holds_and_then_the_leadership() {
 }
 
 #[test]
+fn two_witnesses_that_need_each_others_vote_do_not_split_it() {
+    for pre_vote in [false, true] {
+        let mut c = with_witnesses(4, &[C, D], |it| it.pre_vote = pre_vote);
+        c.cut(A, B);
+        c.propose(A, "x");
+        c[A].crash();
+        assert!(c.run_until(|c| c.leader() == Some(B)) <= TIMEOUT * 2);
+        assert_eq!(c.applied(B), ["x"]);
+    }
+}
+
+#[test]
+fn a_witness_hands_over_only_once_every_live_full_voter_has_its_log() {
+    let mut c = with_entry_on_witness_alone(|_| ());
+    c[C].slow_fetches = true;
+    c.restart(C);
+    c.run_until(|c| c.leader() == Some(C));
+    c.restart(A);
+    c.run(TIMEOUT / 2);
+    assert_eq!((c.leader(), c.applied(A)), (Some(C), vec!["x"]));
+    c[C].slow_fetches = false;
+    c.run_until(|c| c.leader().is_some_and(|id| id != C));
+    assert_eq!(c.applied(B), ["x"]);
+}
+
+#[test]
 fn a_witness_leads_for_as_long_as_catching_up_takes_and_takes_no_proposal() {
     let mut c = with_entry_on_witness_alone(|_| ());
     c[C].slow_fetches = true;

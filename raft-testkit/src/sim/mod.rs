@@ -28,7 +28,8 @@
 //!
 //! Your timers run, and some runs end with a rest of 70 simulated seconds, in which longer ones fire.
 //! Some commands are proposed through a [`Leadership`](raft_actor::Leadership). In some runs, nodes
-//! join and leave by themselves. If your [`APP_VERSION`](StateMachine::APP_VERSION) is above 0, some
+//! join and leave by themselves, have priorities, or are witnesses, which never use their state
+//! machine. If your [`APP_VERSION`](StateMachine::APP_VERSION) is above 0, some
 //! runs stay at version 0, and some roll out your last two versions node by node. A command that is
 //! refused for its version does not fail a run.
 //!

@@ -13,6 +13,7 @@ use super::plan::{LOAD_TIME, Plan};
 use super::report::{Failure, Report};
 use super::tally::Counter;
 use super::util::{Check, describe_panic, ensure, lock, sleep};
+use super::world::oracle::members::check_preferred;
 use super::world::{Phase, World, network};
 
 pub(super) fn run<W: Workload>(
@@ -87,10 +88,19 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
             if oracle.relied_on_lost_disk && oracle.is_stranded() {
                 world.count(Counter::ReliedOnLostDisk);
                 return Ok(());
+            } else if oracle.has_gap() {
+                world.count(Counter::WitnessGap);
+                return Ok(());
             }
             fleet.log_statuses();
             return Err(format!("progress: {bound} ms after the last fault, {reason}"));
         }
+        sleep(100).await;
+    }
+    let bound = bound + world.plan.back_off_time();
+    let deadline = world.now() + bound;
+    while let Err(reason) = is_led_by_priority(fleet) {
+        ensure!(world.now() < deadline, "priorities: {bound} ms after the recovery, {reason}");
         sleep(100).await;
     }
     if lock(&world.oracle).uses_time && world.one_in(4) {
@@ -100,6 +110,12 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
         }
     }
     Ok(())
+}
+
+fn is_led_by_priority<W: Workload>(fleet: &Fleet<W>) -> Check {
+    let oracle = lock(&fleet.world.oracle);
+    let membership = oracle.membership().unwrap_or_default();
+    check_preferred(&membership, oracle.leader().unwrap_or(0), |id| membership.priority(id))
 }
 
 /// How many nodes have yet to be added by the operator, or to get their vote by joining.
@@ -164,7 +180,8 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
         nodes.push(node);
     }
     nodes.iter().try_for_each(|node| check_declarations(fleet, node.status()))?;
-    fleet.workload.check_at_rest(&nodes)?;
+    let full = nodes.iter().filter(|node| !world.is_witness(node.id()));
+    fleet.workload.check_at_rest(&Vec::from_iter(full.cloned()))?;
     for node in &nodes {
         ensure!(fleet.probe(node).await, "node {} does not serve", node.id());
     }
@@ -177,9 +194,9 @@ async fn recovered<W: Workload>(fleet: &Fleet<W>) -> Check {
     Ok(())
 }
 
-/// A member shows the last version of all, and the metadata that each member now declares.
+/// A member shows the last version of all, and the metadata and priority that each member now declares.
 fn check_declarations<W: Workload>(fleet: &Fleet<W>, status: Status) -> Check {
-    let Status { id, app_version, members, metadata, .. } = status;
+    let Status { id, app_version, members, metadata, priorities, .. } = status;
     let last = lock(&fleet.world.versions).last;
     ensure!(app_version == last, "node {id} has the cluster at version {app_version} of {last}");
     for member in members.keys() {
@@ -188,6 +205,12 @@ fn check_declarations<W: Workload>(fleet: &Fleet<W>, status: Status) -> Check {
         ensure!(
             declared.as_ref().is_some_and(|declared| declared.as_bytes() == shown),
             "node {id} has the metadata {shown:?} for node {member}, which declares {declared:?}"
+        );
+        let declared = fleet.process(member.0).map(|process| process.priority());
+        let shown = priorities.get(member).copied().unwrap_or(0);
+        ensure!(
+            declared == Some(shown),
+            "node {id} has the priority {shown} for node {member}, which declares {declared:?}"
         );
     }
     Ok(())

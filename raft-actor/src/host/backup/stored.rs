@@ -66,7 +66,7 @@ pub fn write_directory(
     snapshots: &Snapshots,
 ) -> Result<(), BoxError> {
     let create = |group, cluster, replicas| {
-        let founding = Founding { voters: vec![host], witnesses: Vec::new(), app_version: 0 };
+        let founding = Founding { voters: vec![host], ..Founding::default() };
         let record = Record { founding: None, ..Record::new(cluster, founding, Some(replicas)) };
         Command::Create { group, record, limit: usize::MAX }
     };

@@ -33,8 +33,24 @@ fn every_host_of_a_replaced_move_keeps_its_replica_and_founders_are_kept_until_t
 
     directory.apply(arrived(&directory)).unwrap();
     let record = directory.get(GROUP).unwrap();
-    assert_eq!((Vec::from_iter(record.holders()), &record.founding), (ids(&[5, 2, 1]), &None));
+    assert_eq!(Vec::from_iter(record.holders()), ids(&[5, 2, 1]));
     assert_eq!([1, 2, 3, 4, 5].map(|id| directory.load(NodeId(id))), [1, 1, 0, 0, 1]);
+}
+
+#[test]
+fn a_founder_may_found_its_replica_until_the_group_has_left_it_and_never_again() {
+    let mut directory = Directory::default();
+    create(&mut directory, GROUP.0, &ids(&[1, 2, 3])).unwrap();
+    for (to, open) in
+        [([1, 2, 4], &[1, 2][..]), ([1, 3, 4], &[1]), ([2, 3, 4], &[]), ([1, 2, 3], &[])]
+    {
+        directory.apply(place(&directory, &to)).unwrap();
+        directory.apply(arrived(&directory)).unwrap();
+        let founding = directory.get(GROUP).unwrap().founding.as_ref();
+        let may_found = |id: &u64| founding.is_some_and(|it| it.is_open_to(replica(*id)));
+        assert_eq!(Vec::from_iter((1..=4).filter(may_found)), open);
+        assert_eq!(founding.is_some(), !open.is_empty());
+    }
 }
 
 #[test]

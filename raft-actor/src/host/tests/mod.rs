@@ -15,11 +15,8 @@ fn ids(ids: &[u64]) -> Vec<NodeId> {
 }
 
 fn create(directory: &mut Directory, group: u64, hosts: &[NodeId]) -> Result<(), Rejection> {
-    let founding = Founding {
-        voters: hosts.iter().map(|id| replica(id.0)).collect(),
-        witnesses: Vec::new(),
-        app_version: 0,
-    };
+    let founding =
+        Founding { voters: hosts.iter().map(|id| replica(id.0)).collect(), ..Founding::default() };
     let record = Record::new(CLUSTER, founding, Some(hosts.len()));
     directory.apply(Command::Create { group: GroupId(group), record, limit: 100_000 })
 }

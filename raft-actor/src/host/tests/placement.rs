@@ -1,5 +1,10 @@
+use std::sync::Arc;
+
+use raft_proto::{LogId, Membership};
+
 use super::*;
 use crate::HostConfig;
+use crate::attributes::set_witness_host;
 use crate::host::beats::Presence;
 use crate::host::placement::{Hosts, choose, plan};
 use crate::host::ranks::Ranks;
@@ -20,9 +25,13 @@ fn with_groups(count: u64, hosts: &Hosts) -> Directory {
 
 /// Carries out plans until there is none, and returns how many replicas have moved.
 fn settle(directory: &mut Directory, hosts: &Hosts) -> usize {
+    settle_with(directory, hosts, &Ranks::default())
+}
+
+fn settle_with(directory: &mut Directory, hosts: &Hosts, ranks: &Ranks) -> usize {
     let (config, mut moved) = (HostConfig::default(), 0);
     for _ in 0..100 {
-        let commands = plan(directory, hosts, &Ranks::default(), &config, &[].into());
+        let commands = plan(directory, hosts, ranks, &config, &[].into());
         if commands.is_empty() {
             return moved;
         }
@@ -77,4 +86,41 @@ fn groups_with_no_quorum_neither_move_nor_hold_up_the_others() {
     hosts.extend([(NodeId(1), Presence::Gone), (NodeId(2), Presence::Gone)]);
     assert_eq!(settle(&mut directory, &hosts), 1);
     assert!(directory.get(GroupId(200)).unwrap().is_held_by(NodeId(5)));
+}
+
+/// Four hosts, of which these are witnesses.
+fn with_witnesses(witnesses: &[u64]) -> Ranks {
+    let members = (1..=4).map(|id| (replica(id), "address".into()));
+    let marks = Vec::from_iter(witnesses.iter().map(|id| set_witness_host(NodeId(*id), true)));
+    Ranks::new(Arc::new(Membership::of_voters(LogId::default(), members).changed(&marks).unwrap()))
+}
+
+#[test]
+fn a_new_witness_relieves_the_other_although_full_hosts_hold_as_much() {
+    let mut directory = with_groups(10, &steady(3));
+    settle_with(&mut directory, &steady(4), &with_witnesses(&[1, 4]));
+    assert_eq!([1, 2, 3, 4].map(|id| directory.load(NodeId(id))), [5, 10, 10, 5]);
+}
+
+#[test]
+fn a_witness_that_replaces_the_first_host_of_a_pinned_group_goes_last() {
+    let (mut directory, group) = (Directory::default(), GroupId(0));
+    create(&mut directory, 0, &ids(&[1, 2, 3])).unwrap();
+    let (revision, to) = (directory.revision(), ids(&[1, 3, 2]));
+    directory.apply(Command::Place { group, revision, to, replicas: None, limit: 9 }).unwrap();
+    directory.apply(Command::Drain(replica(1))).unwrap();
+    settle_with(&mut directory, &steady(4), &with_witnesses(&[4]));
+    assert_eq!(directory.get(group).unwrap().hosts, ids(&[3, 2, 4]));
+}
+
+#[test]
+fn a_witness_never_replaces_the_only_full_replica_of_a_group_that_has_yet_to_grow() {
+    let (mut directory, group) = (Directory::default(), GroupId(0));
+    create(&mut directory, 0, &ids(&[4])).unwrap();
+    let (revision, to) = (directory.revision(), ids(&[4]));
+    directory.apply(Command::Place { group, revision, to, replicas: Some(3), limit: 9 }).unwrap();
+    directory.apply(Command::Drain(replica(4))).unwrap();
+    let first =
+        plan(&directory, &steady(4), &with_witnesses(&[1]), &HostConfig::default(), &[].into());
+    assert!(matches!(&first[..], [Command::Place { to, .. }] if *to == ids(&[2])), "{first:?}");
 }

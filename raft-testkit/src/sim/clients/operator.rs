@@ -1,5 +1,5 @@
-//! An operator who changes the membership, moves the leadership and takes snapshots, at any time
-//! and through any node.
+//! An operator who changes the membership, moves the leadership, sets priorities and takes
+//! snapshots, at any time and through any node.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,6 +87,11 @@ async fn act<W: Workload>(fleet: &Arc<Fleet<W>>) -> Outcome {
     let (node, membership) = (fleet.any_node()?, lock(&world.oracle).membership()?);
     let members: Vec<_> = membership.members().map(|(id, _)| id.0).collect();
     let member = world.pick(&members)?;
+    if world.plan.leadership.has_priorities && world.one_in(5) {
+        let priority = fleet.process(member)?.change_priority();
+        let outcome = fleet.node(member)?.set_priority(priority).await;
+        return Some(outcome.inspect(|()| world.count(Counter::PriorityChanged)));
+    }
     Some(match world.draw(..if world.plan.changes_members { 16 } else { 8 }) {
         0 | 1 => node.transfer_leadership(member).await,
         2 => node.replace_leader().await.map(drop),
@@ -196,9 +201,9 @@ fn spare<W: Workload>(fleet: &Arc<Fleet<W>>) -> u64 {
     });
     let next = last.number + 1;
     if (used || last.is_retired()) && next < FIRST_DUPLICATE {
-        // During an upgrade, it may be made from an old image.
-        let versions = &mut lock(&fleet.world.versions);
-        let is_old = fleet.world.plan.rollout == Rollout::Rolling && !fleet.world.one_in(3);
+        // It may be made from an old image: during an upgrade, or after one if it joins by itself.
+        let (plan, versions) = (&fleet.world.plan, &mut lock(&fleet.world.versions));
+        let is_old = (plan.rollout == Rollout::Rolling || plan.joins) && !fleet.world.one_in(3);
         let version = versions.target.saturating_sub(is_old.into());
         versions.install(next, version);
         add_host(fleet, next, next, HostKind::Member).number

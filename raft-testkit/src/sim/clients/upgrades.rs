@@ -5,23 +5,22 @@ use std::sync::Arc;
 use raft_actor::proto::Membership;
 use raft_actor::{Cause, Error, Index, NodeId};
 
-use crate::sim::fleet::{Fleet, Workload};
+use crate::sim::fleet::{Fleet, WITNESS_LIMIT, Workload};
 use crate::sim::host::Host;
 use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock, sleep};
 use crate::sim::world::oracle::members::version_in;
+use crate::sim::world::oracle::witnesses::has_voting_witness;
 use crate::sim::world::{Phase, World};
 
 pub(crate) async fn run<W: Workload>(fleet: Arc<Fleet<W>>) {
     let world = &fleet.world;
     let last = lock(&world.versions).last;
-    if lock(&world.versions).target == last {
-        return;
-    }
+    let is_rolling = lock(&world.versions).target < last;
     while world.phase() != Phase::Over {
         sleep(world.draw(1..2000)).await;
-        if !world.is_calm() {
+        if is_rolling && !world.is_calm() {
             step(&fleet, last);
         }
     }
@@ -84,6 +83,12 @@ impl Proposal {
                 world.check(self.check_refusal(world, *needed, lagging));
             }
             Cause::TermEnded(_) => world.count(Counter::TermEnded),
+            Cause::Unavailable(reason) if reason.contains(WITNESS_LIMIT) => {
+                world.count(Counter::WitnessLimit);
+                if !lock(&world.oracle).was_in_force(Index(0), has_voting_witness) {
+                    world.fail(format!("witnesses: none has ever voted, and {reason}"));
+                }
+            }
             _ => {}
         }
     }

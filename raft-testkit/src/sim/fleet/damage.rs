@@ -6,6 +6,7 @@ use crate::sim::host::store::ExpectedLog;
 use crate::sim::plan::faults::Stop;
 use crate::sim::tally::Counter;
 use crate::sim::util::lock;
+use crate::sim::world::World;
 
 /// Does to a stopped host's directory what `how` asks for, if the cluster can survive that.
 pub(crate) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
@@ -35,10 +36,21 @@ pub(crate) fn damage<W: Workload>(fleet: &Fleet<W>, host: &Host, how: Stop) {
         host.disk.corrupt(world);
     } else {
         wipe(fleet, host, draw_state_loss(fleet));
+        redraw_kind(world, host);
     }
     // State that is kept on request would tie the node to the cluster from before the recovery.
     if predates_cluster && world.plan.config.keep_state_without_log {
         fleet.workload.lose_state(host.number, StateLoss::Everything);
+    }
+}
+
+/// An empty node may come back as the other kind. The first founder may have to be full.
+fn redraw_kind(world: &World, host: &Host) {
+    let witnesses = world.state().witnesses ^ 1 << host.number;
+    let may_change = world.plan.leadership.has_witnesses() && host.number > 1;
+    if may_change && witnesses.count_ones() <= 2 && world.one_in(3) {
+        tracing::info!("host {} changes its kind", host.number);
+        world.state().witnesses = witnesses;
     }
 }
 

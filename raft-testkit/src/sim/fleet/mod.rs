@@ -15,12 +15,28 @@ use tokio::sync::Semaphore;
 
 use super::host::Host;
 use super::host::process::{Process, Processes};
-use super::util::{Check, lock};
+use super::util::{Check, HostSet, lock};
 use super::world::{Phase, World};
 
 /// Hosts from this number on run second processes. A member's host has the number of its id.
 pub(crate) const FIRST_DUPLICATE: u64 = 48;
 const MAX_OPEN_CALLS: usize = 24;
+/// The setting that a refusal at a witness's limit names, as does the warning of it.
+pub(crate) const WITNESS_LIMIT: &str = "max_witness_bytes";
+
+/// Whether `node` serves reads, and rightly warns that it refuses writes for a full voter that is away.
+/// The `broken` hosts are down, or have no sound link with the leader.
+pub(crate) async fn is_at_witness_limit<S: StateMachine>(
+    world: &World,
+    node: &Node<S>,
+    broken: HostSet,
+) -> bool {
+    let warns = node.status().warnings.iter().any(|warning| warning.contains(WITNESS_LIMIT));
+    let deadlines = world.plan.config.request_timeout * 2;
+    warns
+        && lock(&world.oracle).misses_full_voter(broken)
+        && world.bounded(deadlines, node.read(|_| ())).await.is_ok()
+}
 
 /// What becomes of a state machine's own files.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -173,10 +189,14 @@ impl<W: Workload> Fleet<W> {
         self.calls.available_permits() == MAX_OPEN_CALLS && !self.world.state().operating
     }
 
-    /// Whether `node` serves a read and, unless it is to refuse them, a write.
+    /// Whether `node` serves a read and, unless it is to refuse them, a write. A witness serves
+    /// neither, and must be ready.
     pub(crate) async fn probe(&self, node: &Node<W::Machine>) -> bool {
         let config = &self.world.plan.config;
         let probe = async {
+            if self.world.is_witness(node.id()) {
+                return node.check_ready().await.is_ok();
+            }
             if config.raft.forward_proposals || node.status().leader == Some(node.id()) {
                 return self.workload.probe(node).await;
             }

@@ -7,6 +7,8 @@ use raft_actor::proto::Replica;
 
 use super::cluster::{Cluster, Running};
 use super::group::Group;
+use crate::sim::fleet::is_at_witness_limit;
+use crate::sim::nemesis::links::isolate_full_followers;
 use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
 use crate::sim::util::{ALL_HOSTS, Check, ensure, lock, sleep};
@@ -42,17 +44,39 @@ pub(super) async fn run(cluster: Arc<Cluster>, victim: u64) -> Option<()> {
     let mut sleepers = cluster.wanted_groups();
     sleepers.retain(|group| group.is_asleep());
     let victim = world.pick(&sleepers).and_then(|group| group.leader()).unwrap_or(victim);
-    sleepers.retain(|group| group.leader() == Some(victim));
+    hold(&cluster, victim, breakage).await
+}
+
+/// A group's leader goes on with a witness, and is lost as the full voters return.
+pub(super) async fn rely_on_witness(cluster: Arc<Cluster>) -> Option<()> {
+    let group = cluster.world.pick(&cluster.wanted_groups())?;
+    let (world, leader) = (&group.world, group.leader()?);
+    isolate_full_followers(world, leader)?;
+    let node = cluster.node(&group, leader).await?;
+    let until = world.now() + world.draw(..MAX_FAULT_TIME / 2);
+    while world.now() < until && !world.is_calm() {
+        let (group, node) = (group.clone(), node.clone());
+        cluster.spawn_call(async move { group.registers.write(&node, false).await });
+        sleep(world.draw(1..100)).await;
+    }
+    world.take_episode().then(|| cluster.calm(Phase::Probing))?;
+    hold(&cluster, leader, world.pick(&[Breakage::Killed, Breakage::PoweredOff])?).await
+}
+
+/// Keeps the victim broken until the groups have shown what is due, and then ends the episode.
+async fn hold(cluster: &Cluster, victim: u64, breakage: Breakage) -> Option<()> {
+    let (world, mut sleepers) = (&cluster.world, cluster.wanted_groups());
+    sleepers.retain(|group| group.is_asleep() && group.leader() == Some(victim));
     tracing::info!("a lasting fault begins on host {victim}: {breakage:?}");
     let bound = world.plan.recovery_time();
     let mut deadline = world.now() + bound;
-    inflict(&cluster, victim, breakage, bound * 3);
+    inflict(cluster, victim, breakage, bound * 3);
     // A call wakes its group, so the calls come only once all else has held.
     let mut due = None;
     loop {
         let finding = match &due {
-            None => check_unprompted(&cluster, victim, breakage).map(|it| due = Some(it)),
-            Some(due) => match check_serving(&cluster, victim, due).await {
+            None => check_unprompted(cluster, victim, breakage).map(|it| due = Some(it)),
+            Some(due) => match check_serving(cluster, victim, due).await {
                 Ok(()) => break,
                 finding => finding,
             },
@@ -74,7 +98,7 @@ pub(super) async fn run(cluster: Arc<Cluster>, victim: u64) -> Option<()> {
         world.count(Counter::UnpromptedFailover);
     }
     tracing::info!("the lasting fault ends");
-    if breakage == DiskHangs {
+    if breakage == Breakage::DiskHangs {
         cluster.host(victim).stop(Stop::Bounce, 0);
     }
     world.end_episode();
@@ -114,8 +138,18 @@ fn check_unprompted(
     let has_directory = lock(&cluster.world.oracle).could_work(others);
     let mut due = cluster.wanted_groups();
     due.retain(|group| group.could_work(others) && (has_directory || has_every_replica(group)));
-    for group in &due {
-        let is_led = group.leader().is_some_and(|leader| leader != victim);
+    // A host hands over by its copy of the directory. With none, it takes a write to depose it.
+    let awaits_write = |group: &Group| {
+        let knows = |it: Running| {
+            it.handle.locate(group.id).is_some()
+                && it.handle.status().hosts.contains_key(&it.handle.id())
+        };
+        breakage == Breakage::DiskHangs
+            && group.leader() == Some(victim)
+            && !cluster.running(victim).is_some_and(knows)
+    };
+    for group in due.iter().filter(|group| !awaits_write(group)) {
+        let is_led = group.leader().is_some_and(|it| it != victim && !cluster.world.is_witness(it));
         ensure!(is_led, "group {} has a quorum, and no leader in it", group.id);
     }
     let is_dead = matches!(breakage, Breakage::Killed | Breakage::PoweredOff);
@@ -130,9 +164,13 @@ fn check_unprompted(
 /// A host that a group is leaving sends its callers elsewhere, so any one member will do.
 async fn check_serving(cluster: &Cluster, victim: u64, groups: &[Arc<Group>]) -> Check {
     for group in groups {
-        let mut serves = group.story().is_condemned;
+        // A move may since have come to rely on the victim, before its trouble was known.
+        let mut serves = group.story().is_condemned || !group.could_work(!(1 << victim));
         for host in group.leader().into_iter().chain(group.members()).filter(|it| *it != victim) {
             serves = serves || cluster.serves(group, host).await;
+            if !serves && let Some(node) = cluster.node(group, host).await {
+                serves = is_at_witness_limit(&group.world, &node, 1 << victim).await;
+            }
         }
         ensure!(serves, "group {} has a quorum, and no host serves it", group.id);
     }

@@ -74,6 +74,7 @@ pub(super) async fn run(cluster: Arc<Cluster>) {
             Turn::AmbushCleaning => world.spawn(ambush_cleaning(cluster.clone())),
             Turn::DeposeSleeper => world.spawn(depose_sleeper(cluster.clone())),
             Turn::Lasting => world.spawn(lasting::run(cluster.clone(), victim)),
+            Turn::RelyOnWitness => world.spawn(lasting::rely_on_witness(cluster.clone())),
         }
     }
 }

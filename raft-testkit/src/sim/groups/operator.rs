@@ -45,6 +45,13 @@ async fn act(cluster: Arc<Cluster>) -> Option<()> {
     let world = &cluster.world;
     let (group, host) = (world.pick(&cluster.wanted_groups())?, cluster.any_running()?);
     let may_grow = world.plan.changes_members && cluster.hosts().len() < MAX_HOSTS;
+    if world.plan.leadership.has_priorities && world.one_in(5) {
+        let priority = host.process.change_priority();
+        call(&host, &format!("take priority {priority}"), host.handle.set_priority(priority))
+            .await?;
+        world.count(Counter::PriorityChanged);
+        return Some(());
+    }
     match world.draw(..16) {
         0..4 => move_around(&cluster, &group).await?,
         4 => call(&host, "unpin", host.handle.unpin(group.id)).await?,

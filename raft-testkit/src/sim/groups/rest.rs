@@ -9,6 +9,7 @@ use super::group::Group;
 use super::operator;
 use crate::sim::tally::Counter;
 use crate::sim::util::{ALL_HOSTS, Check, ensure, lock, sleep};
+use crate::sim::world::oracle::members::check_preferred;
 
 pub(super) async fn await_recovery(cluster: &Arc<Cluster>) -> Check {
     let world = &cluster.world;
@@ -34,16 +35,40 @@ pub(super) async fn await_recovery(cluster: &Arc<Cluster>) -> Check {
         sleep(200).await;
     }
 
+    let bound = bound + world.plan.back_off_time();
+    let deadline = world.now() + bound;
+    while let Err(reason) = is_led_by_priority(cluster) {
+        ensure!(world.now() < deadline, "priorities: {bound} ms after the recovery, {reason}");
+        sleep(200).await;
+    }
+
     tracing::info!("the cluster is at rest");
     let deadline = world.now() + world.plan.recovery_time();
     for group in cluster.wanted_groups() {
-        for host in group.members() {
+        for host in group.members().into_iter().filter(|host| !world.is_witness(*host)) {
             // The hosts may still move a group that was once pinned.
             while group.members().contains(&host) && !cluster.serves(&group, host).await {
                 let id = group.id;
                 ensure!(world.now() < deadline, "progress: host {host} does not serve group {id}");
                 sleep(100).await;
             }
+        }
+    }
+    Ok(())
+}
+
+/// The directory goes by priority. So does each group whose leader the hosts choose.
+fn is_led_by_priority(cluster: &Cluster) -> Check {
+    let hosts = lock(&cluster.world.oracle).membership().unwrap_or_default();
+    let leader = lock(&cluster.world.oracle).leader().unwrap_or(0);
+    check_preferred(&hosts, leader, |id| hosts.priority(id))?;
+    for group in cluster.wanted_groups() {
+        let membership = lock(&group.world.oracle).membership().unwrap_or_default();
+        if cluster.plan().config.balance && !group.story().may_be_pinned {
+            let leader =
+                group.leader().ok_or_else(|| format!("group {} has no leader", group.id))?;
+            check_preferred(&membership, leader, |id| hosts.priority(id))
+                .map_err(|reason| format!("in group {}, {reason}", group.id))?;
         }
     }
     Ok(())
@@ -89,6 +114,8 @@ fn check_hosts(cluster: &Cluster) -> Result<Vec<Running>, String> {
         let replica = lock(&running.process.host.expected).replica();
         let is_healed = !member.aspiring && replica == membership.replica(id);
         ensure!(is_healed, "host {id} has not been taken back");
+        let (recorded, declared) = (membership.priority(id), running.process.priority());
+        ensure!(recorded == declared, "host {id} has the priority {recorded}, not {declared}");
         let status = running.handle.status();
         ensure!(status.directory.leader.is_some(), "host {id} knows no leader of the directory");
         let is_well = status.hosts.values().all(|it| it.up && !it.draining);
@@ -103,6 +130,7 @@ fn check_hosts(cluster: &Cluster) -> Result<Vec<Running>, String> {
 fn check_group(cluster: &Cluster, hosts: &[Running], group: &Group) -> Check {
     let membership = lock(&group.world.oracle).membership().ok_or("has not been founded")?;
     let leader = NodeId(group.leader().ok_or("has no leader")?);
+    ensure!(!membership.is_witness(leader), "is led by a witness");
     ensure!(!membership.is_joint(), "is still joint");
     for (id, _) in membership.members() {
         ensure!(group.registers.has_watched_all(id.0), "has a watch that lags on host {id}");
@@ -112,8 +140,14 @@ fn check_group(cluster: &Cluster, hosts: &[Running], group: &Group) -> Check {
     }
     let (voters, config) =
         (Vec::from_iter(membership.voters().iter().copied()), &cluster.plan().config);
-    let is_full = voters.len() == config.replicas.min(hosts.len()) || group.story().may_be_pinned;
-    ensure!(is_full, "has only the voters {voters:?}");
+    if !group.story().may_be_pinned {
+        ensure!(voters.len() == config.replicas.min(hosts.len()), "has only the voters {voters:?}");
+        let witnesses = voters.len() - membership.full_voters().count();
+        let is_free = |id| !group.world.is_witness(id) && !voters.contains(&id);
+        let has_choice = hosts.iter().any(|it| is_free(it.process.host.id));
+        let is_minority = witnesses <= most_witnesses(config.replicas);
+        ensure!(is_minority || !has_choice, "has {witnesses} witnesses");
+    }
 
     for Running { handle, process, .. } in hosts {
         let id = process.host.id;
@@ -141,7 +175,12 @@ fn check_group(cluster: &Cluster, hosts: &[Running], group: &Group) -> Check {
     Ok(())
 }
 
-/// Neither a handover nor a move of `group` could make the hosts' shares more even.
+/// The hosts keep witnesses a minority of a group's `replicas`, if there are enough full hosts.
+fn most_witnesses(replicas: usize) -> usize {
+    (replicas - 1) / 2
+}
+
+/// Neither a handover among equals nor a move of `group` could make the hosts' shares more even.
 fn check_balance(hosts: &[Running], groups: &[Arc<Group>], group: &Group) -> Check {
     let Some(leader) = group.leader().filter(|_| !group.story().may_be_pinned) else {
         return Ok(());
@@ -149,12 +188,21 @@ fn check_balance(hosts: &[Running], groups: &[Arc<Group>], group: &Group) -> Che
     let leads = |host| groups.iter().filter(|it| it.leader() == Some(host)).count();
     let holds = |host| groups.iter().filter(|it| it.members().contains(&host)).count();
     let (id, members) = (group.id, group.members());
+    let is_witness = |host: u64| group.world.is_witness(host);
+    let priority = |host| {
+        hosts.iter().find(|it| it.process.host.number == host).map(|it| it.process.priority())
+    };
+    let replicas = group.world.plan.hosts.as_ref().map_or(1, |plan| plan.config.replicas);
+    let has_room = members.iter().filter(|it| is_witness(**it)).count() < most_witnesses(replicas);
     for host in hosts.iter().map(|it| it.process.host.number) {
         if members.contains(&host) {
-            let is_even = leads(leader) <= leads(host) + 1;
+            let is_equal = !is_witness(host) && priority(host) == priority(leader);
+            let is_even = !is_equal || leads(leader) <= leads(host) + 1;
             ensure!(is_even, "host {leader} leads too many groups, and {host} could lead {id}");
         } else {
-            let is_even = members.iter().all(|member| holds(*member) <= holds(host) + 1);
+            let may_replace = |member: &&u64| has_room || !is_witness(host) || is_witness(**member);
+            let is_even =
+                members.iter().filter(may_replace).all(|it| holds(*it) <= holds(host) + 1);
             ensure!(is_even, "host {host} has too few replicas, and could have one of group {id}");
         }
     }

@@ -152,6 +152,11 @@ async fn start(
         let (cluster, process) = context();
         move |id: GroupId| {
             let (group, host) = (cluster.group(id), process.host.number);
+            if cluster.world.is_witness(host) {
+                group
+                    .world
+                    .fail(format!("witnesses: host {host} is one, and opens a state machine"));
+            }
             let machine = group.open(&process);
             if group.story().vacated >> host & 1 == 1 {
                 cluster.world.count(Counter::ReplicaReturned);
@@ -168,10 +173,7 @@ async fn start(
         .network(Endpoint { world: world.clone(), host: host.number })
         .founders((1..=founders).map(|id| (id, world.address(id, false))))
         .metadata(&process.metadata)
-        .configure(|config| *config = plan.config.clone())
-        .configure(|config| config.never_found = process.never_found)
-        .configure(|config| config.join = process.joins)
-        .configure(|config| config.app_version = Some(process.version))
+        .configure(|config| process.configure(config))
         .configure_host(|config| *config = cluster.plan().config.clone())
         .on_removed(delete_files)
         .simulated(simulation)

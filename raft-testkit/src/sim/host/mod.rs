@@ -32,6 +32,8 @@ pub(crate) struct Host {
     pub(crate) kind: HostKind,
     /// Its node has `Config::join`.
     pub(crate) joins: bool,
+    /// Whether its id was a witness when it was added. A second process keeps that kind.
+    began_as_witness: bool,
     pub(crate) disk: Disk,
     pub(crate) expected: Arc<Mutex<ExpectedLog>>,
     orders: mpsc::UnboundedSender<Outage>,
@@ -66,7 +68,18 @@ impl Host {
                 && world.state().dismissed >> id.0 & 1 == 0
         };
         let joins = world.plan.joins && (kind == HostKind::Member || stays_in());
-        (Arc::new(Host { number, id, kind, joins, disk, expected, orders, up, retired }), queue)
+        let began_as_witness = world.is_witness(id);
+        let host =
+            Host { number, id, kind, joins, began_as_witness, disk, expected, orders, up, retired };
+        (Arc::new(host), queue)
+    }
+
+    pub(crate) fn is_witness(&self, world: &World) -> bool {
+        if self.kind == HostKind::Member {
+            world.is_witness(self.id)
+        } else {
+            self.began_as_witness
+        }
     }
 
     /// The log for a new process, with the checks on what it stores.

@@ -1,4 +1,4 @@
-//! The two ways in which a run can leave the fault model without the simulator's choosing it.
+//! Two ways in which a run can leave the fault model without the simulator's choosing it.
 //!
 //! Both are under "What is not covered" in `docs/guarantees.md`. The simulator lets them happen, and
 //! then checks that the circumstances were the ones stated there.
@@ -12,7 +12,7 @@ use super::process::{Process, Processes};
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure, lock};
 use crate::sim::world::World;
-use crate::sim::world::oracle::is_quorum;
+use crate::sim::world::oracle::is_viable;
 
 /// A new membership may lack a quorum only for a disk that was lost just after it had answered.
 /// `proposer` made the membership no earlier than `since`.
@@ -26,8 +26,8 @@ pub(super) fn check_new_quorum(
     let is_intact = |replica: Replica| !oracle.lost.contains(&replica);
     // Only a group on hosts is ever made to lose its quorum, and no change can then commit.
     let was_lost =
-        world.is_of_group() && oracle.membership().is_some_and(|it| !is_quorum(&it, is_intact));
-    if was_lost || oracle.relied_on_lost_disk || is_quorum(membership, is_intact) {
+        world.is_of_group() && oracle.membership().is_some_and(|it| !is_viable(&it, is_intact));
+    if was_lost || oracle.relied_on_lost_disk || is_viable(membership, is_intact) {
         return Ok(());
     }
     let window = proposer.true_time(world.plan.election_timeout());
@@ -38,7 +38,7 @@ pub(super) fn check_new_quorum(
         })
     };
     ensure!(
-        is_quorum(membership, |replica| is_intact(replica) || has_just_answered(replica)),
+        is_viable(membership, |replica| is_intact(replica) || has_just_answered(replica)),
         "membership: node {} relies on a disk that is lost and has long been silent, in \
          {membership:?}",
         proposer.host.id

@@ -12,7 +12,7 @@ use super::not_covered::{check_new_quorum, check_second_founding};
 use super::process::{Process, Processes};
 use super::store::ExpectedLog;
 use crate::sim::tally::Counter;
-use crate::sim::util::{Check, lock};
+use crate::sim::util::{Check, ensure, lock};
 use crate::sim::world::World;
 use crate::sim::world::journal::Moment;
 
@@ -46,6 +46,10 @@ impl CoreWatch {
         let proposed = std::mem::take(&mut oracle.proposed);
         drop(oracle);
         world.check(finding);
+        // On hosts, a transfer may wait for a permit, and the leader's log begins elsewhere by then.
+        if let Some(meta) = ready.restore.as_ref().filter(|_| !world.is_of_group()) {
+            world.check(lock(&world.oracle).check_start(me, meta.last));
+        }
         for entry in proposed {
             // An entry may stay unseen in the core for as long as the write before it takes.
             let waited = lock(&self.expected).is_busy(world.now());
@@ -65,6 +69,14 @@ impl CoreWatch {
         lock(&world.oracle).check_stamp(entry, since, world.now(), world.plan.drift)?;
         let Payload::Membership(membership) = &entry.payload else { return Ok(()) };
         lock(&world.oracle).check_succession(membership, world.is_of_group())?;
+        let is_directory = world.plan.hosts.is_some() && !world.is_of_group();
+        let is_intact = |replica: &Replica| !lock(&world.oracle).lost.contains(replica);
+        for Replica { id, .. } in membership.replicas().filter(is_intact) {
+            ensure!(
+                membership.is_witness(id) == (world.is_witness(id) && !is_directory),
+                "witnesses: node {id} is recorded as the wrong kind, in {membership:?}"
+            );
+        }
         lock(&world.versions).check_members(membership)?;
         check_new_quorum(world, &self.process, membership, since)
     }

@@ -7,9 +7,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use raft_actor::proto::Membership;
-use raft_actor::{Index, NodeId, Role};
+use raft_actor::{Config, Index, NodeId, Role};
 
 use super::{Host, HostKind};
+use crate::sim::plan::leadership::PRIORITIES;
 use crate::sim::util::{lock, sleep};
 use crate::sim::world::World;
 use crate::sim::world::oracle::members::metadata;
@@ -38,6 +39,8 @@ pub(crate) struct Process {
 
 #[derive(Default)]
 struct State {
+    /// The priority that it declares.
+    priority: u32,
     pauses: u32,
     /// The time for which it has been or will be paused, each time.
     paused: Vec<Range<u64>>,
@@ -66,6 +69,13 @@ impl Process {
         // After a recovery, the founders may all be empty while the cluster is down.
         let is_wary = world.plan.never_found || (world.plan.joins && oracle.recovery.is_some());
         let has_metadata = world.plan.has_metadata && !world.one_in(8);
+        let priority = match (world.plan.leadership.has_priorities, is_member) {
+            (false, _) => 0,
+            (true, false) => PRIORITIES,
+            (true, true) => {
+                *world.state().priorities.entry(host.id).or_insert(world.any_priority())
+            }
+        };
         Arc::new(Process {
             seed: world.draw(..),
             began: world.now(),
@@ -79,8 +89,32 @@ impl Process {
             rate: 1000 - drift + drift * world.draw(..3),
             world: world.clone(),
             host: host.clone(),
-            state: Mutex::default(),
+            state: Mutex::new(State { priority, ..State::default() }),
         })
+    }
+
+    /// Gives its node the run's settings, and its own.
+    pub(crate) fn configure(&self, config: &mut Config) {
+        *config = self.world.plan.config.clone();
+        self.world.plan.leadership.configure(self.host.id, config);
+        config.witness = self.host.is_witness(&self.world);
+        (config.never_found, config.join) = (self.never_found, self.joins);
+        (config.app_version, config.priority) = (Some(self.version), lock(&self.state).priority);
+    }
+
+    /// The priority that the membership should record. A witness's own counts for nothing.
+    pub(crate) fn priority(&self) -> u32 {
+        if self.host.is_witness(&self.world) { 0 } else { lock(&self.state).priority }
+    }
+
+    /// Draws the priority that its node is about to be given. Later processes may start with it.
+    pub(crate) fn change_priority(&self) -> u32 {
+        let priority = self.world.any_priority();
+        lock(&self.state).priority = priority;
+        if self.world.one_in(2) {
+            self.world.state().priorities.insert(self.host.id, priority);
+        }
+        priority
     }
 
     /// Freezes its actors for `time`. Its clock runs on.

@@ -174,6 +174,12 @@ impl CheckedStore {
         );
         let kept = oracle.entry_at(before, old.commit);
         ensure!(oracle.holds(last, kept), "durability: node {id} overwrites the committed {kept}");
+        // A log that a snapshot replaces does not hold that snapshot's last entry.
+        if expected.state().is_some_and(|it| it.base < state.base)
+            && oracle.holds(before, state.base)
+        {
+            oracle.check_cut(&self.world.journal, state.identity.replica, state.base)?;
+        }
         if !oracle.holds(last, before) {
             self.world.count(Counter::OverwrittenTail);
             self.world.journal.reach(Moment::Overwriting, id.0);

@@ -54,6 +54,7 @@ pub(super) async fn recover<W: Workload>(fleet: Arc<Fleet<W>>, survivor: u64) {
         let (replica, oracle) = (lock(&survivor.expected).replica(), lock(&world.oracle));
         replica.is_some_and(|it| oracle.has_entries(it) && !oracle.lost.contains(&it))
             && !survivor.is_retired()
+            && !world.is_witness(survivor.id)
             && oracle.recovery.is_none()
     };
     if !is_fit() || !halt(&fleet).await {

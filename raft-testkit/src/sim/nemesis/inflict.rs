@@ -52,6 +52,7 @@ pub(super) fn inflict_on<W: Workload>(fleet: &Arc<Fleet<W>>, fault: Fault, targe
         Fault::Copy => duplicates::copy(fleet, victim, time),
         Fault::Compound => world.spawn(compound(fleet.clone(), victim)),
         Fault::Lasting => world.spawn(lasting::run(fleet.clone(), victim)),
+        Fault::RelyOnWitness => world.spawn(lasting::rely_on_witness(fleet.clone())),
         Fault::Move => world.spawn(halt::relocate(fleet.clone())),
         _ => strike(world, &fleet.hosts(), fleet.process(victim), fault, target),
     }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use futures::future::join_all;
 use raft_actor::Node;
 
-use crate::sim::fleet::{Fleet, Workload};
+use super::links::isolate_full_followers;
+use crate::sim::fleet::{Fleet, Workload, is_at_witness_limit};
 use crate::sim::plan::faults::{MAX_FAULT_TIME, Stop};
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, HostSet, ensure, hosts_in, lock, sleep};
@@ -78,6 +79,12 @@ impl Topology {
         self.cuts.iter().all(|cut| cut.from & group == 0 || cut.to & group == 0)
     }
 
+    /// The hosts that are up, and have sound links to and from `host`.
+    fn linked_with(&self, host: u64) -> HostSet {
+        let linked = hosts_in(self.up).filter(|other| self.connects(1 << host | 1 << other));
+        linked.fold(0, |set, other| set | 1 << other)
+    }
+
     fn reaches(&self, from: HostSet, to: HostSet) -> bool {
         hosts_in(from).any(|from| hosts_in(to).any(|to| self.link(from, to) != Some(Effect::Drop)))
     }
@@ -105,7 +112,32 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     let hosts = fleet.hosts().iter().fold(0, |set, host| set | 1 << host.number);
     let voters = lock(&world.oracle).possible_voters() & hosts;
     let leader = lock(&world.oracle).leader().filter(|_| world.one_in(2));
-    let topology = Topology::draw(world, hosts, voters, leader.unwrap_or(victim));
+    hold(&fleet, hosts, Topology::draw(world, hosts, voters, leader.unwrap_or(victim))).await;
+}
+
+/// The leader goes on with as few full voters as it can, and is then lost. The others return, and
+/// only a witness may have what they lack.
+pub(super) async fn rely_on_witness<W: Workload>(fleet: Arc<Fleet<W>>) -> Option<()> {
+    let world = &fleet.world;
+    let leader = lock(&world.oracle).leader()?;
+    isolate_full_followers(world, leader)?;
+    for _ in 0..world.draw(1..8) {
+        world.begin_burst(leader);
+        sleep(300).await;
+    }
+    if world.one_in(2) && !world.is_calm() {
+        fleet.host(leader).stop(Stop::Wipe, 10);
+        sleep(1).await;
+    }
+    fleet.begin_episode(Phase::Lasting).then_some(())?;
+    let hosts = fleet.hosts().iter().fold(0, |set, host| set | 1 << host.number);
+    hold(&fleet, hosts, Topology { up: hosts & !(1 << leader), cuts: Vec::new() }).await;
+    Some(())
+}
+
+/// Keeps `hosts` in this topology until they have shown what is due, and then ends the episode.
+async fn hold<W: Workload>(fleet: &Fleet<W>, hosts: HostSet, topology: Topology) {
+    let world = &fleet.world;
     tracing::info!("a lasting fault begins, with hosts {:b} down", hosts & !topology.up);
     topology.cuts.iter().for_each(|cut| lock(&world.net).cut(*cut));
     world.state().held_down = hosts & !topology.up;
@@ -118,7 +150,7 @@ pub(super) async fn run<W: Workload>(fleet: Arc<Fleet<W>>, victim: u64) {
     world.state().phase = Phase::Probing;
     let bound = world.plan.recovery_time();
     let (deadline, mut results) = (world.now() + bound, ProbeResults::default());
-    while let Err(reason) = results.probe(&fleet, &topology).await {
+    while let Err(reason) = results.probe(fleet, &topology).await {
         if world.now() > deadline {
             fleet.log_statuses();
             return world.fail(format!("{reason}, {bound} ms into a lasting fault"));
@@ -141,13 +173,16 @@ impl ProbeResults {
     async fn probe<W: Workload>(&mut self, fleet: &Fleet<W>, topology: &Topology) -> Check {
         let world = &fleet.world;
         let due = must_serve(fleet, topology);
-        let nodes = hosts_in(topology.up).filter_map(|host| fleet.node(host));
+        let full = hosts_in(topology.up).filter(|host| !world.is_witness(*host));
+        let nodes = full.filter_map(|host| fleet.node(host));
         let mut open: Vec<Node<_>> = nodes.filter(|it| !self.served.contains(&it.id().0)).collect();
         let explaining = open.iter().filter(|node| node.status().waiting.is_some());
         self.explained.extend(explaining.map(|node| node.id().0));
         open.retain(|node| due >> node.id().0 & 1 == 1 || !self.explained.contains(&node.id().0));
-        for (node, serves) in open.iter().zip(join_all(open.iter().map(|it| fleet.probe(it))).await)
-        {
+        let broken = !topology.linked_with(lock(&world.oracle).leader().unwrap_or(0));
+        let probe =
+            async |node| fleet.probe(node).await || is_at_witness_limit(world, node, broken).await;
+        for (node, serves) in open.iter().zip(join_all(open.iter().map(&probe)).await) {
             if serves {
                 self.served.insert(node.id().0);
             } else if node.status().waiting.is_some() {
@@ -177,15 +212,17 @@ impl ProbeResults {
     }
 }
 
-/// If a majority could work: the leader, and each member that hears it and can send it a probe.
+/// If a majority could work: a full leader, and each full member that hears it and can send it a probe.
 fn must_serve<W: Workload>(fleet: &Fleet<W>, topology: &Topology) -> HostSet {
     let world = &fleet.world;
     if topology.working_majority(world).is_none() {
         return 0;
     }
     let oracle = lock(&world.oracle);
-    let leads =
-        |host: &u64| fleet.node(*host).is_some_and(|it| it.status().leader == Some(it.id()));
+    let is_full = |host: &u64| !world.is_witness(*host);
+    let leads = |host: &u64| {
+        is_full(host) && fleet.node(*host).is_some_and(|it| it.status().leader == Some(it.id()))
+    };
     let (Some(leader), Some(membership)) = (oracle.leader().filter(leads), oracle.membership())
     else {
         return 0;
@@ -196,6 +233,8 @@ fn must_serve<W: Workload>(fleet: &Fleet<W>, topology: &Topology) -> HostSet {
             && (back.is_none() || (back == Some(SMALL) && W::SMALL_PROBES))
     };
     let intact = membership.replicas().filter(|it| !oracle.lost.contains(it)).map(|it| it.id.0);
-    intact.filter(|host| is_linked(*host)).fold(1 << leader, |set, host| set | 1 << host)
+    intact
+        .filter(|host| is_full(host) && is_linked(*host))
+        .fold(1 << leader, |set, host| set | 1 << host)
         & topology.up
 }

@@ -5,6 +5,7 @@ use crate::sim::tally::Counter;
 use crate::sim::util::{ALL_HOSTS, HostSet, lock};
 use crate::sim::world::World;
 use crate::sim::world::network::{Cut, Effect};
+use crate::sim::world::oracle::witnesses::has_voting_witness;
 
 /// Cuts `side` from `other` for `time`, in one direction or both, with an effect drawn at random.
 pub(super) fn cut(world: &World, side: HostSet, other: HostSet, time: u64) {
@@ -31,6 +32,16 @@ pub(crate) fn isolate(world: &World, victim: u64) {
     let mut net = lock(&world.net);
     net.cut(Cut { from: 1 << victim, to: ALL_HOSTS, until, effect });
     net.cut(Cut { from: ALL_HOSTS, to: 1 << victim, until, effect });
+}
+
+/// Isolates as many full voters as `leader` can do without, if a witness votes and there is any.
+pub(crate) fn isolate_full_followers(world: &World, leader: u64) -> Option<()> {
+    let membership = lock(&world.oracle).membership().filter(|it| has_voting_witness(it))?;
+    let spare = (membership.voters().len() - 1) / 2;
+    let followers = membership.full_voters().map(|id| id.0).filter(|id| *id != leader);
+    let victims = Vec::from_iter(followers.take(spare));
+    victims.iter().for_each(|victim| isolate(world, *victim));
+    (!victims.is_empty() && !world.is_calm()).then_some(())
 }
 
 /// Holds up what is sent to `victim`.

@@ -54,6 +54,8 @@ pub(crate) enum Fault {
     Compound,
     /// Links and hosts stay broken until the cluster has shown that it works without them.
     Lasting,
+    /// The leader commits with a witness while full voters are cut off. Its loss then lasts.
+    RelyOnWitness,
     /// The whole cluster stops, and starts at new addresses.
     Move,
 }

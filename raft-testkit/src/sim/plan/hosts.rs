@@ -6,6 +6,7 @@ use fastrand::Rng;
 use raft_actor::HostConfig;
 
 use super::faults::{Fault, Stop};
+use super::leadership::LeadershipPlan;
 use super::{FounderList, Plan, pick};
 
 #[derive(Debug)]
@@ -36,6 +37,8 @@ pub(crate) enum Turn {
     DeposeSleeper,
     /// One host stays broken until the groups have failed over with no caller.
     Lasting,
+    /// Likewise, and that host has led a group whose latest entries only a witness holds.
+    RelyOnWitness,
 }
 
 const TURNS: [Turn; 22] = [
@@ -65,7 +68,7 @@ const TURNS: [Turn; 22] = [
 
 impl Plan {
     pub(crate) fn draw_for_hosts(rng: &mut Rng) -> Plan {
-        let mut plan = Plan::draw(rng);
+        let mut plan = Plan::draw_basics(rng);
         // A comparison keeps its group awake, so there must be time to fall asleep between two.
         plan.config.digest_interval = plan.config.digest_interval.map(|interval| interval * 4);
         let share = pick(rng, &[2, 4, 8]);
@@ -74,7 +77,7 @@ impl Plan {
         turns.extend(
             plan.config.raft.lease_reads.then_some([Turn::DeposeSleeper; 3]).iter().flatten(),
         );
-        let hosts = HostsPlan {
+        let mut hosts = HostsPlan {
             config: draw_config(rng, plan.config.raft.election_timeout),
             groups: rng.usize(2..=5),
             first_id: if rng.u8(..8) == 0 { 0 } else { rng.u64(..1000) },
@@ -83,7 +86,7 @@ impl Plan {
             turns,
         };
         let founders = pick(rng, &[1, 3, 3, 3, 3, 4, 4, 5]);
-        Plan {
+        let mut plan = Plan {
             founders,
             founder_list: FounderList::All,
             grows_to: founders.max(3),
@@ -91,9 +94,17 @@ impl Plan {
             faults: Vec::new(),
             operator_gap: pick(rng, &[500, 1500, 3000]),
             imports: false,
-            hosts: Some(hosts),
             ..plan
+        };
+        plan.leadership = LeadershipPlan::draw(rng, &plan);
+        if plan.leadership.has_witnesses() {
+            hosts.turns.extend([Turn::RelyOnWitness; 3]);
         }
+        // Only some hosts have `suspect_after` then, and the guarantees do not promise sleep.
+        if plan.leadership.has_suspicion() && plan.config.raft.lease_reads {
+            hosts.config.sleep_after = None;
+        }
+        Plan { hosts: Some(hosts), ..plan }
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub(super) mod faults;
 pub(super) mod hosts;
+pub(super) mod leadership;
 
 use std::time::Duration;
 
@@ -10,12 +11,16 @@ use raft_actor::{Config, GroupId};
 
 use self::faults::{Action, Fault, MAX_FAULT_TIME};
 use self::hosts::HostsPlan;
+use self::leadership::LeadershipPlan;
 
 /// How long clients, the operator and the faults go on, in milliseconds like every time here.
 pub(crate) const LOAD_TIME: u64 = 20_000;
 
 /// Once no new fault comes, the cluster has this many election timeouts to work again.
 const RECOVERY_TIMEOUTS: u64 = 40;
+
+/// The longest that a preferred node which has kept failing waits to lead, in election timeouts.
+const BACK_OFF_TIMEOUTS: u64 = 192;
 
 /// Which founders are started with the list of founders. The first has it until it has done its job.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +71,7 @@ pub(crate) struct Plan {
     pub(crate) joins: bool,
     pub(crate) rollout: Rollout,
     pub(crate) has_metadata: bool,
+    pub(crate) leadership: LeadershipPlan,
     // The rest is for the library's own workload.
     pub(crate) imports: bool,
     pub(crate) uses_time: bool,
@@ -80,6 +86,16 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 
 impl Plan {
     pub(crate) fn draw(rng: &mut Rng) -> Plan {
+        let mut plan = Plan::draw_basics(rng);
+        plan.leadership = LeadershipPlan::draw(rng, &plan);
+        if plan.leadership.has_witnesses() {
+            plan.faults.extend([Action::Inflict(Fault::RelyOnWitness); 3]);
+        }
+        plan.faults.extend(plan.leadership.has_suspicion().then_some(Action::AmbushElections));
+        plan
+    }
+
+    fn draw_basics(rng: &mut Rng) -> Plan {
         let config = draw_config(rng);
         // With few kinds of fault in a run, each comes often enough to meet itself.
         let share = pick(rng, &[2, 4, 8]);
@@ -135,6 +151,7 @@ impl Plan {
             uses_time: rng.u8(..3) > 0,
             watches: rng.u8(..3) == 0,
             hosts: None,
+            leadership: LeadershipPlan::default(),
             config,
         }
     }
@@ -151,6 +168,11 @@ impl Plan {
     /// How long after the last fault began the cluster must work again.
     pub(crate) fn recovery_time(&self) -> u64 {
         MAX_FAULT_TIME + self.election_timeout() * RECOVERY_TIMEOUTS
+    }
+
+    /// How much longer it may take for the preferred node to lead, on the slowest clock.
+    pub(crate) fn back_off_time(&self) -> u64 {
+        self.election_timeout() * BACK_OFF_TIMEOUTS * 1000 / (1000 - self.drift)
     }
 }
 

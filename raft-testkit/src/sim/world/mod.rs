@@ -12,6 +12,7 @@ pub(super) mod network;
 pub(super) mod oracle;
 pub(super) mod versions;
 
+use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -19,8 +20,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::FutureExt;
-use raft_actor::Address;
 use raft_actor::proto::GroupId;
+use raft_actor::{Address, NodeId};
 use tokio::time::timeout;
 
 use self::journal::Journal;
@@ -28,6 +29,7 @@ use self::network::Net;
 use self::oracle::Oracle;
 use self::versions::Versions;
 use super::plan::Plan;
+use super::plan::leadership::PRIORITIES;
 use super::tally::Counter;
 use super::util::{Check, HostSet, describe_panic, lock, mix};
 
@@ -77,6 +79,10 @@ pub(crate) struct State {
     pub(crate) demoted: HostSet,
     /// The operator has at some time asked for these nodes to be out.
     pub(crate) dismissed: HostSet,
+    /// The ids that are witnesses. That changes only as a node is wiped.
+    pub(crate) witnesses: HostSet,
+    /// The priority with which each node starts.
+    pub(crate) priorities: BTreeMap<NodeId, u32>,
     /// The operator has a call open.
     pub(crate) operating: bool,
     /// Until then, some node is paused and cannot keep its callers' deadlines.
@@ -93,6 +99,7 @@ impl World {
         let mut rng = Rng::with_seed(mix(0, seed));
         let plan = draw_plan(&mut rng);
         let to_add = (plan.founders + 1..=plan.grows_to).filter(|_| !plan.joins).collect();
+        let witnesses = plan.leadership.witnesses;
         Arc::new(World {
             journal: Arc::new(Journal::new(seed, plan.hosts.is_some())),
             net: Arc::new(Mutex::new(Net::new(rng.fork(), plan.first_group()))),
@@ -100,7 +107,7 @@ impl World {
             versions: Arc::new(Mutex::new(Versions::new(plan.rollout, app_version))),
             group: None,
             rng: Arc::new(Mutex::new(rng)),
-            state: Arc::new(Mutex::new(State { to_add, ..State::default() })),
+            state: Arc::new(Mutex::new(State { to_add, witnesses, ..State::default() })),
             plan: Arc::new(plan),
         })
     }
@@ -121,6 +128,11 @@ impl World {
 
     pub(crate) fn is_of_group(&self) -> bool {
         self.group.is_some()
+    }
+
+    /// Whether node `id` is set up as a witness. On hosts, its replica of the directory is still full.
+    pub(crate) fn is_witness(&self, id: impl Into<NodeId>) -> bool {
+        self.state().witnesses >> id.into().0 & 1 == 1
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
@@ -192,6 +204,10 @@ impl World {
 
     pub(crate) fn draw(&self, range: impl RangeBounds<u64>) -> u64 {
         lock(&self.rng).u64(range)
+    }
+
+    pub(crate) fn any_priority(&self) -> u32 {
+        self.draw(..u64::from(PRIORITIES)) as u32
     }
 
     pub(crate) fn one_in(&self, count: u64) -> bool {

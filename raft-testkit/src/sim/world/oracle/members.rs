@@ -4,6 +4,7 @@ use raft_actor::NodeId;
 use raft_actor::proto::{Membership, Replica};
 
 use super::Oracle;
+use crate::sim::plan::leadership::PRIORITIES;
 use crate::sim::tally::Counter;
 use crate::sim::util::{Check, ensure};
 use crate::sim::world::journal::{Journal, Moment};
@@ -27,6 +28,16 @@ pub(crate) fn has_vote(membership: &Membership, replica: Replica) -> bool {
     membership.contains(replica) && membership.all_voters().any(|id| id == replica.id)
 }
 
+/// Fails if a full voter has a higher priority than `leader`.
+pub(crate) fn check_preferred(
+    membership: &Membership,
+    leader: u64,
+    priority: impl Fn(NodeId) -> u32,
+) -> Check {
+    let better = membership.full_voters().find(|id| priority(*id) > priority(NodeId(leader)));
+    better.map_or(Ok(()), |id| Err(format!("node {leader} leads, and {id} has a higher priority")))
+}
+
 impl Oracle {
     /// The cluster's application version, as of the latest commit.
     pub(crate) fn version(&self) -> u32 {
@@ -41,6 +52,10 @@ impl Oracle {
             ensure!(
                 bytes.is_none_or(|bytes| bytes.starts_with(format!("{id}/").as_bytes())),
                 "identity: node {id} is given the metadata of another process, {bytes:?}"
+            );
+            ensure!(
+                next.priority(id) < PRIORITIES,
+                "identity: node {id} is given the priority of another process"
             );
         }
         let Some(before) = self.memberships_in(next.id()).nth(1) else { return Ok(()) };
@@ -78,11 +93,22 @@ pub(super) fn count_changes(
         journal.count(Counter::AspirantPromoted);
     }
     for (id, member) in after.members() {
+        let count_witness = |counter| after.is_witness(id).then(|| journal.count(counter));
+        if after.is_voter(id) && !before.is_voter(id) {
+            count_witness(Counter::WitnessPromoted);
+        }
         match before.member(id) {
-            Some(old) if old.incarnation != member.incarnation => journal.count(Counter::Healed),
+            Some(old) if old.incarnation != member.incarnation => {
+                journal.count(Counter::Healed);
+                count_witness(Counter::WitnessHealed);
+                if before.is_witness(id) != after.is_witness(id) {
+                    journal.count(Counter::KindChanged);
+                }
+            }
             None if member.aspiring => {
                 let returns = before.retired().contains(&id);
                 journal.count(if returns { Counter::Return } else { Counter::Join });
+                count_witness(Counter::WitnessJoined);
                 journal.reach(Moment::Admitted, id.0);
             }
             _ => {}

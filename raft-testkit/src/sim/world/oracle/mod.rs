@@ -6,6 +6,7 @@
 pub(crate) mod members;
 mod quorums;
 mod time;
+pub(crate) mod witnesses;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -65,6 +66,10 @@ pub(crate) struct Oracle {
     /// The latest promise on which a lease may rest: in which term, and until when.
     promises: BTreeMap<Replica, (Term, u64)>,
     transfers: BTreeSet<(Term, Replica)>,
+    /// Who has asked for pre-votes while it still followed a leader, and for which term.
+    suspicions: BTreeSet<(Term, Replica)>,
+    /// Where the log of a leader began as it offered a snapshot.
+    log_starts: BTreeSet<LogId>,
     entries: BTreeMap<LogId, Payload>,
     memberships: BTreeMap<LogId, Arc<Membership>>,
     /// The real time, in nanoseconds, before which no clock can have reached each entry's time.
@@ -79,6 +84,12 @@ pub(crate) fn is_quorum(membership: &Membership, agrees: impl Fn(Replica) -> boo
     };
     majority(membership.voters())
         && (membership.outgoing().is_empty() || majority(membership.outgoing()))
+}
+
+/// Whether those that agree are a quorum with a full voter, without which no one could lead for long.
+pub(crate) fn is_viable(membership: &Membership, agrees: impl Fn(Replica) -> bool) -> bool {
+    membership.full_voters().filter_map(|id| membership.replica(id)).any(&agrees)
+        && is_quorum(membership, agrees)
 }
 
 impl Oracle {
@@ -212,6 +223,13 @@ impl Oracle {
         }
         for envelope in &ready.messages {
             self.on_message(journal, drift, envelope)?;
+            match envelope.message {
+                Message::Snapshot(_) => self.check_offer(core, me, envelope.to)?,
+                Message::VoteRequest { ballot: Ballot::PreVote, .. } if core.leader().is_some() => {
+                    self.suspicions.insert((envelope.term, me));
+                }
+                _ => {}
+            }
         }
         if let Some(write) = &ready.write {
             self.check_entries(None, &write.entries)?;
@@ -241,6 +259,9 @@ impl Oracle {
                 "durability: node {} drops a log through {stored} for a snapshot through {last}",
                 me.id
             );
+            if self.is_witness(me) {
+                journal.count(Counter::WitnessStarted);
+            }
             journal.reach(Moment::InstallingSnapshot, me.id.0);
         }
         if !ready.fetches.is_empty() {
@@ -268,6 +289,7 @@ impl Oracle {
         else {
             return Err(format!("one leader per term: node {id} leads term {term} unelected"));
         };
+        let former = self.leader().map(|id| membership.priority(NodeId(id)));
         if let Some((other, _)) = self.leaders.insert(term, (me, last)) {
             return Err(format!("one leader per term: {} and {id} both lead {term}", other.id));
         }
@@ -285,6 +307,13 @@ impl Oracle {
         journal.count(Counter::Election);
         if self.transfers.contains(&(term, me)) {
             journal.count(Counter::Transfer);
+            if former.is_some_and(|former| former < membership.priority(id)) {
+                journal.count(Counter::Preferred);
+            }
+        } else if self.suspicions.contains(&(term, me)) {
+            journal.count(Counter::Suspicion);
+        } else if self.is_rescue(me, term, &membership) {
+            journal.count(Counter::WitnessRescue);
         }
         journal.reach(Moment::Elected, id.0);
         Ok(())

@@ -6,7 +6,7 @@ use raft_actor::Index;
 use raft_actor::proto::{Membership, Replica};
 
 use super::members::has_vote;
-use super::{Oracle, Stored, is_quorum};
+use super::{Oracle, Stored, is_quorum, is_viable};
 use crate::sim::util::HostSet;
 
 impl Oracle {
@@ -29,9 +29,17 @@ impl Oracle {
         self.memberships.range(oldest..).map(|(_, membership)| membership)
     }
 
+    /// A quorum is of no use without a full voter that can catch up.
     fn has_quorum(&self, counts: impl Fn(Replica) -> bool) -> bool {
-        self.needed()
-            .all(|m| is_quorum(m, |replica| counts(replica) && !self.lost.contains(&replica)))
+        let counts = |replica| counts(replica) && !self.lost.contains(&replica);
+        self.needed().all(|m| is_quorum(m, counts) && self.has_state(m, counts))
+    }
+
+    /// Whether the intact voters would do, but that a witness's log begins after every full one ends.
+    pub(crate) fn has_gap(&self) -> bool {
+        let is_intact = |replica: Replica| !self.lost.contains(&replica);
+        self.membership()
+            .is_some_and(|m| is_viable(&m, is_intact) && !self.has_state(&m, is_intact))
     }
 
     pub(crate) fn has_entries(&self, replica: Replica) -> bool {
@@ -72,7 +80,7 @@ impl Oracle {
     /// Whether an intact log holds a membership that is needed and can have no quorum.
     pub(crate) fn is_stranded(&self) -> bool {
         let is_intact = |replica: Replica| !self.lost.contains(&replica);
-        self.needed().filter(|membership| !is_quorum(membership, is_intact)).any(|membership| {
+        self.needed().filter(|membership| !is_viable(membership, is_intact)).any(|membership| {
             let mut logs = self.durable.iter().filter(|(replica, _)| is_intact(**replica));
             logs.any(|(_, stored)| self.holds(stored.last, membership.id()))
         })
