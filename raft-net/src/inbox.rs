@@ -294,6 +294,12 @@ impl InboxReceiver {
         .await
     }
 
+    /// Frees the room that the queue has grown to need.
+    #[doc(hidden)]
+    pub fn shrink(&self) {
+        lock(&self.0.0.state).queue.shrink_to_fit();
+    }
+
     /// The total [`Packet::size`] of the packets that wait.
     #[doc(hidden)]
     pub fn queued_bytes(&self) -> usize {

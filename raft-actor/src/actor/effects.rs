@@ -639,6 +639,7 @@ impl Actor {
         let timer = self.timekeeper.alarm(&view, &self.shared.time);
         self.ticks.stop(farewell.alarm.into_iter().chain(timer).min());
         self.core.shrink();
+        self.packets.shrink();
         // With the clock stopped, a profile would pass for recent after any length of time.
         (self.incoming, self.peers.profiles) = Default::default();
         self.publish_status();
@@ -655,6 +656,7 @@ impl Actor {
         let alarm = self.ticks.poll(cx, self.now);
         let is_disturbed = notified || alarm || !self.incoming.is_empty();
         let Some(tenancy) = self.tenancy.as_mut().filter(|_| is_disturbed) else {
+            self.incoming.shrink_to_fit();
             return Ok(false);
         };
         let lost_leader = tenancy.wake();

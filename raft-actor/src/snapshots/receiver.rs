@@ -18,7 +18,7 @@ use crate::view::View;
 
 #[derive(Default)]
 pub(crate) struct SnapshotReceiver {
-    transfer: Option<Transfer>,
+    transfer: Option<Box<Transfer>>,
     /// A job has the partial file.
     busy: bool,
     /// Accepted by the core, which has yet to ask for it to be restored.
@@ -104,14 +104,17 @@ impl SnapshotReceiver {
             Some(transfer) if transfer.term == term && transfer.id.last > id.last => {
                 return Vec::new();
             }
-            other => *other = Some(Transfer { from, term, id, partial: None, queue: Vec::new() }),
+            other => {
+                *other =
+                    Some(Box::new(Transfer { from, term, id, partial: None, queue: Vec::new() }))
+            }
         }
         self.store()
     }
 
     pub(crate) fn on_chunk(&mut self, from: Replica, chunk: Bytes) -> Vec<ReceiveAction> {
         let takes = |it: &&mut Transfer| it.from == from && it.queue.len() <= Chunk::WINDOW;
-        let Some(transfer) = self.transfer.as_mut().filter(takes) else { return Vec::new() };
+        let Some(transfer) = self.transfer.as_deref_mut().filter(takes) else { return Vec::new() };
         transfer.queue.push(chunk);
         self.store()
     }
@@ -125,7 +128,7 @@ impl SnapshotReceiver {
     pub(crate) fn on_stored(&mut self, stored: Result<Stored, StorageError>) -> Vec<ReceiveAction> {
         self.busy = false;
         let mut transfer = self.transfer.take().expect("a busy transfer is not replaced");
-        let Transfer { from, term, id, .. } = transfer;
+        let Transfer { from, term, id, .. } = *transfer;
         match stored {
             Ok(Stored::Part { partial, gap }) => {
                 let (bytes, more) = (partial.received(), !transfer.queue.is_empty());
