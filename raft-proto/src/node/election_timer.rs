@@ -75,7 +75,8 @@ impl ElectionTimer {
     /// are never shorter than those that were configured, so a promise is still kept in full.
     pub(super) fn set_config(&mut self, now: Duration, config: Config) {
         let factor = config.election_timeout.div_duration_f64(self.config.election_timeout);
-        for end in [&mut self.deadline, &mut self.short_timeouts_until, &mut self.sticky_until] {
+        let Self { deadline, short_timeouts_until, sticky_until, yields_until, .. } = self;
+        for end in [deadline, short_timeouts_until, sticky_until, yields_until] {
             *end = now.min(*end) + end.saturating_sub(now).mul_f64(factor);
         }
         self.config = config;
@@ -117,7 +118,7 @@ impl ElectionTimer {
         self.deadline += self.config.election_timeout / 2 * ahead;
     }
 
-    /// This node is to campaign at `time` at the latest, unless it votes or hears a leader first.
+    /// This node is to campaign at `time` at the latest, unless it votes, hears a leader or makes way.
     pub(super) fn bring_forward(&mut self, time: Duration) {
         self.deadline = self.deadline.min(time);
     }

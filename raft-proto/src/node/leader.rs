@@ -29,6 +29,7 @@ use crate::{Entry, Index, LogId, Membership, Message, NodeId, Payload, Replica, 
 #[derive(Debug, Default)]
 pub(super) struct Leader {
     pub(super) peers: BTreeMap<NodeId, Progress>,
+    pub(super) elected_at: Duration,
     /// The first entry of this term.
     pub(super) term_start: Index,
     /// Once this commits, a quorum has stored that the membership is in force.
@@ -86,9 +87,14 @@ impl Leader {
 
 impl RawNode {
     pub(super) fn become_leader(&mut self) {
-        let (term_start, heartbeat_at) = (self.next_id().index, self.now);
-        let leader =
-            Leader { term_start, settles_at: term_start, heartbeat_at, ..Leader::default() };
+        let (term_start, now) = (self.next_id().index, self.now);
+        let leader = Leader {
+            elected_at: now,
+            term_start,
+            settles_at: term_start,
+            heartbeat_at: now,
+            ..Leader::default()
+        };
         self.state = State::Leader(Box::new(leader));
         self.timer.on_leader_elected();
         self.track_members();

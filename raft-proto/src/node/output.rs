@@ -146,7 +146,8 @@ impl RawNode {
         self.applying.unapplied.free_through(index);
     }
 
-    /// Answers a [`Fetch`]. Pass no entries if the store no longer has them.
+    /// Answers a [`Fetch`]. Answer each one once, even if the node has since lost the leadership.
+    /// Pass no entries if the store no longer has them.
     pub fn fetched(&mut self, fetch: Fetch, mut entries: Vec<Entry>) {
         self.writing.on_fetched(self.now);
         // The log may have been cut or compacted while the store was read.

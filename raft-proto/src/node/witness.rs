@@ -19,6 +19,7 @@
 
 use std::collections::BTreeSet;
 
+use super::leader::Leader;
 use super::{RawNode, State};
 use crate::{NodeId, SnapshotMeta};
 
@@ -42,20 +43,28 @@ impl RawNode {
         }
     }
 
-    /// On a witness that leads: hands over once every live full voter has the whole log. The first to
-    /// have it may be unable to reach the others, which could then never catch up.
+    /// On a witness that leads: hands over to a full voter that has the whole log.
     #[inline]
     pub(super) fn pass_leadership_on(&mut self) {
         if self.is_witness
             && let State::Leader(leader) = &self.state
             && leader.transfer.is_none()
             && let Some(to) = self.best_successor(leader)
-            && (self.membership.full_voters().filter_map(|id| leader.peers.get(&id)))
-                .filter(|peer| peer.is_live(self.now, &self.config))
-                .all(|peer| peer.matched == self.log.last().index)
+            && leader.peers[&to].matched == self.log.last().index
+            && !self.waits_for_others(leader)
         {
             self.begin_transfer(to);
         }
+    }
+
+    /// The successor may be unable to lead, or to reach the other full voters. So they too get some
+    /// time to catch up. It is short, since no write is taken meanwhile. They keep what they have
+    /// gained, and so catch up in the end if the witness has to lead again and again.
+    fn waits_for_others(&self, leader: &Leader) -> bool {
+        let mut full = self.membership.full_voters().filter_map(|id| leader.peers.get(&id));
+        self.now < leader.elected_at + self.config.election_timeout * 2
+            && full
+                .any(|it| it.is_live(self.now, &self.config) && it.matched < self.log.last().index)
     }
 
     /// Its heartbeats could keep a full voter that it does not reach from being elected.

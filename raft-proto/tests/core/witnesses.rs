@@ -50,7 +50,7 @@ fn two_witnesses_that_need_each_others_vote_do_not_split_it() {
 }
 
 #[test]
-fn a_witness_hands_over_only_once_every_live_full_voter_has_its_log() {
+fn a_witness_gives_every_live_full_voter_time_to_catch_up() {
     let mut c = with_entry_on_witness_alone(|_| ());
     c[C].slow_fetches = true;
     c.restart(C);
@@ -61,6 +61,18 @@ fn a_witness_hands_over_only_once_every_live_full_voter_has_its_log() {
     c[C].slow_fetches = false;
     c.run_until(|c| c.leader().is_some_and(|id| id != C));
     assert_eq!(c.applied(B), ["x"]);
+}
+
+#[test]
+fn a_full_voter_that_is_slow_to_catch_up_does_not_keep_a_witness_from_handing_over() {
+    let mut c = with_entry_on_witness_alone(|_| ());
+    c[C].slow_fetches = true;
+    c.restart(C);
+    c.run_until(|c| c.leader() == Some(C));
+    c.restart(A);
+    assert!(c.run_until(|c| c.leader() == Some(A)) <= TIMEOUT * 3);
+    c.propose(A, "y");
+    assert_eq!(c.applied(A), ["x", "y"]);
 }
 
 #[test]

@@ -88,7 +88,7 @@ async fn scenario<W: Workload>(fleet: &Arc<Fleet<W>>) -> Check {
             if oracle.relied_on_lost_disk && oracle.is_stranded() {
                 world.count(Counter::ReliedOnLostDisk);
                 return Ok(());
-            } else if oracle.has_gap() {
+            } else if oracle.has_gap(world.plan.imports) {
                 world.count(Counter::WitnessGap);
                 return Ok(());
             }

@@ -85,7 +85,9 @@ impl Proposal {
             Cause::TermEnded(_) => world.count(Counter::TermEnded),
             Cause::Unavailable(reason) if reason.contains(WITNESS_LIMIT) => {
                 world.count(Counter::WitnessLimit);
-                if !lock(&world.oracle).was_in_force(Index(0), has_voting_witness) {
+                if !world.plan.leadership.may_reach_witness_limit() {
+                    world.fail(format!("witnesses: the limit is far off, and {reason}"));
+                } else if !lock(&world.oracle).was_in_force(Index(0), has_voting_witness) {
                     world.fail(format!("witnesses: none has ever voted, and {reason}"));
                 }
             }

@@ -34,6 +34,7 @@ pub(crate) async fn is_at_witness_limit<S: StateMachine>(
     let warns = node.status().warnings.iter().any(|warning| warning.contains(WITNESS_LIMIT));
     let deadlines = world.plan.config.request_timeout * 2;
     warns
+        && world.plan.leadership.may_reach_witness_limit()
         && lock(&world.oracle).misses_full_voter(broken)
         && world.bounded(deadlines, node.read(|_| ())).await.is_ok()
 }

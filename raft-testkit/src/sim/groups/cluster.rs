@@ -46,6 +46,12 @@ impl Cluster {
         self.world.plan.hosts.as_ref().expect("this is a run of hosts")
     }
 
+    /// Idle groups must fall asleep, unless only some hosts have `suspect_after`.
+    pub(super) fn promises_sleep(&self) -> bool {
+        self.plan().config.sleep_after.is_some()
+            && !self.world.plan.leadership.has_mixed_suspicion()
+    }
+
     /// `make` is given the number of the new host.
     pub(super) fn add_host(&self, make: impl FnOnce(u64) -> Arc<Host>) -> Arc<Host> {
         let mut hosts = lock(&self.hosts);

@@ -71,12 +71,14 @@ async fn hold(cluster: &Cluster, victim: u64, breakage: Breakage) -> Option<()> 
     let bound = world.plan.recovery_time();
     let mut deadline = world.now() + bound;
     inflict(cluster, victim, breakage, bound * 3);
+    // Until then, a move may come to rely on the victim, which has answered within a timeout.
+    sleep(world.plan.election_timeout() * 2).await;
     // A call wakes its group, so the calls come only once all else has held.
     let mut due = None;
     loop {
         let finding = match &due {
             None => check_unprompted(cluster, victim, breakage).map(|it| due = Some(it)),
-            Some(due) => match check_serving(cluster, victim, due).await {
+            Some(due) => match check_serving(cluster, victim, breakage, due).await {
                 Ok(()) => break,
                 finding => finding,
             },
@@ -153,7 +155,7 @@ fn check_unprompted(
         ensure!(is_led, "group {} has a quorum, and no leader in it", group.id);
     }
     let is_dead = matches!(breakage, Breakage::Killed | Breakage::PoweredOff);
-    if is_dead && cluster.plan().config.sleep_after.is_some() {
+    if is_dead && cluster.promises_sleep() {
         for group in due.iter().filter(|group| is_settled(cluster, group)) {
             ensure!(group.is_silent(), "group {} stays awake", group.id);
         }
@@ -162,10 +164,16 @@ fn check_unprompted(
 }
 
 /// A host that a group is leaving sends its callers elsewhere, so any one member will do.
-async fn check_serving(cluster: &Cluster, victim: u64, groups: &[Arc<Group>]) -> Check {
+async fn check_serving(
+    cluster: &Cluster,
+    victim: u64,
+    breakage: Breakage,
+    groups: &[Arc<Group>],
+) -> Check {
     for group in groups {
-        // A move may since have come to rely on the victim, before its trouble was known.
-        let mut serves = group.story().is_condemned || !group.could_work(!(1 << victim));
+        // A host answers until a write finds its disk hung, so a move may since have come to rely on it.
+        let relies = breakage == Breakage::DiskHangs && !group.could_work(!(1 << victim));
+        let mut serves = group.story().is_condemned || relies;
         for host in group.leader().into_iter().chain(group.members()).filter(|it| *it != victim) {
             serves = serves || cluster.serves(group, host).await;
             if !serves && let Some(node) = cluster.node(group, host).await {

@@ -171,7 +171,7 @@ fn check_group(cluster: &Cluster, hosts: &[Running], group: &Group) -> Check {
     let (version, last) = (lock(&group.world.oracle).version(), lock(&group.world.versions).last);
     ensure!(version == last, "is at version {version} of {last}");
     ensure!(!group.registers.has_timer(), "has a timer that has not fired");
-    ensure!(group.is_silent() || config.sleep_after.is_none(), "stays awake");
+    ensure!(group.is_silent() || !cluster.promises_sleep(), "stays awake");
     Ok(())
 }
 
@@ -232,8 +232,12 @@ fn check_replicas(cluster: &Cluster, host: &Running, groups: &[Arc<Group>]) -> C
     }
 
     let led = groups.iter().filter(|group| group.leader() == Some(id.0)).count();
-    let asleep = if cluster.plan().config.sleep_after.is_some() { due.len() } else { 0 };
     let counts = host.handle.status().replicas;
+    let asleep = match cluster.plan().config.sleep_after {
+        None => 0,
+        Some(_) if cluster.promises_sleep() => due.len(),
+        Some(_) => counts.asleep.min(due.len()),
+    };
     ensure!(
         (counts.hosted, counts.led, counts.asleep) == (due.len(), led, asleep)
             && (counts.unready, counts.failed) == (0, 0),

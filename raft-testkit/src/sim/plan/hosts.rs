@@ -100,10 +100,6 @@ impl Plan {
         if plan.leadership.has_witnesses() {
             hosts.turns.extend([Turn::RelyOnWitness; 3]);
         }
-        // Only some hosts have `suspect_after` then, and the guarantees do not promise sleep.
-        if plan.leadership.has_suspicion() && plan.config.raft.lease_reads {
-            hosts.config.sleep_after = None;
-        }
         Plan { hosts: Some(hosts), ..plan }
     }
 }

@@ -33,7 +33,8 @@ impl LeadershipPlan {
         let raft = &plan.config.raft;
         if raft.pre_vote && rng.u8(..3) == 0 {
             drawn.suspect_after = Some(Duration::from_millis(pick(rng, &[100, 200, 300, 300])));
-            drawn.suspicious = if raft.lease_reads { rng.u64(..) } else { ALL_HOSTS };
+            let is_mixed = raft.lease_reads || rng.u8(..4) == 0;
+            drawn.suspicious = if is_mixed { rng.u64(..) } else { ALL_HOSTS };
         }
         drawn.has_priorities = rng.bool();
         for _ in 0..pick(rng, &[0, 1, 1, 2]) {
@@ -55,6 +56,16 @@ impl LeadershipPlan {
 
     pub(crate) fn has_suspicion(&self) -> bool {
         self.suspect_after.is_some()
+    }
+
+    /// Whether only some of the nodes may have `suspect_after`.
+    pub(crate) fn has_mixed_suspicion(&self) -> bool {
+        self.has_suspicion() && self.suspicious != ALL_HOSTS
+    }
+
+    /// Whether a run can write as much as `max_witness_bytes`.
+    pub(crate) fn may_reach_witness_limit(&self) -> bool {
+        self.max_witness_bytes.is_some()
     }
 
     /// Gives node `id` its own settings, but for its priority and its kind.

@@ -70,6 +70,8 @@ pub(crate) struct Oracle {
     suspicions: BTreeSet<(Term, Replica)>,
     /// Where the log of a leader began as it offered a snapshot.
     log_starts: BTreeSet<LogId>,
+    /// The latest snapshot from which a full member has caught up.
+    installed: Index,
     entries: BTreeMap<LogId, Payload>,
     memberships: BTreeMap<LogId, Arc<Membership>>,
     /// The real time, in nanoseconds, before which no clock can have reached each entry's time.
@@ -261,6 +263,8 @@ impl Oracle {
             );
             if self.is_witness(me) {
                 journal.count(Counter::WitnessStarted);
+            } else {
+                self.installed = self.installed.max(last.index);
             }
             journal.reach(Moment::InstallingSnapshot, me.id.0);
         }

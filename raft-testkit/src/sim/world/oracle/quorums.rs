@@ -9,6 +9,9 @@ use super::members::has_vote;
 use super::{Oracle, Stored, is_quorum, is_viable};
 use crate::sim::util::HostSet;
 
+/// Where the log begins in a cluster that is founded by an import.
+const IMPORTED_AT: u64 = 2;
+
 impl Oracle {
     /// The cluster has been founded, and a quorum has stored that.
     pub(crate) fn is_established(&self) -> bool {
@@ -36,10 +39,15 @@ impl Oracle {
     }
 
     /// Whether the intact voters would do, but that a witness's log begins after every full one ends.
-    pub(crate) fn has_gap(&self) -> bool {
+    /// It may begin that late only where a full member's did, after a snapshot or an import.
+    pub(crate) fn has_gap(&self, imports: bool) -> bool {
         let is_intact = |replica: Replica| !self.lost.contains(&replica);
-        self.membership()
-            .is_some_and(|m| is_viable(&m, is_intact) && !self.has_state(&m, is_intact))
+        let latest = self.installed.max(Index(if imports { IMPORTED_AT } else { 0 }));
+        self.membership().is_some_and(|m| {
+            is_viable(&m, is_intact)
+                && !self.has_state(&m, is_intact)
+                && self.witness_start(&m, is_intact).index <= latest
+        })
     }
 
     pub(crate) fn has_entries(&self, replica: Replica) -> bool {

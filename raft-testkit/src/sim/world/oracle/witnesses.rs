@@ -80,11 +80,21 @@ impl Oracle {
         membership: &Membership,
         counts: impl Fn(Replica) -> bool,
     ) -> bool {
+        let start = self.witness_start(membership, &counts);
+        let mut full = membership.full_voters().filter_map(|id| membership.replica(id));
+        full.any(|it| counts(it) && self.has_stored(it, start))
+    }
+
+    /// The latest entry at which the log of a voting witness begins, among those that count.
+    pub(super) fn witness_start(
+        &self,
+        membership: &Membership,
+        counts: impl Fn(Replica) -> bool,
+    ) -> LogId {
         let witnesses = membership.all_voters().filter(|id| membership.is_witness(*id));
         let witnesses = witnesses.filter_map(|id| membership.replica(id)).filter(|it| counts(*it));
-        let start = witnesses.filter_map(|it| self.durable.get(&it)).map(|it| it.state.base).max();
-        let mut full = membership.full_voters().filter_map(|id| membership.replica(id));
-        full.any(|it| counts(it) && self.has_stored(it, start.unwrap_or_default()))
+        let starts = witnesses.filter_map(|it| self.durable.get(&it)).map(|it| it.state.base);
+        starts.max().unwrap_or_default()
     }
 
     /// Whether a witness votes, and some full voter has lost its disk or is on a `broken` host.
