@@ -660,12 +660,10 @@ impl Actor {
             return Ok(false);
         };
         let lost_leader = tenancy.wake();
-        if alarm {
-            tenancy.on_alarm(self.now);
-        }
         // The followers of a leader that is gone need not wait out its silence a second time.
         let silence = lost_leader.map(|_| self.shared.config.raft.election_timeout);
         let slept = self.clock.put_back(self.now + silence.unwrap_or_default());
+        tenancy.on_slept(self.now, slept, alarm);
         self.core.wake(slept);
         self.timekeeper.on_slept(slept);
         self.follow_stretch();

@@ -56,6 +56,8 @@ pub(super) struct Sleep {
     led_at: Option<Duration>,
     /// It has given up looking for a leader, and has heard none since.
     is_stranded: bool,
+    /// How long it has slept so since it was roused. A packet wakes it, and must not put off its retry.
+    stranded_for: Duration,
     /// The last packet, if it was a `Sleep` note.
     invitation: Option<(NodeId, Bedtime)>,
 }
@@ -112,6 +114,7 @@ impl Sleep {
             canvassed_at: now,
             led_at: None,
             is_stranded: false,
+            stranded_for: Duration::ZERO,
             invitation: None,
         }
     }
@@ -121,7 +124,12 @@ impl Sleep {
     }
 
     pub(super) fn on_roused(&mut self, now: Duration) {
-        (self.active_at, self.roused_at) = (now, now);
+        (self.active_at, self.roused_at, self.stranded_for) = (now, now, Duration::ZERO);
+    }
+
+    pub(super) fn on_slept(&mut self, slept: Duration) {
+        self.stranded_for =
+            if self.is_stranded { self.stranded_for + slept } else { Duration::ZERO };
     }
 
     pub(super) fn roused_at(&self) -> Duration {
@@ -194,7 +202,8 @@ impl Sleep {
                 self.gives_up(view, &signs, has_hope).then(|| {
                     self.is_stranded = true;
                     Parting {
-                        alarm: has_hope.then(|| retry_interval(view)),
+                        alarm: has_hope
+                            .then(|| retry_interval(view).saturating_sub(self.stranded_for)),
                         ..Parting::silent(signs, Role::Stranded)
                     }
                 })
@@ -213,7 +222,9 @@ impl Sleep {
         } else if !view.is_blank() && view.membership().is_quorum(is_heard) {
             // If the others seek no leader, they have one, on a host that this one cannot reach.
             let is_cut_off = view.membership().all_voters().any(|id| !signs.is_up(id));
-            is_cut_off && view.now >= since.max(self.canvassed_at) + timing.election * 3
+            // Each voter must have had its turn to stand, and a witness's comes late.
+            let turns = 3 + view.membership().voters().len() as u32;
+            is_cut_off && view.now >= since.max(self.canvassed_at) + timing.election * turns
         } else if has_hope || view.is_leader() {
             view.now >= since + timing.election * 2
         } else {

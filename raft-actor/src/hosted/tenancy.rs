@@ -133,8 +133,12 @@ impl Tenancy {
         self.seat.set_nap(None)?.lost_leader(&self.seat.commons().roster.signs())
     }
 
-    pub(crate) fn on_alarm(&mut self, now: Duration) {
-        self.sleep.on_roused(now);
+    /// It has woken, perhaps by its own `alarm`.
+    pub(crate) fn on_slept(&mut self, now: Duration, slept: Duration, alarm: bool) {
+        self.sleep.on_slept(slept);
+        if alarm {
+            self.sleep.on_roused(now);
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Idle groups sleep, and wake whenever they are needed.
 
-use raft_actor::net::{Body, Packet};
-use raft_actor::proto::Message;
+use raft_actor::net::{Body, Inbox, Network, Packet};
+use raft_actor::proto::{Ballot, Message};
 
 use crate::support::*;
 
@@ -215,6 +215,46 @@ async fn groups_with_no_quorum_sleep_until_a_host_returns() {
     assert_refused(fleet.replica(1, 0).await.propose(Command::Push(1)).await, "no leader");
     fleet.start(2).await;
     assert!(fleet.until(|it| it.led().iter().sum::<usize>() == 6).await < ms(3000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_witness_that_restarts_with_no_leader_stands_before_it_sleeps() {
+    // With leases, a node that has just started waits a whole timeout.
+    let leases = |config: &mut Config, _: &mut HostConfig| config.raft.lease_reads = true;
+    let mut fleet = Fleet::unlike(3, 12, |id, it| it.witness = id == 3, leases).await;
+    // Host 2 has to hear from the witness first.
+    fleet.wire().loses = Some(|it| {
+        let is_asked =
+            matches!(it.body, Body::Raft(_, Message::VoteRequest { ballot: Ballot::PreVote, .. }));
+        is_asked && it.from.id == NodeId(2) && it.group < GroupId::RESERVED
+    });
+    fleet.kill(3).await;
+    fleet.kill(1).await;
+    fleet.until(all_asleep).await;
+    fleet.start(3).await;
+    assert!(fleet.until(|it| it.led() == [12, 0]).await < ms(10_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn packets_do_not_put_off_the_retry_of_replicas_that_found_no_leader() {
+    let mut fleet = Fleet::of(1).await;
+    fleet.wire().loses = Some(|it| it.group == GroupId(0) && matches!(it.body, Body::Raft(..)));
+    fleet.wire().tape = Some(Vec::new());
+    fleet.kill(fleet.leader(0)).await;
+    pass(15_000).await;
+    assert!(all_asleep(&fleet) && fleet.led() == [0, 0]);
+    fleet.wire().loses = None;
+
+    let mut tape = fleet.wire().tape.take().unwrap();
+    tape.retain(|(_, packet)| matches!(packet.body, Body::Control(_)));
+    let (inbox, _receiver) = Inbox::channel(NodeId(9), 1 << 20);
+    let mut replayer = fleet.network.endpoint("tape");
+    replayer.start(inbox).await.unwrap();
+    for _ in 0..4 {
+        tape.iter().for_each(|(to, packet)| replayer.send(to, packet.clone()));
+        pass(10_000).await;
+    }
+    assert_eq!(fleet.led().iter().sum::<usize>(), 1);
 }
 
 #[tokio::test(start_paused = true)]
