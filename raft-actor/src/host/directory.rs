@@ -25,6 +25,9 @@ pub(super) struct Directory {
     deleted: BTreeSet<GroupId>,
     /// The hosts that are to give up their replicas.
     draining: BTreeMap<NodeId, Incarnation>,
+    /// The hosts that have left, in their last incarnations. Another host may not have heard so yet.
+    #[serde(default)]
+    departed: BTreeMap<NodeId, Incarnation>,
     /// How many groups have each host among their [`Record::target`].
     loads: BTreeMap<NodeId, usize>,
     /// Rises by one with each change.
@@ -97,6 +100,8 @@ pub(super) enum Command {
     Delete(GroupId),
     Drain(Replica),
     Undrain(Replica),
+    /// A host that was draining is no longer a member.
+    Left(Replica),
 }
 
 /// Why a command was not carried out.
@@ -125,6 +130,12 @@ impl Replicated for Directory {
             }
             Command::Create { group, record, limit } => {
                 self.check_room(record.target(), &[], limit)?;
+                let mut founders = record.founding.iter().flat_map(|it| &it.voters);
+                if let Some(gone) =
+                    founders.find(|it| self.departed.get(&it.id) == Some(&it.incarnation))
+                {
+                    return Err(Rejection::Draining(gone.id));
+                }
                 self.put(group, Some(record));
             }
             Command::Place { group, revision, to, replicas, limit } => {
@@ -156,8 +167,14 @@ impl Replicated for Directory {
                 self.draining.insert(host.id, host.incarnation);
                 self.note_change(None);
             }
+            Command::Left(host) => {
+                self.apply(Command::Undrain(host))?;
+                self.departed.insert(host.id, host.incarnation);
+            }
             Command::Undrain(host) => {
-                self.draining.retain(|id, incarnation| Replica::new(id, *incarnation) != host);
+                for hosts in [&mut self.draining, &mut self.departed] {
+                    hosts.retain(|id, incarnation| Replica::new(id, *incarnation) != host);
+                }
                 self.note_change(None);
             }
         }
@@ -213,7 +230,7 @@ impl Directory {
         }
         if missed > 0 {
             (self.draining, self.loads) = (newer.draining.clone(), newer.loads.clone());
-            self.revision = newer.revision;
+            (self.departed, self.revision) = (newer.departed.clone(), newer.revision);
         }
         changed
     }
@@ -255,6 +272,10 @@ impl Directory {
 
     pub(super) fn draining(&self) -> impl Iterator<Item = Replica> {
         self.draining.iter().map(|(id, incarnation)| Replica::new(id, *incarnation))
+    }
+
+    pub(super) fn departed(&self) -> impl Iterator<Item = Replica> {
+        self.departed.iter().map(|(id, incarnation)| Replica::new(id, *incarnation))
     }
 
     /// How many replicas a host is meant to have.

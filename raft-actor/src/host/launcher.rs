@@ -159,11 +159,14 @@ impl<S: StateMachine> Launcher<S> {
     }
 
     /// A store stays locked for as long as its last state machine lives.
-    async fn wait_until_free(&self, group: GroupId) -> Result<(), StorageError> {
+    async fn wait_until_free(&self, group: GroupId) -> Result<(), BoxError> {
         let mut store = self.site.log.store(group);
         match load_when_free(&mut *store).await {
-            Err(error) if !error.is_corruption() => Err(error),
-            _ => store.close().await,
+            Err(StorageError::InUse { .. }) => {
+                Err("its last run has not ended, since its disk or its state machine hangs".into())
+            }
+            Err(error) if !error.is_corruption() => Err(error.into()),
+            _ => Ok(store.close().await?),
         }
     }
 }

@@ -92,7 +92,11 @@ impl<'a, S: StateMachine> Steward<'a, S> {
             !hosts.contains_key(&host.id)
                 || (!membership.contains(*host) && directory.load(host.id) == 0)
         };
-        commands.extend(directory.draining().filter(has_left).map(Command::Undrain));
+        commands.extend(directory.draining().filter(has_left).map(Command::Left));
+        // An earlier leader may have gone by a membership that was out of date.
+        let is_back =
+            |host: &Replica| membership.contains(*host) && !directory.is_draining(host.id);
+        commands.extend(directory.departed().filter(is_back).map(Command::Undrain));
         commands
     }
 }

@@ -54,6 +54,20 @@ fn a_founder_may_found_its_replica_until_the_group_has_left_it_and_never_again()
 }
 
 #[test]
+fn no_group_is_founded_on_a_host_that_has_left_unless_it_has_joined_again() {
+    let mut directory = Directory::default();
+    directory.apply(Command::Drain(replica(3))).unwrap();
+    directory.apply(Command::Left(replica(3))).unwrap();
+    assert_eq!(create(&mut directory, 0, &ids(&[2, 3])), Err(Rejection::Draining(NodeId(3))));
+
+    let voters = vec![replica(2), Replica::new(NodeId(3), 77)];
+    let record = Record::new(CLUSTER, Founding { voters, ..Founding::default() }, None);
+    assert_eq!(directory.apply(Command::Create { group: GROUP, record, limit: 9 }), Ok(()));
+    directory.apply(Command::Undrain(replica(3))).unwrap();
+    assert_eq!(create(&mut directory, 99, &ids(&[2, 3])), Ok(()));
+}
+
+#[test]
 fn a_copy_follows_whether_it_is_a_little_behind_or_far() {
     let (mut directory, mut copy) = (Directory::default(), Directory::default());
     let mut next = 0..;

@@ -74,6 +74,7 @@ pub(super) async fn watch_failures(cluster: &Cluster, handle: &Handle, log: &Hos
                 // A deletion has not reached the directory.
                 || reason.starts_with("not applied")
                 || fault_in(&reason).is_some()
+                || (reason.contains("hangs") && cluster.world.state().hung >> host & 1 == 1)
                 || (reason.contains("version")
                     && lock(&group.world.versions).has_ever_lagged(host));
             if !is_excused {

@@ -124,7 +124,10 @@ fn inflict(cluster: &Cluster, victim: u64, breakage: Breakage, time: u64) {
     match breakage {
         Breakage::Killed => host.stop(Stop::Kill, 0),
         Breakage::PoweredOff => host.stop(Stop::PowerLoss, 0),
-        Breakage::DiskHangs => host.disk.stall(world, time),
+        Breakage::DiskHangs => {
+            world.state().hung |= 1 << victim;
+            host.disk.stall(world, time);
+        }
         _ => {}
     }
 }
@@ -140,7 +143,7 @@ fn check_unprompted(
     let has_directory = lock(&cluster.world.oracle).could_work(others);
     let mut due = cluster.wanted_groups();
     due.retain(|group| group.could_work(others) && (has_directory || has_every_replica(group)));
-    // A host hands over by its copy of the directory. With none, it takes a write to depose it.
+    // A handover needs the directory on both hosts. Without it, it takes a write to depose a leader.
     let awaits_write = |group: &Group| {
         let knows = |it: Running| {
             it.handle.locate(group.id).is_some()
@@ -148,7 +151,7 @@ fn check_unprompted(
         };
         breakage == Breakage::DiskHangs
             && group.leader() == Some(victim)
-            && !cluster.running(victim).is_some_and(knows)
+            && group.members().into_iter().filter_map(|it| cluster.running(it)).any(|it| !knows(it))
     };
     for group in due.iter().filter(|group| !awaits_write(group)) {
         let is_led = group.leader().is_some_and(|it| it != victim && !cluster.world.is_witness(it));

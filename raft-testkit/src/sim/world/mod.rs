@@ -71,6 +71,8 @@ pub(crate) struct State {
     pub(crate) episodes: u32,
     /// These hosts do not start their nodes.
     pub(crate) held_down: HostSet,
+    /// The hosts whose disks have hung throughout a lasting fault.
+    pub(crate) hung: HostSet,
     /// Nodes are told that these hosts have moved.
     pub(crate) moved: Vec<u64>,
     /// The operator makes these nodes voters, however many tries it takes.
