@@ -25,7 +25,8 @@ pub(super) struct Directory {
     deleted: BTreeSet<GroupId>,
     /// The hosts that are to give up their replicas.
     draining: BTreeMap<NodeId, Incarnation>,
-    /// The hosts that have left, in their last incarnations. Another host may not have heard so yet.
+    /// The hosts that have left or are about to, in their last incarnations. Another host may not have
+    /// heard so yet.
     #[serde(default)]
     departed: BTreeMap<NodeId, Incarnation>,
     /// How many groups have each host among their [`Record::target`].
@@ -100,6 +101,9 @@ pub(super) enum Command {
     Delete(GroupId),
     Drain(Replica),
     Undrain(Replica),
+    /// A draining host is empty, and is about to be removed. Nothing can hold that removal back, so
+    /// the drain can no longer be called off.
+    Emptied(Replica),
     /// A host that was draining is no longer a member.
     Left(Replica),
 }
@@ -131,9 +135,7 @@ impl Replicated for Directory {
             Command::Create { group, record, limit } => {
                 self.check_room(record.target(), &[], limit)?;
                 let mut founders = record.founding.iter().flat_map(|it| &it.voters);
-                if let Some(gone) =
-                    founders.find(|it| self.departed.get(&it.id) == Some(&it.incarnation))
-                {
+                if let Some(gone) = founders.find(|it| self.has_departed(**it)) {
                     return Err(Rejection::Draining(gone.id));
                 }
                 self.put(group, Some(record));
@@ -167,9 +169,22 @@ impl Replicated for Directory {
                 self.draining.insert(host.id, host.incarnation);
                 self.note_change(None);
             }
-            Command::Left(host) => {
-                self.apply(Command::Undrain(host))?;
+            Command::Emptied(host) => {
+                let is_held = self.groups.values().any(|record| record.is_held_by(host.id));
+                if is_held || self.draining.get(&host.id) != Some(&host.incarnation) {
+                    return Err(Rejection::Outdated);
+                }
                 self.departed.insert(host.id, host.incarnation);
+                self.note_change(None);
+            }
+            Command::Left(host) if self.draining().all(|it| it != host) => {}
+            Command::Left(host) => {
+                self.draining.remove(&host.id);
+                self.departed.insert(host.id, host.incarnation);
+                self.note_change(None);
+            }
+            Command::Undrain(host) if self.is_draining(host.id) && self.has_departed(host) => {
+                return Err(Rejection::Draining(host.id));
             }
             Command::Undrain(host) => {
                 for hosts in [&mut self.draining, &mut self.departed] {
@@ -272,6 +287,10 @@ impl Directory {
 
     pub(super) fn draining(&self) -> impl Iterator<Item = Replica> {
         self.draining.iter().map(|(id, incarnation)| Replica::new(id, *incarnation))
+    }
+
+    fn has_departed(&self, host: Replica) -> bool {
+        self.departed.get(&host.id) == Some(&host.incarnation)
     }
 
     pub(super) fn departed(&self) -> impl Iterator<Item = Replica> {

@@ -329,6 +329,6 @@ pub(super) fn after_a_step(error: Error) -> Error {
     }
 }
 
-fn unfinished(reason: String) -> Error {
+pub(super) fn unfinished(reason: String) -> Error {
     Error::OutcomeUnknown(Cause::Unfinished(reason))
 }

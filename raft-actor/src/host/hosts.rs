@@ -1,10 +1,10 @@
 //! The calls that add, drain and move hosts.
 
-use raft_proto::{Address, NodeId};
+use raft_proto::{Address, NodeId, Replica};
 
 use super::Host;
 use super::directory::{Command, Directory, Record};
-use super::groups::{after_a_step, refused};
+use super::groups::{after_a_step, refused, unfinished};
 use super::steward::VOTERS;
 use crate::{Cause, Consistency, Error, StateMachine};
 
@@ -14,7 +14,7 @@ use crate::{Cause, Consistency, Error, StateMachine};
 /// repeat. Dropping the future keeps the steps already taken; call again to finish.
 impl<S: StateMachine> Host<S> {
     /// Adds a running, empty host. Replicas then move to it by themselves. For a host that is being
-    /// drained, it calls the drain off.
+    /// drained, it calls the drain off, unless that has emptied the host already.
     pub async fn add_host(
         &self,
         id: impl Into<NodeId>,
@@ -28,19 +28,22 @@ impl<S: StateMachine> Host<S> {
     /// What remains to do for a host that is a member.
     async fn take_on(&self, id: NodeId) -> Result<(), Error> {
         let atlas = &self.site().atlas;
+        atlas.refresh(Consistency::Linearizable).await?;
+        let draining = atlas.known().directory.draining().find(|host| host.id == id);
+        if let Some(host) = draining
+            && self.command(Command::Undrain(host)).await?.is_err()
+        {
+            let reason = "is empty, and is being removed; drain it again to finish that";
+            return Err(refused(format!("host {id} {reason}")));
+        }
         if atlas.node().status().voters.len() < VOTERS {
             atlas.node().promote(id).await?;
         }
-        atlas.refresh(Consistency::Linearizable).await?;
-        let draining = atlas.known().directory.draining().find(|host| host.id == id);
-        match draining {
-            Some(host) => self.command(Command::Undrain(host)).await.map(drop),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
     /// Moves every replica off a host, and then removes it. It need not be running. If it is, it
-    /// stops. Its id cannot be added again, though a host with that id can
+    /// stops, unless it has lost its data. Its id cannot be added again, though a host with that id can
     /// [`join`](crate::Config::join).
     ///
     /// It is refused if the other hosts are too few for some group's replicas, or have no room: add one
@@ -68,11 +71,26 @@ impl<S: StateMachine> Host<S> {
 
     /// Waits until no group has a replica on host `id`, or ever will. Returns whether it is a member.
     async fn empty(&self, id: NodeId) -> Result<bool, Error> {
-        let site = self.site();
-        site.atlas.refresh(Consistency::Linearizable).await?;
-        let Some(host) = site.commons.roster.members().membership.replica(id) else {
-            return Ok(false);
-        };
+        let (site, mut tried) = (self.site(), None);
+        // The directory forgets the drain of an empty host that is healed, so that is asked for again.
+        for _ in 0..3 {
+            site.atlas.refresh(Consistency::Linearizable).await?;
+            let Some(host) = site.commons.roster.members().membership.replica(id) else {
+                return Ok(false);
+            };
+            if tried.replace(host) == Some(host) {
+                break;
+            }
+            self.wait_until_empty(host).await?;
+            if self.command(Command::Emptied(host)).await.map_err(after_a_step)?.is_ok() {
+                return Ok(true);
+            }
+        }
+        Err(unfinished(format!("the drain of host {id} was called off meanwhile")))
+    }
+
+    async fn wait_until_empty(&self, host: Replica) -> Result<(), Error> {
+        let (site, id) = (self.site(), host.id);
         self.check_room_without(id)?;
         self.command(Command::Drain(host)).await.map(drop)?;
         let held = |it: &Directory| it.groups().filter(|(_, record)| record.is_held_by(id)).count();
@@ -83,8 +101,7 @@ impl<S: StateMachine> Host<S> {
                  host, to be running"
             )
         };
-        self.wait_for_directory(|it| (it.load(id) == 0 && held(it) == 0).then_some(true), late)
-            .await
+        self.wait_for_directory(|it| (it.load(id) == 0 && held(it) == 0).then_some(()), late).await
     }
 
     fn check_room_without(&self, id: NodeId) -> Result<(), Error> {

@@ -68,6 +68,23 @@ fn no_group_is_founded_on_a_host_that_has_left_unless_it_has_joined_again() {
 }
 
 #[test]
+fn a_drain_is_either_called_off_or_ends_in_a_host_that_takes_no_group() {
+    let (mut directory, host) = (Directory::default(), replica(3));
+    directory.apply(Command::Drain(host)).unwrap();
+    directory.apply(Command::Undrain(host)).unwrap();
+    assert_eq!(directory.apply(Command::Emptied(host)), Err(Rejection::Outdated));
+
+    create(&mut directory, 0, &[host.id]).unwrap();
+    directory.apply(Command::Drain(host)).unwrap();
+    assert_eq!(directory.apply(Command::Emptied(host)), Err(Rejection::Outdated));
+
+    directory.apply(Command::Delete(GroupId(0))).unwrap();
+    directory.apply(Command::Emptied(host)).unwrap();
+    assert_eq!(directory.apply(Command::Undrain(host)), Err(Rejection::Draining(host.id)));
+    assert_eq!(create(&mut directory, 1, &[host.id]), Err(Rejection::Draining(host.id)));
+}
+
+#[test]
 fn a_copy_follows_whether_it_is_a_little_behind_or_far() {
     let (mut directory, mut copy) = (Directory::default(), Directory::default());
     let mut next = 0..;

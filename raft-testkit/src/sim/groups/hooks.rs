@@ -100,11 +100,12 @@ impl Simulation for Hooks {
 
 /// The host writes a group's first entry, and not its core. Every founder must have the same one.
 fn check_first_membership(group: &Group, membership: &Membership) -> Check {
-    let id = membership.id();
+    let (id, mut oracle) = (membership.id(), lock(&group.world.oracle));
+    // An earlier replica may have stored the entry, and died before its core began.
+    oracle.proposed.clear();
     if id.term != Membership::FOUNDING.term || id.index == Index(0) {
         return Ok(());
     }
-    let mut oracle = lock(&group.world.oracle);
     let finding = oracle.check_entries(None, &[Entry::membership(id, membership.clone())]);
     oracle.proposed.clear();
     finding.map_err(|reason| format!("no twin: {reason}"))

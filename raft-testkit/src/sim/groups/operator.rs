@@ -269,11 +269,21 @@ async fn drain(cluster: &Cluster) -> Option<()> {
     Some(())
 }
 
-/// Calls off a drain that the operator has given up on.
+/// Calls off a drain that the operator has given up on, or finishes it if it has gone too far.
 pub(super) fn call_off_drain(cluster: &Arc<Cluster>) -> Option<()> {
     let hosts = cluster.any_running()?.handle.status().hosts;
     let (NodeId(id), _) = hosts.into_iter().find(|(_, host)| host.draining)?;
-    cluster.spawn_call(add_host(cluster.clone(), id));
+    let (running, address) = (cluster.any_running()?, cluster.world.address(id, false));
+    let world = cluster.world.clone();
+    cluster.spawn_call(async move {
+        match running.handle.add_host(id, address).await {
+            Ok(()) => world.count(Counter::HostAdded),
+            Err(error) if error.to_string().contains("drain it again") => {
+                call(&running, &format!("drain host {id}"), running.handle.drain(id)).await;
+            }
+            Err(error) => tracing::info!("the drain of host {id} is not called off: {error}"),
+        }
+    });
     Some(())
 }
 

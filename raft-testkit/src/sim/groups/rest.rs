@@ -171,7 +171,13 @@ fn check_group(cluster: &Cluster, hosts: &[Running], group: &Group) -> Check {
     let (version, last) = (lock(&group.world.oracle).version(), lock(&group.world.versions).last);
     ensure!(version == last, "is at version {version} of {last}");
     ensure!(!group.registers.has_timer(), "has a timer that has not fired");
-    ensure!(group.is_silent() || !cluster.promises_sleep(), "stays awake");
+    // A drained host that has lost its data does not learn so, and its replicas go on calling.
+    let is_member = |id| hosts.iter().any(|it| it.process.host.number == id);
+    let outsiders = cluster.hosts().into_iter().filter(|it| !is_member(it.number));
+    let mut outsiders = outsiders.filter_map(|it| cluster.running(it.number));
+    let is_called =
+        outsiders.any(|it| it.log.contains(group.id) && it.handle.status().hosts.is_empty());
+    ensure!(group.is_silent() || is_called || !cluster.promises_sleep(), "stays awake");
     Ok(())
 }
 
