@@ -60,7 +60,9 @@ async fn act(cluster: Arc<Cluster>) -> Option<()> {
         8 => list(&cluster, &host).await?,
         9 => {
             let node = cluster.node(&group, group.leader()?).await?;
-            let _ = world.bounded(world.plan.config.request_timeout, node.replace_leader()).await;
+            // It waits for a leader, for the handover, and for the next leader.
+            let _ =
+                world.bounded(world.plan.config.request_timeout * 3, node.replace_leader()).await;
         }
         10 | 11 if may_grow => {
             let host = supervisor::add_host(&cluster);
