@@ -746,6 +746,8 @@ impl Actor {
             let arrived = Relocation::arrived(&view, tenancy.placement());
             let held = pending + inbox + view.core.cached_bytes + view.core.unapplied_bytes;
             tenancy.report(&view, serves, arrived, held);
+        } else if let Hosting::Directory(commons) = &self.shared.hosting {
+            commons.roster.set_directory_stalled(view.core.stalled);
         }
         self.publisher.publish(view, &self.peers, waiting, versions, pending, inbox);
     }

@@ -105,7 +105,9 @@ impl<S: StateMachine> Heart<S> {
 
     fn watch_log(&mut self) {
         let (site, usage) = (&self.site, self.site.log.usage());
-        self.condition.stalled = usage.busy_for >= site.timing().raft.disk_stall_timeout;
+        // On an idle host, only the directory uses the log. If it hangs in a read, no write follows.
+        self.condition.stalled = usage.busy_for >= site.timing().raft.disk_stall_timeout
+            || site.commons.roster.is_directory_stalled();
         match (site.commons.budgets.set_disk_full(usage.is_full), usage.is_full) {
             (true, true) => tracing::warn!("the disk is full, so this host refuses proposals"),
             (true, false) => tracing::info!("the disk has room again"),

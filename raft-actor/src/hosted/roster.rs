@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -20,6 +20,7 @@ pub(crate) struct Roster {
     members: Mutex<Arc<Members>>,
     signs: Mutex<Arc<Signs>>,
     stretch: AtomicU32,
+    is_directory_stalled: AtomicBool,
 }
 
 /// The hosts, as this host's replica of the directory knows them.
@@ -80,6 +81,15 @@ impl Roster {
 
     pub(crate) fn set_stretch(&self, factor: u32) {
         self.stretch.store(factor, Relaxed);
+    }
+
+    /// Whether this host's replica of the directory waits for the disk, and has for too long.
+    pub(crate) fn is_directory_stalled(&self) -> bool {
+        self.is_directory_stalled.load(Relaxed)
+    }
+
+    pub(crate) fn set_directory_stalled(&self, stalled: bool) {
+        self.is_directory_stalled.store(stalled, Relaxed);
     }
 
     /// The metadata of those of `hosts` that have any.

@@ -34,6 +34,31 @@ async fn groups_leave_a_leader_whose_disk_hangs_while_they_sleep() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn groups_leave_a_host_whose_disk_hangs_as_the_directory_reads_it() {
+    let mut fleet = Fleet::with(4, 0, |_, _| ()).await;
+    fleet.network.isolate(4);
+    pass(5000).await;
+    for group in 0..3 {
+        fleet.host(1).create_on(group, [0, 1, 2].map(|it| (group + it) % 3 + 1)).await.unwrap();
+    }
+    pass(5000).await;
+    // After a restart, the directory's leader has to read what host 4 has missed.
+    for id in 1..=3 {
+        fleet.kill(id).await;
+    }
+    for id in 1..=3 {
+        fleet.start(id).await;
+    }
+    pass(20_500).await;
+    let leader = fleet.host(1).status().directory.leader.unwrap().0;
+    assert_eq!(fleet.host(leader).status().replicas.led, 1);
+    fleet.network.heal();
+    fleet.disk(leader).stall(ms(100_000));
+    assert!(fleet.until(|it| it.host(leader).status().replicas.led == 0).await < ms(8000));
+    fleet.push(0..3, 1).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_flipped_bit_on_each_host_costs_no_group_its_quorum() {
     let mut fleet = Fleet::of(4).await;
     for group in 1..=3 {
