@@ -60,7 +60,7 @@ fn no_group_is_founded_on_a_host_that_has_left_unless_it_has_joined_again() {
     directory.apply(Command::Left(replica(3))).unwrap();
     assert_eq!(create(&mut directory, 0, &ids(&[2, 3])), Err(Rejection::Draining(NodeId(3))));
 
-    let voters = vec![replica(2), Replica::new(NodeId(3), 77)];
+    let voters = vec![replica(2), raft_proto::Replica::new(NodeId(3), 77)];
     let record = Record::new(CLUSTER, Founding { voters, ..Founding::default() }, None);
     assert_eq!(directory.apply(Command::Create { group: GROUP, record, limit: 9 }), Ok(()));
     directory.apply(Command::Undrain(replica(3))).unwrap();
