@@ -1,6 +1,7 @@
 //! Tests of the core through its public API: scripted stories, and seeded random runs.
 
 mod bad_input;
+mod codec;
 mod durability;
 mod elections;
 mod fetches;

@@ -1,22 +1,27 @@
-//! The one place that uses bincode. Not a stable interface.
+//! The binary encoding of records, packets and, by default, commands. Not a stable interface.
 //!
-//! Integers are variable-length and little-endian. Decoding is from slices only, where bincode
-//! checks each length against the input before it allocates, and leftover bytes are an error.
+//! It is the format of bincode 1.3 with variable-length integers, and tests hold it to that crate.
+//! The crate itself is no longer maintained, and takes a call for each byte of a `Vec<u8>`.
 
+mod bulk;
+mod decoder;
+mod encoder;
+mod error;
+mod varint;
+
+use std::fmt;
 use std::marker::PhantomData;
-use std::{fmt, io};
 
-use bincode::Options;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use self::decoder::Decoder;
+use self::encoder::Encoder;
+pub use self::error::CodecError;
+use self::error::Fault;
+
 /// The most items in any list that is decoded with [`bounded`].
 pub(crate) const MAX_ITEMS: usize = 4096;
-
-/// A value could not be encoded, or bytes could not be decoded.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct CodecError(String);
 
 /// The first field of a value that users' stores and networks keep in an encoding of their own.
 /// Most encodings have no room for a new field, so a later release tells the forms apart by this.
@@ -40,16 +45,18 @@ impl TryFrom<u8> for Version1 {
     }
 }
 
-/// Writes the encoding of `value` to `out`.
+/// Appends the encoding of `value` to `out`.
 #[inline]
-pub fn encode<T: Serialize + ?Sized>(value: &T, out: impl io::Write) -> Result<(), CodecError> {
-    bincode::options().serialize_into(out, value).map_err(|error| CodecError(error.to_string()))
+pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
+    value.serialize(Encoder::new(out))
 }
 
 /// Decodes a value that fills `bytes` exactly.
 #[inline]
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    bincode::options().deserialize(bytes).map_err(|error| CodecError(error.to_string()))
+    let mut decoder = Decoder::new(bytes);
+    let value = T::deserialize(&mut decoder)?;
+    decoder.finish().map(|()| value)
 }
 
 /// Reads a list, a set or a map of at most [`MAX_ITEMS`] items.
