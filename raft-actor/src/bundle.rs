@@ -15,6 +15,8 @@ const VERSION: u8 = 1;
 const STAMPED_VERSION: u8 = 2;
 const STAMP_BYTES: usize = 8;
 pub(crate) const HEADER_BYTES: usize = 23;
+/// What goes before a command that is in no session.
+pub(crate) const PREFIX_BYTES: usize = 5;
 
 const COMMANDS: u8 = 0;
 const DIGEST_CHECK: u8 = 1;
@@ -109,7 +111,7 @@ impl Header {
     }
 }
 
-/// One caller's part of a bundle.
+/// One command of a bundle, or something else that the applier is to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
     Command {
@@ -127,28 +129,10 @@ pub(crate) enum Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    /// Exactly what [`put`](Self::put) appends.
-    #[inline]
-    pub(crate) fn size(&self) -> usize {
-        match self {
-            Item::Command { session: None, encoded } => 5 + encoded.len(),
-            Item::Command { session: Some(_), encoded } => 21 + encoded.len(),
-            Item::OpenSession { .. } => 13,
-            Item::CancelTimer { key } => 5 + key.len(),
-        }
-    }
-
-    #[inline(always)]
     pub(crate) fn put(self, out: &mut Vec<u8>) {
         match self {
             Item::Command { session, encoded } => {
-                out.push(if session.is_some() { IN_SESSION } else { PLAIN });
-                if let Some((id, sequence)) = session {
-                    out.put_u64_le(id.into());
-                    out.put_u64_le(sequence);
-                }
-                out.extend_from_slice(&(encoded.len() as u32).to_le_bytes());
-                out.extend_from_slice(encoded);
+                put_command(session, out, |out| out.extend_from_slice(encoded));
             }
             Item::OpenSession { id, max_sessions } => {
                 out.push(OPEN_SESSION);
@@ -177,6 +161,29 @@ impl<'a> Item<'a> {
         };
         Ok(Item::Command { session, encoded: sized(bundle)? })
     }
+}
+
+/// Appends an [`Item::Command`], whose bytes `encode` appends.
+#[inline(always)]
+pub(crate) fn put_command<T>(
+    session: Option<(SessionId, u64)>,
+    out: &mut Vec<u8>,
+    encode: impl FnOnce(&mut Vec<u8>) -> T,
+) -> T {
+    match session {
+        None => out.extend_from_slice(&[PLAIN, 0, 0, 0, 0]),
+        Some((id, sequence)) => {
+            out.push(IN_SESSION);
+            out.put_u64_le(id.into());
+            out.put_u64_le(sequence);
+            out.put_u32_le(0);
+        }
+    }
+    let start = out.len();
+    let encoded = encode(out);
+    let length = (out.len() - start) as u32;
+    out[start - 4..start].copy_from_slice(&length.to_le_bytes());
+    encoded
 }
 
 /// Takes a length, and so many bytes.

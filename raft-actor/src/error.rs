@@ -53,11 +53,11 @@ pub enum Cause {
     /// The deadline passed.
     #[error("the deadline passed; check that a majority of the voters is running")]
     TimedOut,
-    /// The command is over [`Config::max_command_bytes`](crate::Config::max_command_bytes).
+    /// The command, or the batch, is over [`Config::max_command_bytes`](crate::Config::max_command_bytes).
     #[error("the command takes {size} bytes and the limit is {limit}; split it or raise the limit")]
     #[non_exhaustive]
     TooLarge {
-        /// Its encoded size.
+        /// Its encoded size. For a batch, that of its commands up to the first that did not fit.
         size: usize,
         /// The limit.
         limit: usize,

@@ -122,7 +122,7 @@ pub use self::machine::{
     Applied, Batch, Context, Replicated, ReplicatedWithContext, Reply, Restore, Snapshot,
     StateMachine,
 };
-pub use self::node::{Consistency, Leadership, Node};
+pub use self::node::{Consistency, Leadership, Node, Proposal};
 #[doc(hidden)]
 pub use self::simulation::Simulation;
 pub use self::status::{Status, Watch};

@@ -14,7 +14,7 @@ use crate::metrics::Metrics;
 use crate::requests::ReadMailbox;
 use crate::sync::{Signal, Wakeup, lock};
 use crate::timekeeper::TimeInUse;
-use crate::{Cause, Config, Event, Status, StopReason};
+use crate::{Cause, Config, Error, Event, Status, StopReason};
 
 /// Events beyond this many are lost to a listener that does not keep up.
 const MAX_EVENTS: usize = 256;
@@ -136,6 +136,11 @@ impl Shared {
 
     pub(crate) fn has_stopped(&self) -> bool {
         self.stop.get().is_some()
+    }
+
+    /// What a caller is told if the node ended without answering it.
+    pub(crate) fn abandoned(&self) -> Error {
+        Error::OutcomeUnknown(self.stopped_cause())
     }
 
     pub(crate) fn stopped_cause(&self) -> Cause {

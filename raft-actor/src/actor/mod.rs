@@ -374,13 +374,13 @@ impl Actor {
 
     fn take_proposals(&mut self, ticked: bool) {
         let (is_leader, handed) = (self.is_leader(), self.applier.handed());
-        let writing = is_leader && self.writer.is_writing();
+        let (term, writing) = (self.core.soft_state().term, is_leader && self.writer.is_writing());
         loop {
-            self.proposals.drop_other_terms(|| is_leader.then(|| self.core.soft_state().term));
+            self.proposals.drop_other_terms(is_leader.then_some(term));
             if let Some(reason) = self.retention.refusal() {
                 self.proposals.refuse_unsent(reason);
             }
-            while let Some(payload) = self.proposals.next_unsent(is_leader, handed) {
+            while let Some(payload) = self.proposals.next_unsent(term, is_leader, handed) {
                 match self.propose(payload, is_leader) {
                     Ok(proposed) => self.proposals.on_sent(proposed.term),
                     Err(Refusal::NotLeader { leader }) => {

@@ -33,7 +33,7 @@ const DIFFERENT: &str = "it comes back different";
 
 impl Encoding {
     /// A command that no replica could decode would stop them all, so it is tried here first.
-    /// `out` must be empty. Not a stable interface.
+    /// It is appended to `out`. Not a stable interface.
     #[doc(hidden)]
     #[inline(always)]
     pub fn encode_command<S: StateMachine>(
@@ -61,11 +61,13 @@ impl Encoding {
         out: &mut Vec<u8>,
     ) -> Result<(), Cause> {
         let unusable = |error: BoxError| Cause::Encoding(error.to_string());
+        let start = out.len();
         let hash = S::ENCODING.encode_shallow(command, out).map_err(unusable)?;
-        if out.len() > limit {
-            return Err(Cause::TooLarge { size: out.len(), limit });
+        let encoded = &out[start..];
+        if encoded.len() > limit {
+            return Err(Cause::TooLarge { size: encoded.len(), limit });
         }
-        Encoding::try_decoding::<S, _>(command, hash, out).map_err(unusable)
+        Encoding::try_decoding::<S, _>(command, hash, encoded).map_err(unusable)
     }
 
     /// The encoding's tag, then an output that a session is to remember. It is held to the rules

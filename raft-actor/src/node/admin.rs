@@ -245,8 +245,8 @@ impl<S: StateMachine> Node<S> {
         // tell of the end too, but its watchers are woken at every change, and in a random order.
         tokio::select! {
             biased;
-            answer = ticket => answer.unwrap_or_else(|_| Err(self.abandoned())),
-            _ = self.0.shared.ended.wait() => Err(self.abandoned()),
+            answer = ticket => answer.unwrap_or_else(|_| Err(self.0.shared.abandoned())),
+            _ = self.0.shared.ended.wait() => Err(self.0.shared.abandoned()),
         }
     }
 }

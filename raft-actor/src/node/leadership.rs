@@ -72,6 +72,14 @@ impl<S: StateMachine> Leadership<S> {
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
         self.node.propose_as(None, Some(self.term), command).await
     }
+
+    /// Like [`Node::propose_batch`], and bound to this term as [`propose`](Self::propose) is.
+    pub async fn propose_batch(
+        &self,
+        commands: impl IntoIterator<Item = S::Command>,
+    ) -> Result<Vec<S::Output>, Error> {
+        self.node.answer(Ok(self.node.enqueue_batch(Some(self.term), commands).await?)).await
+    }
 }
 
 impl<S: StateMachine> Clone for Leadership<S> {

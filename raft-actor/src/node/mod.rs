@@ -1,8 +1,10 @@
 //! The handle: its status and its end. Its other calls are in a file for each subject.
 
 mod admin;
+mod enqueue;
 mod health;
 mod leadership;
+mod proposal;
 mod proposing;
 mod reading;
 #[cfg(test)]
@@ -17,6 +19,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
 pub use self::leadership::Leadership;
+pub use self::proposal::Proposal;
 pub use self::reading::Consistency;
 pub(crate) use self::reading::MAX_BLOCKING_READS;
 use crate::requests::{ProposalMailbox, Request};
@@ -70,11 +73,6 @@ impl<S: StateMachine> Node<S> {
     /// This node's id.
     pub fn id(&self) -> NodeId {
         self.0.id
-    }
-
-    /// What a caller is told if the node ended without answering it.
-    fn abandoned(&self) -> Error {
-        Error::OutcomeUnknown(self.0.shared.stopped_cause())
     }
 
     /// This node's view of itself and its cluster.

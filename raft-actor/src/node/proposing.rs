@@ -1,26 +1,14 @@
-//! Proposals: encoding a command, handing it to the actor, and waiting for its output.
+//! The calls that propose commands.
 
-use std::cell::Cell;
-use std::collections::BTreeSet;
-use std::pin::Pin;
-
-use raft_proto::{NodeId, Term};
-use tokio::time::{Instant, timeout_at};
+use raft_proto::Term;
+use tokio::task::coop::consume_budget;
 
 use super::refuse;
 use crate::bundle::Item;
-use crate::encoding::stack::{self, Deep};
-use crate::requests::Ticket;
+use crate::encoding::stack;
+use crate::requests::{Caller, Ticket};
 use crate::sync::lock;
-use crate::{Cause, Consistency, Encoding, Error, Node, SessionId, StateMachine};
-
-/// A larger buffer is not kept between calls.
-const MAX_SCRATCH_BYTES: usize = 128 << 10;
-
-thread_local! {
-    /// Commands are encoded here first, so that no user code runs under the mailbox's lock.
-    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
+use crate::{Cause, Error, Node, Proposal, SessionId, StateMachine};
 
 /// # Proposing
 impl<S: StateMachine> Node<S> {
@@ -38,7 +26,62 @@ impl<S: StateMachine> Node<S> {
     pub async fn propose(&self, command: S::Command) -> Result<S::Output, Error> {
         let command =
             if self.lacks_version(&command) { self.hold(command).await? } else { command };
-        self.answer(self.submit(None, None, command)).await.map(output)
+        self.answer(self.enqueue(None, None, command)).await
+    }
+
+    /// Like [`propose`](Self::propose), for many commands at once. Returns their outputs, in order.
+    ///
+    /// The batch is one entry of the log. So all of its commands are applied or none is, and no other
+    /// command, timer or read comes between them. An error speaks of them all.
+    ///
+    /// It is no transaction: each command is applied by itself, whatever the one before has returned.
+    /// A [watcher](Self::watch_state) may see the state between two of them.
+    ///
+    /// Together they must fit in [`max_command_bytes`](crate::Config::max_command_bytes), with five
+    /// bytes more for each after the first. An empty batch succeeds at once, and asks no other node.
+    pub async fn propose_batch(
+        &self,
+        commands: impl IntoIterator<Item = S::Command>,
+    ) -> Result<Vec<S::Output>, Error> {
+        self.answer(Ok(self.enqueue_batch(None, commands).await?)).await
+    }
+
+    /// Like [`propose`](Self::propose), in two steps, so that one task can have many commands under
+    /// way. This call returns once the node has accepted the command, which is at once unless
+    /// [`max_pending_bytes`](crate::Config::max_pending_bytes) are unanswered. Await the
+    /// [`Proposal`] for the output.
+    ///
+    /// Commands are applied in the order in which this node accepted them, through any change of
+    /// leader. But each succeeds or fails by itself, so a later one may be applied where an earlier one
+    /// was not. If that would do harm, use [`propose_batch`](Self::propose_batch).
+    ///
+    /// If the future is dropped, the command may still be applied.
+    ///
+    /// # Errors
+    ///
+    /// An error from this call is always [`Error::NotApplied`]. The `Proposal` can fail as `propose`
+    /// does.
+    pub async fn submit(&self, command: S::Command) -> Result<Proposal<S::Output>, Error> {
+        let command =
+            if self.lacks_version(&command) { self.hold(command).await? } else { command };
+        match self.enqueue(None, None, command) {
+            Ok(ticket) => self.accepted(ticket).await,
+            Err(cause) => refuse(cause).await,
+        }
+    }
+
+    /// [`propose_batch`](Self::propose_batch), in the two steps of [`submit`](Self::submit).
+    pub async fn submit_batch(
+        &self,
+        commands: impl IntoIterator<Item = S::Command>,
+    ) -> Result<Proposal<Vec<S::Output>>, Error> {
+        self.accepted(self.enqueue_batch(None, commands).await?).await
+    }
+
+    /// A loop of submissions gives up its thread now and then, so that the node can work on them.
+    async fn accepted<T>(&self, ticket: Ticket<T>) -> Result<Proposal<T>, Error> {
+        consume_budget().await;
+        Proposal::accepted(ticket, &self.0.shared).await
     }
 
     /// Opens a session, for a client outside the cluster that may retry through another node.
@@ -50,8 +93,9 @@ impl<S: StateMachine> Node<S> {
         // Below 2^53, so that it survives as a JSON number.
         let id = lock(&self.0.shared.rng).u64(1..1 << 53).into();
         let max_sessions = self.0.shared.config.max_sessions;
-        let item = Item::OpenSession { id, max_sessions };
-        self.answer(self.0.proposals.submit(item, None)).await.map(|_| id)
+        let mut item = Vec::new();
+        Item::OpenSession { id, max_sessions }.put(&mut item);
+        self.answer(self.0.proposals.submit(&item, None, Caller::Session)).await.map(|()| id)
     }
 
     /// Like [`propose`](Self::propose), but applies each `sequence` number of a session once,
@@ -83,95 +127,17 @@ impl<S: StateMachine> Node<S> {
     ) -> Result<S::Output, Error> {
         let command =
             if self.lacks_version(&command) { self.hold(command).await? } else { command };
-        self.answer(self.submit(session, term, command)).await.map(output)
+        self.answer(self.enqueue(session, term, command)).await
     }
 
-    /// Whether the cluster is not known to have the version that `command` needs.
+    /// Waits for the answer to what was enqueued.
     #[inline]
-    fn lacks_version(&self, command: &S::Command) -> bool {
-        let needed = S::version_needed(command);
-        needed > 0 && u64::from(needed) > self.0.shared.cluster_version.get()
-    }
-
-    /// Gives `command` back once the cluster has its version. The future is boxed, so that it adds
-    /// nothing to the size of every proposal's.
-    #[cold]
-    fn hold(
-        &self,
-        command: S::Command,
-    ) -> Pin<Box<impl Future<Output = Result<S::Command, Error>>>> {
-        let (needed, command) = (S::version_needed(&command), Deep::new(command));
-        Box::pin(async move { self.await_version(needed).await.map(|()| command.into_inner()) })
-    }
-
-    /// A node that was upgraded a moment ago may not be recorded yet, so even a refusal waits a
-    /// little. If no member lags by then, the version is about to rise.
-    async fn await_version(&self, needed: u32) -> Result<(), Error> {
-        let shared = &self.0.shared;
-        let deadline = Instant::now() + shared.config.request_timeout;
-        // This node's membership may be what lags.
-        self.catch_up(Consistency::Linearizable).await?;
-        let risen = || shared.cluster_version.wait_for(|version| version >= needed.into());
-        let soon = deadline.min(Instant::now() + shared.config.greeting_interval());
-        let _ = timeout_at(soon, risen()).await;
-
-        let status = self.status();
-        let lags = |id: &NodeId| status.app_versions.get(id).is_none_or(|it| *it < needed);
-        let mut lagging = BTreeSet::from_iter(status.members.keys().copied().filter(lags));
-        if let Some(seat) = shared.hosting.seat() {
-            lagging.extend(seat.commons().roster.members().lacking(needed));
-        }
-        let lagging = Vec::from_iter(lagging);
-        if status.app_version < needed && !lagging.is_empty() {
-            return Err(Error::NotApplied(Cause::NeedsVersion { needed, lagging }));
-        }
-        timeout_at(deadline, risen())
-            .await
-            .map(drop)
-            .map_err(|_| Error::NotApplied(Cause::TimedOut))
-    }
-
-    #[inline]
-    fn submit(
-        &self,
-        session: Option<(SessionId, u64)>,
-        term: Option<Term>,
-        command: S::Command,
-    ) -> Result<Ticket<S::Output>, Cause> {
-        // Under overload most calls are refused, and must cost as little as can be.
-        if self.0.proposals.is_overloaded() {
-            stack::large(|| drop(command));
-            return Err(Cause::Overloaded);
-        }
-        let mut encoded = SCRATCH.take();
-        encoded.clear();
-        Encoding::encode_command::<S>(
-            command,
-            self.0.shared.config.max_command_bytes,
-            &mut encoded,
-        )?;
-        let ticket = self.0.proposals.submit(Item::Command { session, encoded: &encoded }, term);
-        if encoded.capacity() <= MAX_SCRATCH_BYTES {
-            SCRATCH.set(encoded);
-        }
-        ticket
-    }
-
-    /// Waits for the answer to what was submitted. Only a command's holds an output.
-    #[inline]
-    async fn answer(
-        &self,
-        mut submitted: Result<Ticket<S::Output>, Cause>,
-    ) -> Result<Option<S::Output>, Error> {
-        match &mut submitted {
-            Ok(ticket) => {
-                (&mut ticket.answer).await.map_err(|_| self.abandoned())?.map_err(|error| *error)
+    pub(super) async fn answer<T>(&self, mut ticket: Result<Ticket<T>, Cause>) -> Result<T, Error> {
+        match &mut ticket {
+            Ok(Ticket { answer, .. }) => {
+                answer.await.map_err(|_| self.0.shared.abandoned())?.map_err(|error| *error)
             }
             Err(cause) => refuse(cause.clone()).await,
         }
     }
-}
-
-fn output<O>(answer: Option<O>) -> O {
-    answer.expect("a command has an output")
 }

@@ -16,7 +16,9 @@ use tokio::sync::oneshot;
 
 pub(crate) use self::batching::Yield;
 pub(crate) use self::leading::Leading;
-pub(crate) use self::proposals::{ProposalMailbox, ProposalSource, Proposals, Ticket};
+pub(crate) use self::proposals::{
+    Caller, Outcome, ProposalMailbox, ProposalSource, Proposals, Ticket,
+};
 pub(crate) use self::reads::{ReadMailbox, Reads};
 use crate::control::Goal;
 use crate::{Digests, Error};

@@ -7,22 +7,40 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::bundle::Item;
+use tokio::sync::SetOnce;
 
 /// Callers beyond this many are refused at once. A longer line would outlast their deadlines, and
 /// its tasks would take the processor from the calls that can succeed.
 const MAX_WAITING: usize = 16_384;
 
-/// An item, as it goes into a bundle.
-pub(super) type QueuedItem = Arc<Vec<u8>>;
+/// A call that has joined the line. It keeps its place for as long as its caller holds this.
+pub(crate) struct Queued(Arc<Call>);
+
+struct Call {
+    items: Box<[u8]>,
+    /// Set as the call leaves the line.
+    is_let_in: SetOnce<bool>,
+}
 
 pub(super) struct Line<R>(VecDeque<Waiter<R>>);
 
 struct Waiter<R> {
-    item: Weak<Vec<u8>>,
+    call: Weak<Call>,
     reply: R,
     /// The first tick after its arrival.
     since: Option<Duration>,
+}
+
+impl Queued {
+    /// Its items, as they go into a bundle.
+    pub(super) fn items(&self) -> &[u8] {
+        &self.0.items
+    }
+
+    /// Waits for the call to leave the line, and says whether it went into a bundle.
+    pub(crate) async fn is_let_in(&self) -> bool {
+        *self.0.is_let_in.wait().await
+    }
 }
 
 impl<R> Default for Line<R> {
@@ -41,30 +59,30 @@ impl<R> Line<R> {
         self.0.len() >= MAX_WAITING
     }
 
-    pub(super) fn join(&mut self, item: Item<'_>, reply: R) -> Option<QueuedItem> {
+    pub(super) fn join(&mut self, items: &[u8], reply: R) -> Option<Queued> {
         if self.is_full() {
             return None;
         }
-        let mut bytes = Vec::with_capacity(item.size());
-        item.put(&mut bytes);
-        let queued = Arc::new(bytes);
-        self.0.push_back(Waiter { item: Arc::downgrade(&queued), reply, since: None });
-        Some(queued)
+        let call = Arc::new(Call { items: items.into(), is_let_in: SetOnce::new() });
+        self.0.push_back(Waiter { call: Arc::downgrade(&call), reply, since: None });
+        Some(Queued(call))
     }
 
-    /// The first caller that still waits, if an item of its size `fits`.
+    /// Lets in the first caller that still waits, if a call of its size `fits`.
     pub(super) fn pop_if(
         &mut self,
-        fits: impl Fn(usize) -> bool,
-    ) -> Option<(QueuedItem, R, Option<Duration>)> {
+        fits: impl Fn(usize, &R) -> bool,
+    ) -> Option<(Queued, R, Option<Duration>)> {
         loop {
-            let item = self.0.front()?.item.upgrade();
-            if item.as_ref().is_some_and(|item| !fits(item.len())) {
+            let first = self.0.front()?;
+            let call = first.call.upgrade();
+            if call.as_ref().is_some_and(|call| !fits(call.items.len(), &first.reply)) {
                 return None;
             }
             let Waiter { reply, since, .. } = self.0.pop_front()?;
-            if let Some(item) = item {
-                return Some((item, reply, since));
+            if let Some(call) = call {
+                let _ = call.is_let_in.set(true);
+                return Some((Queued(call), reply, since));
             }
         }
     }
@@ -75,6 +93,10 @@ impl<R> Line<R> {
             waiter.since = Some(now);
         }
         let late = self.0.partition_point(|waiter| waiter.since <= cutoff);
-        self.0.drain(..late).map(|waiter| waiter.reply).collect()
+        let turn_away = |Waiter { call, reply, .. }: Waiter<R>| {
+            let _ = call.upgrade().map(|call| call.is_let_in.set(false));
+            reply
+        };
+        self.0.drain(..late).map(turn_away).collect()
     }
 }

@@ -12,8 +12,9 @@ use bytes::Bytes;
 use raft_proto::{NodeId, Term};
 use tokio::sync::oneshot;
 
-use super::line::{Line, QueuedItem};
-use crate::bundle::{BundleId, HEADER_BYTES, Header, Item};
+use super::caller::{Caller, Outcome, Ticket};
+use super::line::Line;
+use crate::bundle::{BundleId, HEADER_BYTES, Header};
 use crate::machine::Answer;
 use crate::requests::batching::{Returning, Yield};
 use crate::shared::Shared;
@@ -23,8 +24,8 @@ use crate::{Cause, Encoding, Error};
 /// A bundle takes no more commands at this size, so that large batches flow through the stages
 /// one behind another.
 const MAX_BUNDLE_BYTES: usize = 256 << 10;
-/// What a caller counts for in `max_pending_bytes`, besides its command.
-const CALLER_BYTES: usize = 128;
+/// What the answer to an item counts for in `max_pending_bytes`.
+const ANSWER_BYTES: usize = 128;
 
 pub(crate) struct ProposalMailbox<O> {
     open: CachePadded<Mutex<Open<O>>>,
@@ -47,7 +48,7 @@ struct Open<O> {
     /// The cost of every unanswered caller that has been let in, here or taken.
     pending: usize,
     growing: Gathered<O>,
-    line: Line<(Reply<O>, Option<Term>)>,
+    line: Line<(Caller<O>, Option<Term>)>,
     closed: Option<Cause>,
     full: VecDeque<Gathered<O>>,
     next_number: u64,
@@ -59,13 +60,13 @@ struct Open<O> {
 #[repr(C)]
 struct Gathered<O> {
     bytes: Vec<u8>,
-    replies: Vec<Reply<O>>,
+    callers: Vec<Caller<O>>,
     term: Option<Term>,
     since: Option<Duration>,
 }
 
 struct Callers<O> {
-    replies: Vec<Reply<O>>,
+    list: Vec<Caller<O>>,
     cost: usize,
 }
 
@@ -79,17 +80,9 @@ pub(crate) struct Bundle {
     pub(crate) since: Option<Duration>,
 }
 
-type Reply<O> = oneshot::Sender<Answer<O>>;
-
-/// What a caller holds until it is answered.
-pub(crate) struct Ticket<O> {
-    pub(crate) answer: oneshot::Receiver<Answer<O>>,
-    _queued: Option<QueuedItem>,
-}
-
 impl<O> Default for Gathered<O> {
     fn default() -> Gathered<O> {
-        Gathered { bytes: Vec::new(), replies: Vec::new(), term: None, since: None }
+        Gathered { bytes: Vec::new(), callers: Vec::new(), term: None, since: None }
     }
 }
 
@@ -120,67 +113,79 @@ impl<O> ProposalMailbox<O> {
         self.overloaded.load(Relaxed)
     }
 
-    /// Adds `item` to the next bundle, or if there is no room, to the line. It shares a bundle only
-    /// with items that are bound to the same `term`.
+    /// Adds a call's `items` to the next bundle, or if there is no room, to the line. They stay
+    /// together, and share a bundle only with items that are bound to the same `term`.
     #[inline]
-    pub(crate) fn submit(&self, item: Item<'_>, term: Option<Term>) -> Result<Ticket<O>, Cause> {
+    pub(crate) fn submit<T>(
+        &self,
+        items: &[u8],
+        term: Option<Term>,
+        caller: impl FnOnce(oneshot::Sender<Outcome<T>>) -> Caller<O>,
+    ) -> Result<Ticket<T>, Cause> {
         if let Some(seat) = self.shared.hosting.seat() {
-            seat.admit(item.size())?;
+            seat.admit(items.len())?;
         }
         let (reply, answer) = oneshot::channel();
+        let caller = caller(reply);
         let mut open = lock(&self.open.0);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
         }
-        if !open.line.is_empty() || !self.has_room(open.pending, item.size()) {
-            let queued = open.line.join(item, (reply, term));
+        if !open.line.is_empty() || !self.has_room(open.pending, items.len(), &caller) {
+            let queued = open.line.join(items, (caller, term));
             self.note_line(&open);
-            return Ok(Ticket { answer, _queued: Some(queued.ok_or(Cause::Overloaded)?) });
+            return Ok(Ticket { answer, queued: Some(queued.ok_or(Cause::Overloaded)?) });
         }
-        let is_first = self.admit(&mut open, item.size(), reply, term);
-        item.put(&mut open.growing.bytes);
+        let is_first = self.admit(&mut open, items, caller, term);
         drop(open);
         if is_first {
             self.shared.wakeup.notify();
         }
-        Ok(Ticket { answer, _queued: None })
+        Ok(Ticket { answer, queued: None })
     }
 
-    /// The largest command gets in once it would be alone.
+    /// The largest call gets in once it would be alone.
     #[inline]
-    fn has_room(&self, pending: usize, size: usize) -> bool {
-        pending == 0 || pending + size + CALLER_BYTES <= self.shared.config.max_pending_bytes
+    fn has_room(&self, pending: usize, bytes: usize, caller: &Caller<O>) -> bool {
+        pending == 0
+            || pending + cost(bytes, caller.items()) <= self.shared.config.max_pending_bytes
     }
 
-    /// Counts a caller into the growing bundle, which must be given its `size` bytes next. Returns
-    /// whether it is the first there.
+    /// Puts a call in the growing bundle. Returns whether it is the first there.
     #[inline(always)]
-    fn admit(&self, open: &mut Open<O>, size: usize, reply: Reply<O>, term: Option<Term>) -> bool {
+    fn admit(
+        &self,
+        open: &mut Open<O>,
+        items: &[u8],
+        caller: Caller<O>,
+        term: Option<Term>,
+    ) -> bool {
         let most = MAX_BUNDLE_BYTES.min(self.shared.config.raft.max_append_bytes);
-        let is_first = open.growing.replies.is_empty()
-            || open.growing.bytes.len() + size > most
+        let is_first = open.growing.callers.is_empty()
+            || open.growing.bytes.len() + items.len() > most
             || open.growing.term != term;
         if is_first {
-            let mut bytes = Vec::with_capacity(open.last_size.0.min(most).max(HEADER_BYTES + size));
+            let room = open.last_size.0.min(most).max(HEADER_BYTES + items.len());
+            let mut bytes = Vec::with_capacity(room);
             bytes.resize(HEADER_BYTES, 0);
-            let replies = Vec::with_capacity(open.last_size.1);
-            let next = Gathered { bytes, replies, term, since: None };
+            let callers = Vec::with_capacity(open.last_size.1);
+            let next = Gathered { bytes, callers, term, since: None };
             let before = mem::replace(&mut open.growing, next);
-            open.full.extend(Some(before).filter(|before| !before.replies.is_empty()));
+            open.full.extend(Some(before).filter(|before| !before.callers.is_empty()));
         }
-        open.pending += size + CALLER_BYTES;
-        open.growing.replies.push(reply);
+        open.pending += cost(items.len(), caller.items());
+        open.growing.callers.push(caller);
+        open.growing.bytes.extend_from_slice(items);
         is_first
     }
 
     /// Lets in those who wait, in order, for as long as there is room.
     fn advance_line(&self, open: &mut Open<O>) {
         let mut any = false;
-        while let Some((item, (reply, term), since)) =
-            open.line.pop_if(|size| self.has_room(open.pending, size))
+        while let Some((call, (caller, term), since)) =
+            open.line.pop_if(|bytes, (caller, _)| self.has_room(open.pending, bytes, caller))
         {
-            any |= self.admit(open, item.len(), reply, term);
-            open.growing.bytes.extend_from_slice(&item);
+            any |= self.admit(open, call.items(), caller, term);
             open.growing.since = open.growing.since.or(since);
         }
         self.note_line(open);
@@ -195,16 +200,20 @@ impl<O> ProposalMailbox<O> {
         }
     }
 
-    pub(crate) fn answer(&self, bundle: u64, answers: impl IntoIterator<Item = Answer<O>>) {
-        let Some(callers) = lock(&self.taken).remove(&bundle) else { return };
+    /// Gives the callers of an applied bundle their `answers`, unless they have been failed.
+    pub(crate) fn answer(&self, bundle: u64, answers: Vec<Answer<O>>) {
+        let mut answers = answers.into_iter();
+        self.release(bundle).into_iter().for_each(|caller| caller.answer(&mut answers));
+    }
+
+    /// Frees the room that a bundle takes, and returns its callers if they have had no answer.
+    fn release(&self, bundle: u64) -> Vec<Caller<O>> {
+        let Some(callers) = lock(&self.taken).remove(&bundle) else { return Vec::new() };
         let mut open = lock(&self.open.0);
         open.pending -= callers.cost;
-        open.returning.expect(callers.replies.len());
+        open.returning.expect(callers.list.len());
         self.advance_line(&mut open);
-        drop(open);
-        for (reply, answer) in callers.replies.into_iter().zip(answers) {
-            let _ = reply.send(answer);
-        }
+        callers.list
     }
 
     /// Refuses those in line who began to wait at or before `cutoff`.
@@ -213,16 +222,20 @@ impl<O> ProposalMailbox<O> {
         let late = open.line.expire(cutoff, now);
         self.advance_line(&mut open);
         drop(open);
-        for (reply, _) in late {
-            let _ = reply.send(Err(Error::NotApplied(cause.clone()).into()));
-        }
+        late.into_iter().for_each(|(caller, _)| caller.fail(Error::NotApplied(cause.clone())));
     }
 
-    fn header(&self, open: &mut Open<O>, items: usize, digest_for: Option<NodeId>) -> Header {
+    fn header(&self, open: &mut Open<O>, items: u32, digest_for: Option<NodeId>) -> Header {
         open.next_number += 1;
         let id = BundleId { run: self.shared.run, number: open.next_number };
-        Header { id, encoding: self.encoding, items: items as u32, digest_for, stamp: None }
+        Header { id, encoding: self.encoding, items, digest_for, stamp: None }
     }
+}
+
+/// What items count for in `max_pending_bytes`.
+#[inline]
+fn cost(bytes: usize, items: u32) -> usize {
+    bytes + items as usize * ANSWER_BYTES
 }
 
 /// The actor's side of the mailbox, which does not depend on the state machine's types.
@@ -246,20 +259,20 @@ pub(crate) trait ProposalSource: Send + Sync {
 impl<O: Send> ProposalSource for ProposalMailbox<O> {
     fn take(&self, yielding: Option<&mut Yield>) -> Option<Bundle> {
         let mut open = lock(&self.open.0);
-        let present = open.full.front().unwrap_or(&open.growing).replies.len();
+        let present = open.full.front().unwrap_or(&open.growing).callers.len();
         let mut done = Yield::Done;
         let yielding = if open.full.is_empty() { yielding? } else { &mut done };
         if present == 0 || !open.returning.take(present, yielding) {
             return None;
         }
         let oldest = open.full.pop_front();
-        let Gathered { bytes, replies, term, since } =
+        let Gathered { bytes, callers, term, since } =
             oldest.unwrap_or_else(|| mem::take(&mut open.growing));
         open.last_size = (bytes.len(), present);
-        let header = self.header(&mut open, present, None);
+        let header = self.header(&mut open, callers.iter().map(Caller::items).sum(), None);
         drop(open);
-        let cost = bytes.len() - HEADER_BYTES + present * CALLER_BYTES;
-        lock(&self.taken).insert(header.id.number, Callers { replies, cost });
+        let cost = cost(bytes.len() - HEADER_BYTES, header.items);
+        lock(&self.taken).insert(header.id.number, Callers { list: callers, cost });
         Some(Bundle { number: header.id.number, payload: header.finish(bytes), term, since })
     }
 
@@ -270,7 +283,7 @@ impl<O: Send> ProposalSource for ProposalMailbox<O> {
     }
 
     fn fail(&self, bundle: u64, error: &Error) {
-        self.answer(bundle, std::iter::repeat_with(|| Err(error.clone().into())));
+        self.release(bundle).into_iter().for_each(|caller| caller.fail(error.clone()));
     }
 
     fn fail_taken(&self, error: &Error) {

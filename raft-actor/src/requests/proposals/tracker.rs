@@ -7,6 +7,10 @@
 //! (§6.3). The core appends it at most once, and only in the term that it was sent in. So when an
 //! entry of a later term commits and the bundle has not, it is lost for certain, and is sent again.
 //!
+//! Bundles that are applied keep the order in which they left the mailbox. The core keeps it within a
+//! term. A new term is sent nothing until the fate of all earlier bundles is known, since one that is
+//! sent again must go first.
+//!
 //! A bundle that is *bound* to a term is never sent in another. Where it would be, its callers are
 //! told that it was not applied.
 //!
@@ -114,9 +118,9 @@ impl Proposals {
 
     /// Fails the unsent bundles that are bound to any term but the one that this node `leads`. Call
     /// it before `next_unsent`.
-    pub(crate) fn drop_other_terms(&mut self, leads: impl Fn() -> Option<Term>) {
+    pub(crate) fn drop_other_terms(&mut self, leads: Option<Term>) {
         self.unsent.retain(|Pending { bundle, .. }| {
-            let Some(term) = bundle.term.filter(|term| leads() != Some(*term)) else { return true };
+            let Some(term) = bundle.term.filter(|term| leads != Some(*term)) else { return true };
             self.mailbox.fail(bundle.number, &Error::NotApplied(Cause::TermEnded(term)));
             false
         });
@@ -134,15 +138,17 @@ impl Proposals {
         });
     }
 
-    /// What to propose next, on a node whose applier has been given the log through `handed`. Then
-    /// call `on_sent` or `on_not_leader`, or neither to try again later.
-    pub(crate) fn next_unsent(&self, is_leader: bool, handed: Index) -> Option<Bytes> {
-        let next = self.unsent.front().filter(|_| !self.holds_back(is_leader, handed))?;
+    /// What to propose next in `term`, on a node whose applier has been given the log through `handed`.
+    /// Then call `on_sent` or `on_not_leader`, or neither to try again later.
+    pub(crate) fn next_unsent(&self, term: Term, is_leader: bool, handed: Index) -> Option<Bytes> {
+        let next = self.unsent.front().filter(|_| !self.holds_back(term, is_leader, handed))?;
         Some(next.bundle.payload.clone())
     }
 
-    fn holds_back(&self, is_leader: bool, handed: Index) -> bool {
-        (!self.has_caught_up(handed) && self.forwards && !is_leader) || self.clogged
+    fn holds_back(&self, term: Term, is_leader: bool, handed: Index) -> bool {
+        (!self.has_caught_up(handed) && self.forwards && !is_leader)
+            || self.clogged
+            || self.sent.front().is_some_and(|sent| sent.term < term)
     }
 
     /// Whether `index` covers what was committed when this node started, or came back.
@@ -243,7 +249,7 @@ impl Proposals {
         let Some(cutoff) = view.now.checked_sub(view.timing.request) else { return Vec::new() };
         let unsent = match view.leader() {
             None => Cause::NoLeader,
-            Some(_) if self.holds_back(view.is_leader(), handed) => Cause::TimedOut,
+            Some(_) if self.holds_back(view.term(), view.is_leader(), handed) => Cause::TimedOut,
             Some(_) => Cause::Overloaded,
         };
         let overdue = self.sent.iter().map(|sent| &sent.pending).filter(|it| it.taken_at <= cutoff);

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use raft_proto::{Entry, Index, LogId, NodeId, Payload, Term};
 
 use crate::bundle::Item;
-use crate::requests::{ProposalMailbox, Proposals, Ticket, Yield};
+use crate::requests::{Caller, ProposalMailbox, Proposals, Ticket, Yield};
 use crate::test_support::*;
 use crate::view::View;
 use crate::{Cause, Encoding, Error, StopReason};
@@ -26,7 +26,9 @@ impl Proposer {
     }
 
     fn submit(&self) -> Ticket<()> {
-        self.mailbox.submit(Item::Command { session: None, encoded: b"x" }, None).unwrap()
+        let mut item = Vec::new();
+        Item::Command { session: None, encoded: b"x" }.put(&mut item);
+        self.mailbox.submit(&item, None, Caller::Command).unwrap()
     }
 
     fn take(&mut self, writing: bool) -> bool {
@@ -35,7 +37,9 @@ impl Proposer {
 
     /// Sends the next bundle in `term`, and returns it.
     fn send(&mut self, term: u64) -> Option<Bytes> {
-        self.proposals.next_unsent(false, COMMIT).inspect(|_| self.proposals.on_sent(Term(term)))
+        self.proposals
+            .next_unsent(Term(term), false, COMMIT)
+            .inspect(|_| self.proposals.on_sent(Term(term)))
     }
 
     fn propose(&mut self, term: u64) -> (Ticket<()>, Bytes) {
@@ -79,6 +83,17 @@ fn bundles_are_sent_again_in_order_only_once_a_later_term_has_committed_without_
 }
 
 #[test]
+fn a_new_bundle_does_not_overtake_one_that_an_earlier_term_has_lost() {
+    let mut node = Proposer::new();
+    let ((_a, first), _b) = (node.propose(2), node.submit());
+    assert!(node.take(false));
+    assert_eq!(node.send(3), None);
+    node.commit(3, None);
+    assert_eq!(node.send(3), Some(first));
+    assert!(node.send(3).is_some());
+}
+
+#[test]
 fn a_bundle_that_a_snapshot_may_hold_is_never_sent_again() {
     let mut node = Proposer::new();
     let (mut ticket, _) = node.propose(2);
@@ -108,10 +123,13 @@ fn a_follower_that_was_out_of_touch_sends_nothing_until_it_has_caught_up() {
     node.proposals.on_out_of_touch();
     node.proposals.push_empty(node.view.now, None);
     assert_eq!(node.send(2), None);
-    assert!(node.proposals.next_unsent(true, COMMIT).is_some(), "a leader is never behind");
+    assert!(
+        node.proposals.next_unsent(Term(2), true, COMMIT).is_some(),
+        "a leader is never behind"
+    );
     node.proposals.on_read_confirmed(Index(150));
-    assert_eq!(node.proposals.next_unsent(false, Index(149)), None);
-    assert!(node.proposals.next_unsent(false, Index(150)).is_some());
+    assert_eq!(node.proposals.next_unsent(Term(2), false, Index(149)), None);
+    assert!(node.proposals.next_unsent(Term(2), false, Index(150)).is_some());
 }
 
 #[test]
