@@ -56,6 +56,11 @@ pub trait Disk: Debug + Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Deletes a file. It is no error if it is gone.
     fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Like `remove`, for a large file whose contents no reader needs any more. It may take its time, so as
+    /// not to hold up other writes, until `is_pressing` says otherwise.
+    fn remove_in_steps(&self, path: &Path, _is_pressing: &dyn Fn() -> bool) -> io::Result<()> {
+        self.remove(path)
+    }
     /// Makes the names in a directory durable. If it lacks a file descriptor, it has synced nothing.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// Locks a directory, unless someone else has.
