@@ -50,6 +50,9 @@ async fn a_deep_command_that_is_refused_for_another_reason_is_dropped_safely() {
     let session = node.open_session().await.unwrap();
     let outcome = node.propose_once(session, 0, Chain::of(ABYSS)).await;
     assert_not_applied(outcome.map(Chain::unwind), "start at 1");
+    let outcome = node.propose_batch([1, ABYSS, ABYSS].map(Chain::of)).await;
+    assert_not_applied(outcome.map(drop), "command 2 of the batch: it is nested too deeply");
+    assert_eq!(node.status().commands, 0);
 
     cluster.network().isolate(1);
     let mut waiting = Vec::new();
@@ -61,6 +64,7 @@ async fn a_deep_command_that_is_refused_for_another_reason_is_dropped_safely() {
     });
     assert!(overloaded);
     assert_not_applied(node.propose(Chain::of(ABYSS)).await.map(Chain::unwind), "overloaded");
+    assert_not_applied(node.propose_batch([Chain::of(ABYSS)]).await.map(drop), "overloaded");
 }
 
 /// Each level takes tens of kilobytes of stack to decode.

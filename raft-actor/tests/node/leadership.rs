@@ -80,6 +80,8 @@ async fn a_leadership_is_of_no_use_on_a_follower_or_in_a_later_term_of_the_same_
     for leader in [2, 1] {
         world.node(leader).campaign().await.unwrap();
         assert_matches!(old.propose(small(0)).await, Err(Error::NotApplied(Cause::TermEnded(_))));
+        let batch = old.propose_batch([0, 1].map(small)).await;
+        assert_matches!(batch, Err(Error::NotApplied(Cause::TermEnded(_))));
     }
     world.assert_holds([]).await;
 }

@@ -18,6 +18,7 @@ mod moving;
 mod observing;
 mod outlived;
 mod overload;
+mod pipelines;
 mod priorities;
 mod progress;
 mod reads;

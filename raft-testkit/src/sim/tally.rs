@@ -23,6 +23,7 @@ counters! {
     Refusal "refused writes",
     UnknownOutcome "unknown outcomes",
     DroppedCall "dropped calls",
+    Batch "batches",
     SessionRepeat "session repeats",
     TimerFired "timers fired",
     TimerCancelled "timers cancelled",

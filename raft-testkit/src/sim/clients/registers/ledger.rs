@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use raft_actor::{Index, NodeId};
 use serde::{Deserialize, Serialize};
 
+use super::order::Order;
 use super::timers::Timers;
 use crate::sim::util::{Check, ensure, mix};
 
@@ -56,6 +57,7 @@ pub(super) struct Ledger {
     /// For each value, the count at which it was applied.
     applied: BTreeMap<u64, usize>,
     refused: BTreeSet<u64>,
+    pub(super) order: Order,
     /// The end of the last batch that each host has applied.
     pub(super) reached: BTreeMap<u64, Index>,
     /// The latest state that an answer has shown to a client. No later call may see an older one.
@@ -92,6 +94,7 @@ impl Ledger {
         self.counts.retain(|index, _| *index <= common);
         self.applied.retain(|_, at| *at <= count);
         self.refused.clear();
+        self.order = Order::default();
         self.shown = self.shown.min(count);
     }
 
@@ -103,6 +106,7 @@ impl Ledger {
         let first = *self.applied.entry(value).or_insert(state.count);
         ensure!(first == state.count, "at most once: node {node} applies write {value} again");
         ensure!(!self.refused.contains(&value), "refusals hold: node {node} applies write {value}");
+        self.order.on_applied(value);
         self.on_step(node, state)
     }
 
@@ -125,7 +129,7 @@ impl Ledger {
             count == known,
             "equal states: at index {index}, node {node} has {count} writes and another {known}"
         );
-        Ok(())
+        self.order.check(&self.applied)
     }
 
     pub(super) fn on_refused(&mut self, value: u64) -> Check {

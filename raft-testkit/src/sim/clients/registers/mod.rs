@@ -4,6 +4,8 @@ mod audit;
 mod history;
 mod ledger;
 mod machine;
+mod order;
+mod pipeline;
 mod timers;
 
 use std::collections::BTreeMap;
@@ -121,8 +123,9 @@ impl Registers {
         leadership: Option<Leadership<Machine>>,
     ) {
         let (world, leases) = (&self.world, self.world.plan.config.raft.lease_reads);
-        match world.draw(..23) {
+        match world.draw(..25) {
             0..6 => _ = self.write(&node, false).await,
+            23.. => self.write_in_a_pipeline(&node).await,
             21.. if let Some(term) = leadership => self.write_in_term(&term).await,
             6 => self.write_impatiently(&node).await,
             7..11 => self.write_in_session(node, other).await,
@@ -173,18 +176,22 @@ impl Registers {
         let steps = if write.swap.needs > 0 { 2 } else { 1 };
         let outcome =
             self.world.bounded(self.world.plan.config.request_timeout * steps, call).await;
+        if let Err(error) = &outcome {
+            write.proposal.on_error(&self.world, error);
+        }
+        self.on_outcome(write, outcome.as_ref());
+        outcome
+    }
+
+    fn on_outcome(&self, write: &mut Write, outcome: Result<&Swapped, &Error>) {
         let Swap { key, value, .. } = write.swap;
         tracing::debug!("write {value} ends: {outcome:?}");
         write.possible |= !matches!(outcome, Err(Error::NotApplied(_)));
-        match &outcome {
-            Ok(answer) => {
-                write.answer.get_or_insert((self.tick(), answer.previous));
-                self.world.check(lock(&self.ledger).on_acknowledged(key, value, *answer));
-                self.world.journal.trace(&[value, answer.previous]);
-            }
-            Err(error) => write.proposal.on_error(&self.world, error),
+        if let Ok(answer) = outcome {
+            write.answer.get_or_insert((self.tick(), answer.previous));
+            self.world.check(lock(&self.ledger).on_acknowledged(key, value, *answer));
+            self.world.journal.trace(&[value, answer.previous]);
         }
-        outcome
     }
 
     fn end_write(&self, Write { swap, answer, possible, .. }: Write) -> bool {
