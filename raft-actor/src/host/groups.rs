@@ -166,10 +166,8 @@ impl<S: StateMachine> Host<S> {
         group: impl Into<GroupId>,
         hosts: impl IntoIterator<Item: Into<NodeId>>,
     ) -> Result<(), Error> {
-        let (group, to) = (group.into(), distinct(hosts)?);
-        self.site().atlas.refresh(Consistency::Linearizable).await?;
-        let to = witnesses_last(to, &self.site().ranks())?;
-        self.place(group, Some(&to)).await?;
+        let group = group.into();
+        let to = self.place(group, Some(distinct(hosts)?)).await?;
         self.wait_for_record(group, |_, record| record.moving.is_none()).await?;
         let record = self.site().atlas.known().directory.get(group).cloned();
         match record.is_some_and(|record| record.hosts == to) {
@@ -180,11 +178,11 @@ impl<S: StateMachine> Host<S> {
 
     /// Lets the hosts move a pinned group again. It keeps its number of replicas.
     pub async fn unpin(&self, group: impl Into<GroupId>) -> Result<(), Error> {
-        self.place(group.into(), None).await
+        self.place(group.into(), None).await.map(drop)
     }
 
-    /// Pins a group to these hosts, or with none, unpins it.
-    async fn place(&self, group: GroupId, pin: Option<&[NodeId]>) -> Result<(), Error> {
+    /// Pins a group to these hosts, or with none, unpins it. Returns its hosts, in their order.
+    async fn place(&self, group: GroupId, pin: Option<Vec<NodeId>>) -> Result<Vec<NodeId>, Error> {
         let site = self.site();
         let deadline = Instant::now() + site.timing().request_timeout;
         loop {
@@ -192,13 +190,19 @@ impl<S: StateMachine> Host<S> {
             if record.awaits_import() {
                 return Err(refused(format!("group {group} is still being imported")));
             }
-            pin.map(|to| check_members(to, &site.hosts())).transpose()?;
-            let (to, revision) = (pin.unwrap_or(record.target()).to_vec(), record.revision);
+            let to = match &pin {
+                Some(hosts) => {
+                    let hosts = witnesses_last(hosts.clone(), &site.ranks())?;
+                    check_members(&hosts, &site.hosts()).map(|()| hosts)?
+                }
+                None => record.target().to_vec(),
+            };
             let replicas = pin.is_none().then(|| record.replicas.unwrap_or(to.len()));
-            let limit = site.config().max_replicas;
-            match self.command(Command::Place { group, revision, to, replicas, limit }).await? {
+            let (revision, limit) = (record.revision, site.config().max_replicas);
+            let place = Command::Place { group, revision, to: to.clone(), replicas, limit };
+            match self.command(place).await? {
                 Err(Rejection::Outdated) if Instant::now() < deadline => {}
-                outcome => return outcome.map_err(|it| explain(it, group)),
+                outcome => return outcome.map(|()| to).map_err(|it| explain(it, group)),
             }
         }
     }

@@ -76,7 +76,9 @@ impl ElectionTimer {
     pub(super) fn set_config(&mut self, now: Duration, config: Config) {
         let factor = config.election_timeout.div_duration_f64(self.config.election_timeout);
         let Self { deadline, short_timeouts_until, sticky_until, yields_until, .. } = self;
-        for end in [deadline, short_timeouts_until, sticky_until, yields_until] {
+        let held_back = self.holds_back.as_mut().map(|(until, _)| until);
+        let ends = [deadline, short_timeouts_until, sticky_until, yields_until];
+        for end in ends.into_iter().chain(held_back) {
             *end = now.min(*end) + end.saturating_sub(now).mul_f64(factor);
         }
         self.config = config;
@@ -252,6 +254,15 @@ mod tests {
 
     fn no_pre_vote() -> Config {
         Config { pre_vote: false, ..Config::default() }
+    }
+
+    #[test]
+    fn a_starved_leader_holds_back_for_as_many_timeouts_once_those_are_stretched() {
+        let mut timer = started(Config::default());
+        timer.on_followers_starved(LATER);
+        let wait = timer.deadline() - LATER;
+        timer.set_config(LATER, Config { election_timeout: TIMEOUT * 2, ..Config::default() });
+        assert!((timer.deadline() - LATER).abs_diff(wait * 2) <= INSTANT);
     }
 
     /// Checks that `event` draws from all of `earliest..earliest + spread`, and only from there.
