@@ -5,14 +5,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::budget::{Budget, Claim};
 use super::client::Client;
 
 pub(super) const MAX_HEAD_BYTES: usize = 128 << 10;
 /// hyper doubles a connection's buffer, for good, whenever a read fills it. This never fills 16 KiB.
-const MAX_READ_BYTES: usize = 16_000;
+const MAX_READ_BYTES: u64 = 16_000;
 
 /// Tells `client` what moves, and charges a large head to `memory`.
 pub(super) struct Socket<S> {
@@ -43,12 +43,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
             let claim = self.memory.try_claim(&self.client, 2 * MAX_HEAD_BYTES);
             self.large_head = Some(claim.ok_or(io::ErrorKind::OutOfMemory)?);
         }
-        let most = buffer.remaining().min(MAX_READ_BYTES);
-        let mut part = ReadBuf::new(buffer.initialize_unfilled_to(most));
-        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut part))?;
-        let count = part.filled().len();
-        buffer.advance(count);
-        self.client.on_read(count);
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut (&mut self.stream).take(MAX_READ_BYTES)).poll_read(cx, buffer))?;
+        self.client.on_read(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }
