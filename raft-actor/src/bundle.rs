@@ -79,6 +79,7 @@ impl Header {
     }
 
     /// Reads the header, and leaves `bundle` at the first item.
+    #[inline]
     pub(crate) fn take(bundle: &mut &[u8]) -> Result<Header, BoxError> {
         let stamp = match bundle.try_get_u8()? {
             VERSION => None,

@@ -19,6 +19,9 @@ use crate::{Cause, Config, Error, Event, Status, StopReason};
 /// Events beyond this many are lost to a listener that does not keep up.
 const MAX_EVENTS: usize = 256;
 
+/// With more threads than this, some share a stripe of the mailbox for reads.
+const READ_STRIPES: usize = 8;
+
 pub(crate) struct Shared {
     pub(crate) config: Config,
     pub(crate) hosting: Hosting,
@@ -67,6 +70,8 @@ impl Shared {
         hosting: Hosting,
     ) -> Shared {
         let metrics = hosting.seat().map(|seat| seat.commons().metrics.clone());
+        // A host's callers are spread over its groups, whose idle memory counts thousands of times.
+        let stripes = if hosting.seat().is_some() { 1 } else { READ_STRIPES };
         Shared {
             priority: AtomicU32::new(if config.witness { 0 } else { config.priority }),
             config,
@@ -80,7 +85,7 @@ impl Shared {
             snapshots,
             metrics: metrics.unwrap_or_else(|| Metrics::new(id)),
             wakeup: Wakeup::default(),
-            reads: Arc::default(),
+            reads: Arc::new(ReadMailbox::new(stripes)),
             status: watch::Sender::new(Status::blank(id)),
             events: OnceLock::new(),
             commit: AtomicU64::new(0),

@@ -67,6 +67,11 @@ impl Signal {
     }
 }
 
+/// Has its cache lines to itself. With callers on several cores, moving those is most of what a
+/// call costs.
+#[repr(align(128))]
+pub(crate) struct CachePadded<T>(pub(crate) T);
+
 /// Callers must get their answers even after a panic, so a poisoned lock is used as it is.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -260,14 +260,16 @@ impl InboxReceiver {
         self.0.0.traffic.get_or_init(Traffic::default).clone()
     }
 
-    /// Moves everything queued to the end of `into`, or is pending if there is nothing.
+    /// Moves everything queued to the end of `into`, or is pending if there is nothing. Either way the
+    /// next item wakes the task, so it need not look again before it sleeps.
     ///
     /// An empty `into` is swapped with the queue, so reusing it avoids all allocation.
     #[doc(hidden)]
     pub fn poll_drain(&mut self, cx: &mut Context<'_>, into: &mut Vec<Incoming>) -> Poll<()> {
         let mut state = lock(&self.0.0.state);
+        let nothing = state.park(cx);
         if state.queue.is_empty() {
-            return state.park(cx);
+            return nothing;
         }
         if into.is_empty() {
             *into = mem::replace(&mut state.queue, mem::take(into).into()).into();

@@ -120,10 +120,13 @@ impl Tail {
     }
 
     pub(crate) fn drop_through(&mut self, index: Index) {
+        if index < self.first {
+            return;
+        }
         let count = self.position(index + 1);
         self.entries.drain(..count);
         self.totals.drain(..count);
-        self.first = self.first.max(index + 1);
+        self.first = index + 1;
     }
 
     pub(crate) fn shrink_to_fit(&mut self) {
@@ -133,6 +136,9 @@ impl Tail {
 
     /// Drops entries through `limit` until those that remain up to it fit in `max_bytes`.
     pub(crate) fn shrink(&mut self, limit: Index, max_bytes: usize) {
+        if limit < self.first {
+            return;
+        }
         let pinned = self.bytes_from(limit + 1);
         while self.first <= limit && self.bytes_from(self.first) - pinned > max_bytes {
             self.drop_through(self.first);

@@ -257,9 +257,9 @@ impl Actor {
     /// whether another turn is needed before the actor may sleep.
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<bool, StopReason> {
         let notified = self.shared.wakeup.take();
-        let had_packets = self.packets.poll_drain(cx, &mut self.incoming).is_ready();
+        let _ = self.packets.poll_drain(cx, &mut self.incoming);
         if self.tenancy.as_ref().is_some_and(|it| it.is_asleep()) && !self.try_wake(cx, notified)? {
-            return Ok(had_packets);
+            return Ok(false);
         }
         self.now = self.clock.now();
 
@@ -305,12 +305,7 @@ impl Actor {
             return Ok(true);
         }
         let retimed = self.ticks.is_idle() && self.ticks.pace(self.now, self.idle_until());
-        Ok(had_packets
-            || ticked
-            || overtaken
-            || retimed
-            || room_for_reads
-            || self.poll_workers(cx)?)
+        Ok(ticked || overtaken || retimed || room_for_reads || self.poll_workers(cx)?)
     }
 
     /// Whatever depends on time happens here.
@@ -374,7 +369,7 @@ impl Actor {
 
     fn take_proposals(&mut self, ticked: bool) {
         let (is_leader, handed) = (self.is_leader(), self.applier.handed());
-        let (term, writing) = (self.core.soft_state().term, is_leader && self.writer.is_writing());
+        let (term, writing) = (self.core.term(), is_leader && self.writer.is_writing());
         loop {
             self.proposals.drop_other_terms(is_leader.then_some(term));
             if let Some(reason) = self.retention.refusal() {

@@ -109,8 +109,7 @@ impl Actor {
             }
         }
         self.step_in_time(from, term, message)?;
-        let state = self.core.soft_state();
-        if state.leader == Some(from.id) && state.term == term {
+        if self.core.leader() == Some(from.id) && self.core.term() == term {
             self.applicant.on_leader_heard(sender.epoch);
             self.joining.on_leader_heard(self.now, self.timing.greeting);
             // The leader keeps no log for a follower that has been away for an election timeout.

@@ -176,7 +176,7 @@ impl Writer {
         (state.hard_state, state.snapshot) = (hard_state, snapshot);
         (state.base, state.last) = (base, last);
         Some(Box::pin(async move {
-            let written = store.write(state, entries).await;
+            let written = LogStore::write(&mut *store, state, entries).await;
             (store, written.map(|()| Completed::Write(id, now, state)))
         }))
     }

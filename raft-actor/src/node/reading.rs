@@ -225,7 +225,7 @@ impl<S: StateMachine> Node<S> {
             Consistency::Stale => return Ok(shared.config.request_timeout),
         };
         match joined {
-            Ok(group) => group.wait().await.clone().map_err(Error::NotApplied),
+            Ok(permission) => permission.wait().await.clone().map_err(Error::NotApplied),
             Err(cause) => refuse(cause).await,
         }
     }

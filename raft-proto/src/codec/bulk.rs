@@ -123,14 +123,19 @@ mod tests {
     /// Nothing else would fail if a new serde or compiler sent every list the slow way.
     #[test]
     fn plain_lists_of_bytes_are_recognised() {
-        fn item_is_byte<I: IntoIterator>(_: I) -> bool {
-            is_byte::<I::Item>()
+        fn item_is_byte<'a, List: ?Sized>(_: &'a List) -> bool
+        where
+            &'a List: IntoIterator,
+        {
+            is_byte::<<&List as IntoIterator>::Item>()
         }
-        assert!(item_is_byte(&vec![1_u8]) && item_is_byte(&[1_u8][..]));
-        assert!(!item_is_byte(&vec![1_i8]) && !item_is_byte(&vec![1_u16]));
+        // serde's own loop starts with a mebibyte at most, and then doubles it.
+        let (list, mut encoded) = (vec![7_u8; (1 << 20) + 1], Vec::new());
+        crate::codec::encode(&list, &mut encoded).unwrap();
+        assert_eq!(crate::codec::decode::<Vec<u8>>(&encoded).unwrap().capacity(), list.len());
 
-        let Err(Named(visitor)) = Vec::<u8>::deserialize(WhichVisitor) else { panic!() };
-        assert!(visitor.ends_with("<u8>"), "{visitor}");
+        assert!(item_is_byte(&list) && item_is_byte(&list[..]));
+        assert!(!item_is_byte(&[1_i8]) && !item_is_byte(&[1_u16]));
         assert!(!reads_bytes::<de::IgnoredAny>());
         assert_eq!(copy_as::<Vec<u8>>(b"ab"), Some(b"ab".to_vec()));
         assert_eq!(copy_as::<Vec<i8>>(b"ab"), None);

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use super::{RawNode, State};
 use crate::progress::{Flow, Progress};
-use crate::{Ballot, Index, Membership, NodeId, PeerState, PeerStatus, Role, SoftState, Status};
+use crate::{
+    Ballot, Index, Membership, NodeId, PeerState, PeerStatus, Role, SoftState, Status, Term,
+};
 
 impl RawNode {
     /// The role, leader and term.
@@ -30,6 +32,12 @@ impl RawNode {
             State::Candidate { .. } => None,
             State::Follower { leader } => leader.map(|leader| leader.id),
         }
+    }
+
+    /// The term alone. Not a stable interface.
+    #[doc(hidden)]
+    pub fn term(&self) -> Term {
+        self.term
     }
 
     /// The membership in force.

@@ -13,12 +13,13 @@ use raft_proto::{NodeId, Term};
 use tokio::sync::oneshot;
 
 use super::caller::{Caller, Outcome, Ticket};
+use super::delivery::deliver;
 use super::line::Line;
 use crate::bundle::{BundleId, HEADER_BYTES, Header};
 use crate::machine::Answer;
 use crate::requests::batching::{Returning, Yield};
 use crate::shared::Shared;
-use crate::sync::lock;
+use crate::sync::{CachePadded, lock};
 use crate::{Cause, Encoding, Error};
 
 /// A bundle takes no more commands at this size, so that large batches flow through the stages
@@ -36,11 +37,6 @@ pub(crate) struct ProposalMailbox<O> {
     encoding: Encoding,
     shared: Arc<Shared>,
 }
-
-/// Has its cache lines to itself. With callers on several cores, moving those is most of what a
-/// proposal costs.
-#[repr(align(128))]
-struct CachePadded<T>(T);
 
 /// In this order, what every call writes lies next to the lock.
 #[repr(C)]
@@ -86,7 +82,7 @@ impl<O> Default for Gathered<O> {
     }
 }
 
-impl<O> ProposalMailbox<O> {
+impl<O: Send + 'static> ProposalMailbox<O> {
     pub(crate) fn new(encoding: Encoding, shared: Arc<Shared>) -> ProposalMailbox<O> {
         let open = CachePadded(Mutex::new(Open {
             pending: 0,
@@ -202,8 +198,7 @@ impl<O> ProposalMailbox<O> {
 
     /// Gives the callers of an applied bundle their `answers`, unless they have been failed.
     pub(crate) fn answer(&self, bundle: u64, answers: Vec<Answer<O>>) {
-        let mut answers = answers.into_iter();
-        self.release(bundle).into_iter().for_each(|caller| caller.answer(&mut answers));
+        deliver(self.release(bundle), answers);
     }
 
     /// Frees the room that a bundle takes, and returns its callers if they have had no answer.
@@ -256,7 +251,7 @@ pub(crate) trait ProposalSource: Send + Sync {
     fn close(&self, cause: Cause);
 }
 
-impl<O: Send> ProposalSource for ProposalMailbox<O> {
+impl<O: Send + 'static> ProposalSource for ProposalMailbox<O> {
     fn take(&self, yielding: Option<&mut Yield>) -> Option<Bundle> {
         let mut open = lock(&self.open.0);
         let present = open.full.front().unwrap_or(&open.growing).callers.len();

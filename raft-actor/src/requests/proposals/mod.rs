@@ -1,6 +1,7 @@
 //! A proposal's way from its caller into the log.
 
 mod caller;
+mod delivery;
 mod line;
 mod mailbox;
 mod tracker;

@@ -119,6 +119,9 @@ impl Proposals {
     /// Fails the unsent bundles that are bound to any term but the one that this node `leads`. Call
     /// it before `next_unsent`.
     pub(crate) fn drop_other_terms(&mut self, leads: Option<Term>) {
+        if self.unsent.is_empty() {
+            return;
+        }
         self.unsent.retain(|Pending { bundle, .. }| {
             let Some(term) = bundle.term.filter(|term| leads != Some(*term)) else { return true };
             self.mailbox.fail(bundle.number, &Error::NotApplied(Cause::TermEnded(term)));

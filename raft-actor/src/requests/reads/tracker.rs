@@ -29,7 +29,6 @@ pub(crate) struct Reads {
 
 struct Waiting {
     group: ReadGroup,
-    callers: usize,
     id: ReadId,
     since: Duration,
     /// Once confirmed, what has to be applied.
@@ -52,10 +51,10 @@ impl Reads {
     ) {
         let yielding = if ticked { &mut Yield::Done } else { yielding };
         if (ticked || self.groups.len() < MAX_PIPELINED)
-            && let Some((group, confirm, callers)) = self.mailbox.take(yielding)
+            && let Some((group, confirm)) = self.mailbox.take(yielding)
         {
             let (since, id) = ask(confirm);
-            self.groups.push_back(Waiting { group, callers, id, since, index: None });
+            self.groups.push_back(Waiting { group, id, since, index: None });
         }
     }
 
@@ -71,8 +70,8 @@ impl Reads {
     pub(crate) fn on_applied(&mut self, now: Duration, applied: Index) -> bool {
         let was_full = self.groups.len() >= MAX_PIPELINED;
         let may_read = |waiting: &mut Waiting| waiting.index.is_some_and(|at| at <= applied);
-        while let Some(Waiting { group, callers, since, .. }) = self.groups.pop_front_if(may_read) {
-            self.mailbox.answer(&group, callers, Ok((since + self.timeout).saturating_sub(now)));
+        while let Some(Waiting { group, since, .. }) = self.groups.pop_front_if(may_read) {
+            self.mailbox.answer(group, Ok((since + self.timeout).saturating_sub(now)));
         }
         was_full && self.groups.len() < MAX_PIPELINED
     }
@@ -81,17 +80,15 @@ impl Reads {
     pub(crate) fn tick(&mut self, now: Duration, has_leader: bool) {
         let cause = if has_leader { Cause::TimedOut } else { Cause::NoLeader };
         while let Some(late) = self.groups.pop_front_if(|it| it.since + self.timeout <= now) {
-            self.mailbox.answer(&late.group, late.callers, Err(cause.clone()));
+            self.mailbox.answer(late.group, Err(cause.clone()));
         }
     }
 
     pub(crate) fn fail_callers(&mut self, cause: &Cause) {
         self.mailbox.close(cause.clone());
-        if let Some((group, ..)) = self.mailbox.take(&mut Yield::Done) {
-            let _ = group.set(Err(cause.clone()));
-        }
-        for Waiting { group, callers, .. } in self.groups.drain(..) {
-            self.mailbox.answer(&group, callers, Err(cause.clone()));
+        let latest = self.mailbox.take(&mut Yield::Done).map(|(group, _)| group);
+        for group in self.groups.drain(..).map(|waiting| waiting.group).chain(latest) {
+            self.mailbox.answer(group, Err(cause.clone()));
         }
     }
 

@@ -16,7 +16,7 @@ struct Reader {
 
 impl Reader {
     fn new() -> Reader {
-        let mailbox = Arc::<ReadMailbox>::default();
+        let mailbox = Arc::new(ReadMailbox::new(4));
         Reader { reads: Reads::new(mailbox.clone(), ms(5000)), mailbox }
     }
 
@@ -68,6 +68,22 @@ fn a_group_is_confirmed_as_its_strictest_caller_wants() {
         node.join(confirm);
     }
     assert_eq!(node.take(id), Some(Confirm::Quorum));
+}
+
+#[test]
+fn callers_on_many_threads_are_one_group() {
+    let (mut node, [id]) = (Reader::new(), read_ids());
+    let join_elsewhere = |at| {
+        let confirm = if at == 5 { Confirm::Quorum } else { Confirm::Lease };
+        let join = || node.mailbox.join(confirm, &Wakeup::default()).unwrap();
+        std::thread::scope(|scope| scope.spawn(join).join().unwrap())
+    };
+    let callers = Vec::from_iter((0..16).map(join_elsewhere));
+    assert_eq!(node.take(id), Some(Confirm::Quorum));
+    assert!(node.mailbox.is_empty() && node.take(id).is_none());
+    node.reads.on_confirmed(id, Index(10));
+    node.reads.on_applied(ms(1), Index(10));
+    assert!(callers.iter().all(|caller| matches!(caller.get(), Some(Ok(_)))));
 }
 
 #[test]
