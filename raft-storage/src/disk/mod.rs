@@ -56,10 +56,10 @@ pub trait Disk: Debug + Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Deletes a file. It is no error if it is gone.
     fn remove(&self, path: &Path) -> io::Result<()>;
-    /// Like `remove`, for a large file whose contents no reader needs any more. It may take its time, so as
-    /// not to hold up other writes, until `is_pressing` says otherwise.
-    fn remove_in_steps(&self, path: &Path, _is_pressing: &dyn Fn() -> bool) -> io::Result<()> {
-        self.remove(path)
+    /// Whether a file has at most `max_size` bytes, and can be overwritten with no harm to any other
+    /// name for it.
+    fn is_reusable(&self, _path: &Path, _max_size: u64) -> bool {
+        true
     }
     /// Makes the names in a directory durable. If it lacks a file descriptor, it has synced nothing.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;

@@ -5,14 +5,9 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::descriptors::never_retry;
 use super::{Disk, File, Lock, Mode, Stat, parent};
-
-/// A file is freed by this much at a time, with a pause after each step in which others can sync.
-const STEP_BYTES: u64 = 1 << 20;
-const STEP_PAUSE: Duration = Duration::from_millis(2);
 
 /// The operating system's files.
 #[derive(Debug)]
@@ -82,19 +77,9 @@ impl Disk for OsDisk {
         }
     }
 
-    fn remove_in_steps(&self, path: &Path, is_pressing: &dyn Fn() -> bool) -> io::Result<()> {
-        let file = fs::File::options().write(true).open(path);
-        self.remove(path)?;
-        // Its room is freed when it is closed, so a step that fails costs only the steps' benefit.
-        let Ok(file) = file else { return Ok(()) };
-        // A file that has another name, as in a copy made with hard links, is someone else's too.
-        let alone = file.metadata().ok().filter(|it| it.nlink() == 0);
-        let mut size = alone.map_or(0, |it| it.len());
-        while size > STEP_BYTES && !is_pressing() && file.set_len(size - STEP_BYTES).is_ok() {
-            size -= STEP_BYTES;
-            std::thread::sleep(STEP_PAUSE);
-        }
-        Ok(())
+    fn is_reusable(&self, path: &Path, max_size: u64) -> bool {
+        let found = path.symlink_metadata();
+        found.is_ok_and(|it| it.is_file() && it.nlink() == 1 && it.len() <= max_size)
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {

@@ -19,6 +19,7 @@ use crate::wal::aside::{self, MAGIC, MARKER};
 use crate::wal::manifest::{self, Manifest};
 use crate::wal::segment::SegmentHeader;
 use crate::wal::settings::Settings;
+use crate::wal::spares::Spares;
 use crate::{Identity, StorageError};
 
 pub(super) fn begin(settings: &Settings, host: NodeId) -> Result<PathBuf> {
@@ -106,7 +107,7 @@ pub(super) fn keep_evidence(parts: &Parts, group: GroupId) -> Result<PathBuf> {
 
 fn copy_parts(parts: &Parts, group: GroupId, folder: &Path) -> Result<()> {
     let header = SegmentHeader { number: 0, salt: 0, previous_end: 0 };
-    let segment = files::create_segment(&*parts.settings.disk, folder, header)?;
+    let segment = files::create_segment(&parts.settings, &mut Spares::default(), folder, header)?;
     let live =
         parts.catalog().group(group).into_iter().flat_map(|it| it.parts()).collect::<Vec<_>>();
     let (mut offset, mut buffer) = (segment.start, Vec::new());

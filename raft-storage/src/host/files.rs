@@ -4,11 +4,13 @@ use std::path::{Path, PathBuf};
 
 use raft_proto::GroupId;
 
-use crate::disk::{Disk, Mode, descriptors};
+use crate::disk::{Disk, Mode};
 use crate::error::{Context, Result};
 use crate::header::{self, HOST_VERSION, Magic};
 use crate::wal::manifest;
 use crate::wal::segment::{Segment, SegmentHeader};
+use crate::wal::settings::Settings;
+use crate::wal::spares::Spares;
 use crate::{StorageError, snapshot};
 
 pub(super) const RESERVE: &str = "host.reserve";
@@ -48,17 +50,15 @@ pub(super) fn was_used(names: &[String]) -> bool {
 }
 
 pub(super) fn create_segment(
-    disk: &dyn Disk,
+    settings: &Settings,
+    spares: &mut Spares,
     dir: &Path,
     header: SegmentHeader,
 ) -> Result<Segment> {
     let path = segment_path(dir, header.number);
     let mut copy = header::encode_as(MAGIC, HOST_VERSION, &header);
     copy.resize(HEADER_BYTES as usize, 0);
-    let file = disk.open(&path, Mode::Create).doing("create", &path)?;
-    file.write_at(0, &copy.repeat(2)).doing("write", &path)?;
-    file.sync().map_err(descriptors::never_retry).doing("sync", &path)?;
-    disk.sync_dir(dir).doing("sync", dir)?;
+    let file = spares.start_file(settings, &path, &copy.repeat(2)).doing("create", &path)?;
     Ok(Segment { file, path, header, start: 2 * HEADER_BYTES })
 }
 

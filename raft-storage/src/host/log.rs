@@ -11,11 +11,11 @@ use super::recovery::scan;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
 use crate::header::HOST_VERSION;
-use crate::wal::deleter::Deleter;
 use crate::wal::inventory::Inventory;
 use crate::wal::manifest::Manifest;
 use crate::wal::segment::{self, Segment, SegmentHeader};
 use crate::wal::settings::Settings;
+use crate::wal::spares::Spares;
 use crate::{Identity, StorageError};
 
 /// The salt of a first segment whose first record has no state, as after the whole log is set aside.
@@ -30,7 +30,7 @@ pub(super) struct Log {
     /// The length of the last segment's file.
     allocated: u64,
     buffer: Vec<u8>,
-    deleter: Deleter,
+    spares: Spares,
     inventory: Option<Inventory>,
 }
 
@@ -60,7 +60,7 @@ impl Log {
             allocated: tail.as_ref().map_or(0, |(_, end)| *end),
             tail,
             buffer: Vec::new(),
-            deleter: Deleter::default(),
+            spares: Spares::default(),
             inventory: None,
         };
         if let Some((segment, _)) = &log.tail {
@@ -187,8 +187,9 @@ impl Log {
         if let Some(inventory) = &self.inventory {
             inventory.check_log()?;
         }
-        let Settings { disk, dir, .. } = &self.parts.settings;
-        let segment = files::create_segment(&**disk, dir, header)?;
+        let settings = &self.parts.settings;
+        let segment = files::create_segment(settings, &mut self.spares, &settings.dir, header)?;
+        let (start, allocated) = (segment.start, segment.allocated()?);
         (self.manifest.extent.end, self.manifest.extent.synced) = (number + 1, segment.start);
         // The manifest may name the segment now, so this must not pass for a fault to wait out.
         self.manifest.sync().map_err(StorageError::other)?;
@@ -197,8 +198,7 @@ impl Log {
             inventory.sample(&segment, segment.start)?;
         }
         self.parts.keep_open(number, segment.file.clone());
-        self.allocated = segment.start;
-        self.tail = Some((segment, self.allocated));
+        (self.tail, self.allocated) = (Some((segment, start)), allocated);
         Ok(())
     }
 
@@ -219,18 +219,19 @@ impl Log {
         }
         let settings = &self.parts.settings;
         let paths = (first..needed).map(|number| segment_path(&settings.dir, number));
-        self.deleter.delete(settings, paths.collect()).map(|()| true)
+        let in_use = self.parts.catalog().live_bytes() / settings.segment_bytes.max(1);
+        self.spares.add(settings, paths, in_use).map(|()| true)
     }
 
     /// Returns once the dropped segments have given their room back.
     pub(super) fn wait_for_deletions(&mut self) -> Result<()> {
-        self.deleter.wait()
+        self.spares.delete_all(&self.parts.settings)
     }
 
     pub(super) fn close(&mut self) -> Result<()> {
         if !self.parts.settings.read_only {
             self.manifest.sync()?;
         }
-        self.deleter.wait()
+        self.spares.delete_all(&self.parts.settings)
     }
 }

@@ -1,8 +1,8 @@
 //! Reads live parts, on any thread, while the writer appends and cleans.
 //!
-//! No lock is held during a read. That is safe because a part's bytes never change, and a segment's
-//! number is never used again. At worst cleaning has moved the part and deleted its segment. The
-//! read then fails, and is tried again at the part's new place.
+//! No lock is held during a read. That is safe because a part's bytes do not change until its segment
+//! is dropped, and a segment's number is never used again. At worst cleaning has moved the part and
+//! dropped its segment. The read then fails, and is tried again at the part's new place.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -136,6 +136,8 @@ impl Parts {
             files => files.open.get(segment, open)?.clone(),
         };
         match file.read_at(offset, buffer) {
+            // The file may have been reused meanwhile.
+            _ if segment < lock(&self.files).first => self.check_open().and(lost("dropped")),
             Ok(()) => Ok(()),
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => lost("cut short"),
             failed => failed.doing("read", &path()),

@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use raft_proto::{Entry, Index};
 
-use super::deleter::Deleter;
 use super::inventory::Inventory;
 use super::manifest::{self, Manifest};
 use super::open_segments::OpenSegments;
 use super::recovery::{Scan, scan};
 use super::segment::{self, Segment, SegmentHeader};
 use super::settings::Settings;
+use super::spares::Spares;
 use super::sparse_index::SparseIndex;
 use crate::disk::Mode;
 use crate::error::{Context, Result};
@@ -32,7 +32,7 @@ pub(crate) struct Log {
     buffer: Vec<u8>,
     /// The rest of a record that a read stopped inside, so that paging decodes it once.
     unread: Vec<Entry>,
-    deleter: Deleter,
+    spares: Spares,
     inventory: Option<Inventory>,
 }
 
@@ -63,7 +63,7 @@ impl Log {
             tail,
             buffer: Vec::new(),
             unread: Vec::new(),
-            deleter: Deleter::default(),
+            spares: Spares::default(),
             inventory: None,
         };
         if mode != Mode::Read {
@@ -166,19 +166,20 @@ impl Log {
         if let Some(inventory) = &self.inventory {
             inventory.check_log()?;
         }
-        let segment = match Segment::create(&*self.settings.disk, &self.settings.dir, header) {
+        let segment = match Segment::create(&self.settings, &mut self.spares, header) {
             // The last segment grows meanwhile, and the next write tries again.
             Err(error) if error.lacks_descriptors() && self.tail.is_some() => return Ok(()),
             created => created?,
         };
         (self.manifest.extent.end, self.manifest.extent.synced) = (number + 1, segment.start);
         self.manifest.sync()?;
-        self.allocated = segment.start;
+        self.allocated = segment.allocated()?;
         if let Some(inventory) = &mut self.inventory {
             inventory.add_segment(number, segment.path.clone())?;
             inventory.sample(&segment, segment.start)?;
         }
-        if let Some((full, _)) = self.tail.replace((segment, self.allocated)) {
+        let start = segment.start;
+        if let Some((full, _)) = self.tail.replace((segment, start)) {
             self.open_segments.keep(full.header.number, full);
         }
         Ok(())
@@ -196,7 +197,7 @@ impl Log {
             inventory.forget_segments_before(oldest.segment);
         }
         let paths = (first..oldest.segment).map(|number| segment::path(&self.settings.dir, number));
-        self.deleter.delete(&self.settings, paths.collect())
+        self.spares.add(&self.settings, paths, self.manifest.extent.end - oldest.segment)
     }
 
     pub(crate) fn read(&mut self, range: Range<Index>, max_bytes: usize) -> Result<Vec<Entry>> {
@@ -244,6 +245,6 @@ impl Log {
 
     pub(crate) fn close(mut self) -> Result<()> {
         self.manifest.sync()?;
-        self.deleter.wait()
+        self.spares.delete_all(&self.settings)
     }
 }

@@ -10,13 +10,14 @@
 //! - Each record is synced before its write returns, and before the next begins. So a crash can
 //!   tear only the last record, on which no one has relied.
 //! - A segment is synced before the manifest names it, and dropped from the manifest before it is
-//!   deleted. So a named segment that is missing is always damage.
+//!   deleted or reused. So a named segment that is missing is always damage.
 //!
 //! This file passes calls to a worker thread, on which `log` does the work. `recovery` reads the
-//! log at start, `aside` replaces a damaged one, and `inventory` notices files that vanish.
+//! log at start, `aside` replaces a damaged one, `spares` reuses dropped segments, and `inventory`
+//! notices files that vanish.
 
 pub(crate) mod aside;
-pub(crate) mod deleter;
+mod deleter;
 pub(crate) mod inventory;
 pub(crate) mod log;
 pub(crate) mod manifest;
@@ -24,6 +25,7 @@ pub(crate) mod open_segments;
 mod recovery;
 pub(crate) mod segment;
 pub(crate) mod settings;
+pub(crate) mod spares;
 mod sparse_index;
 
 use std::ops::Range;

@@ -8,7 +8,9 @@ use raft_proto::{Entry, GroupId, codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, File, Mode, descriptors};
+use super::settings::Settings;
+use super::spares::Spares;
+use crate::disk::{Disk, File, Mode};
 use crate::error::{Context, Result, undecodable};
 use crate::header::{self, Magic, checksum, word};
 use crate::{LogState, StorageError};
@@ -20,7 +22,7 @@ pub(crate) const ALIGN: usize = 4;
 pub(crate) const MAX_BODY_BYTES: usize = 256 << 20;
 const READ_AHEAD: u64 = 128 << 10;
 const ZEROS_AHEAD: u64 = 256 << 10;
-const SMALL_RECORD: u64 = 16 << 10;
+const SMALL_RECORD: u64 = 64 << 10;
 /// A larger buffer is not kept between writes.
 pub(crate) const MAX_BUFFER: usize = 4 << 20;
 
@@ -72,15 +74,13 @@ pub(crate) fn zeros_after(record: Range<u64>, allocated: u64, segment_bytes: u64
 }
 
 impl Segment {
-    pub(crate) fn create(disk: &dyn Disk, dir: &Path, header: SegmentHeader) -> Result<Segment> {
-        let (path, bytes) = (path(dir, header.number), header::encode(MAGIC, &header));
-        let create = || {
-            let file = disk.open(&path, Mode::Create)?;
-            file.write_at(0, &bytes)?;
-            file.sync().map_err(descriptors::never_retry)?;
-            disk.sync_dir(dir).map(|()| file)
-        };
-        let file = create().doing("create", &path)?;
+    pub(crate) fn create(
+        settings: &Settings,
+        spares: &mut Spares,
+        header: SegmentHeader,
+    ) -> Result<Segment> {
+        let (path, bytes) = (path(&settings.dir, header.number), header::encode(MAGIC, &header));
+        let file = spares.start_file(settings, &path, &bytes).doing("create", &path)?;
         Ok(Segment { file, path, header, start: bytes.len().next_multiple_of(ALIGN) as u64 })
     }
 
@@ -92,6 +92,11 @@ impl Segment {
             return Err(StorageError::corrupt(path, format!("it holds segment {}", header.number)));
         }
         Ok(Segment { file, path, header, start: end.next_multiple_of(ALIGN as u64) })
+    }
+
+    /// The length of its file. In one that was reused, that is far beyond its records.
+    pub(crate) fn allocated(&self) -> Result<u64> {
+        self.file.size().doing("read", &self.path)
     }
 
     pub(crate) fn corrupt(&self, offset: u64, problem: &str) -> StorageError {
@@ -142,8 +147,7 @@ impl Segment {
     }
 
     pub(crate) fn reader(&self) -> Result<Reader<'_>> {
-        let size = self.file.size().doing("read", &self.path)?;
-        Ok(Reader { segment: self, size, buffer: Vec::new(), buffer_at: 0 })
+        Ok(Reader { segment: self, size: self.allocated()?, buffer: Vec::new(), buffer_at: 0 })
     }
 }
 

@@ -69,6 +69,9 @@ impl Disk for SlowToDelete {
             _ => OsDisk.remove(path),
         }
     }
+    fn is_reusable(&self, _: &Path, _: u64) -> bool {
+        false
+    }
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
         OsDisk.open(path, mode)
     }
@@ -98,9 +101,8 @@ async fn writes_do_not_wait_for_old_segments_to_be_deleted_but_closing_does() {
     for index in 1..=6 {
         let entry = Entry { id: LogId::new(1, index), payload: Payload::Empty };
         state.last = entry.id.index;
-        // Each of the last three writes drops segments, while those before it are still there.
-        if index >= 4 {
-            state.base = LogId::new(1, index - 2);
+        if index == 5 {
+            state.base = LogId::new(1, 4);
         }
         wal.write(state, vec![entry]).await.unwrap();
     }
@@ -109,23 +111,4 @@ async fn writes_do_not_wait_for_old_segments_to_be_deleted_but_closing_does() {
     drop(hold);
     wal.close().await.unwrap();
     assert_eq!(segments(), 2);
-}
-
-#[test]
-fn a_file_is_freed_in_steps_unless_that_is_pressing_or_it_has_another_name() {
-    const MIB: u64 = 1 << 20;
-    let dir = tempfile::tempdir().unwrap();
-    let (path, link) = (dir.path().join("segment"), dir.path().join("link"));
-    let left_after = |prepare: &dyn Fn(), steps: u32| {
-        let (file, asked) = (fs::File::create(&path).unwrap(), std::cell::Cell::new(0));
-        file.set_len(4 * MIB).unwrap();
-        prepare();
-        OsDisk.remove_in_steps(&path, &|| asked.replace(asked.get() + 1) >= steps).unwrap();
-        assert!(!path.exists());
-        file.metadata().unwrap().len()
-    };
-    assert_eq!(left_after(&|| (), 9), MIB);
-    assert_eq!(left_after(&|| (), 1), 3 * MIB);
-    assert_eq!(left_after(&|| fs::hard_link(&path, &link).unwrap(), 9), 4 * MIB);
-    OsDisk.remove_in_steps(&path, &|| false).unwrap();
 }

@@ -9,4 +9,5 @@ mod host;
 mod model;
 mod parsers;
 mod snapshots;
+mod spares;
 mod tampering;

@@ -129,7 +129,7 @@ counters! {
     SleeperDeposed "reads on a leader replaced in its sleep",
     UnpromptedFailover "sleeping groups that failed over with no caller",
     LogFull "times that a log was seen to be full",
-    FileCleaned "files deleted by the log",
+    FileCleaned "files deleted or reused by the log",
     CleaningInterrupted "power losses during cleaning",
     DamageConfined "replicas set aside while their host went on",
     QuorumLost "groups that lost their quorum",

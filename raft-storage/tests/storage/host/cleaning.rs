@@ -37,6 +37,23 @@ async fn the_files_stay_within_twice_the_live_bytes_though_idle_groups_never_wri
     assert_eq!((log.usage().live_bytes, segments(&disk).len()), (0, 1));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_crash_at_any_step_of_reusing_segments_brings_none_of_their_old_records_back() {
+    let (disk, mut host) = (MemoryDisk::new(0), Host::default());
+    let log = open(&disk).await;
+    for id in 0..6 {
+        let third = vec![id as u8; SEGMENT_BYTES as usize / 3];
+        host.group(id).append(&mut log.store(GroupId(id)), &third).await.unwrap();
+    }
+    crash_at_every_step(&disk, &host, async |log| churn(log, 10 * SEGMENT_BYTES).await).await;
+
+    let watched = Watched::new(&copy(&disk, 0));
+    let log = log_on(watched.clone());
+    log.open(HOST, false).await.unwrap();
+    churn(&log, 10 * SEGMENT_BYTES).await.unwrap();
+    assert!(watched.renames.count() > 0, "that work reuses no segment");
+}
+
 /// Runs `work` on a copy of `disk` again and again, and cuts the power one disk operation later
 /// each time, until the work gets to its end. Each restart must find `host`.
 async fn crash_at_every_step(
@@ -106,6 +123,13 @@ async fn a_crash_in_the_middle_of_cleaning_changes_nothing() {
 
 #[tokio::test]
 async fn a_read_of_a_place_that_cleaning_frees_meanwhile_returns_the_same() {
+    read_while_freed(|file| file.truncate(0).unwrap()).await;
+    // A file that is reused gives other bytes, and no error.
+    read_while_freed(|file| file.write_at(0, &vec![0; file.size().unwrap() as usize]).unwrap())
+        .await;
+}
+
+async fn read_while_freed(free: fn(&dyn raft_storage::disk::File)) {
     let (disk, mut group) = (MemoryDisk::new(0), Group::default());
     let watched = Watched::new(&disk);
     let log = log_on(watched.clone());
@@ -127,7 +151,7 @@ async fn a_read_of_a_place_that_cleaning_frees_meanwhile_returns_the_same() {
     }
     assert!(!segments(&disk).contains(&segment));
     // The reader has the file open, so only this makes the old place useless to it.
-    inode.unwrap().truncate(0).unwrap();
+    free(&*inode.unwrap());
     drop(release);
     assert_eq!(read.await.unwrap().unwrap(), group.log.entries);
 }

@@ -14,6 +14,7 @@ pub(super) struct Watched {
     pub(super) syncs: Arc<Point>,
     pub(super) reads: Arc<Point>,
     pub(super) lists: Arc<Point>,
+    pub(super) renames: Arc<Point>,
     /// Each open file holds a clone.
     files: Arc<()>,
 }
@@ -49,8 +50,8 @@ impl Point {
 
 impl Watched {
     pub(super) fn new(disk: &MemoryDisk) -> Arc<Watched> {
-        let (syncs, reads, lists, files) = Default::default();
-        Arc::new(Watched { disk: disk.process(), syncs, reads, lists, files })
+        let (syncs, reads, lists, renames, files) = Default::default();
+        Arc::new(Watched { disk: disk.process(), syncs, reads, lists, renames, files })
     }
 
     pub(super) fn open_files(&self) -> usize {
@@ -70,6 +71,7 @@ impl Disk for Watched {
         self.disk.create_dir(dir)
     }
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.renames.pass();
         self.disk.rename(from, to)
     }
     fn remove(&self, path: &Path) -> io::Result<()> {

@@ -26,12 +26,9 @@ impl WatchedDisk {
     pub(super) fn new(disk: &MemoryDisk, world: &Arc<World>, host: u64) -> WatchedDisk {
         WatchedDisk { disk: disk.clone(), process: disk.process(), world: world.clone(), host }
     }
-}
 
-impl Disk for WatchedDisk {
-    /// An ambush comes only after this call, so the disk fails to keep the log where it now is.
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.process.remove(path)?;
+    /// An ambush comes only after the call, so the disk fails to keep the log where it now is.
+    fn on_cleaned(&self, path: &Path) {
         let world = &self.world;
         if is_segment(path) {
             world.count(Counter::FileCleaned);
@@ -40,7 +37,19 @@ impl Disk for WatchedDisk {
                 world.journal.reach(Moment::Cleaning, self.host);
             }
         }
-        Ok(())
+    }
+}
+
+impl Disk for WatchedDisk {
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.process.remove(path).inspect(|()| self.on_cleaned(path))
+    }
+
+    /// The log asks this as it drops a segment, and again just before it writes over that. A no has the
+    /// file deleted instead.
+    fn is_reusable(&self, path: &Path, _: u64) -> bool {
+        self.on_cleaned(path);
+        !self.world.one_in(4)
     }
 
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
