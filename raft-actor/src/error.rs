@@ -33,6 +33,13 @@ impl Error {
     }
 }
 
+fn oversize(size: usize, fitted: Option<u32>) -> String {
+    match fitted {
+        None => format!("the command takes {size} bytes"),
+        Some(fitted) => format!("the batch takes {size} bytes by its command {}", fitted + 1),
+    }
+}
+
 /// What made a call fail.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -54,13 +61,15 @@ pub enum Cause {
     #[error("the deadline passed; check that a majority of the voters is running")]
     TimedOut,
     /// The command, or the batch, is over [`Config::max_command_bytes`](crate::Config::max_command_bytes).
-    #[error("the command takes {size} bytes and the limit is {limit}; split it or raise the limit")]
+    #[error("{} and the limit is {limit}; split it or raise the limit", oversize(*size, *fitted))]
     #[non_exhaustive]
     TooLarge {
         /// Its encoded size. For a batch, that of its commands up to the first that did not fit.
         size: usize,
         /// The limit.
         limit: usize,
+        /// For a batch, how many of its commands did fit.
+        fitted: Option<u32>,
     },
     /// The command cannot be encoded, is nested too deeply, or would be decoded as something else.
     #[error("the command does not survive its encoding ({0}); change its type or the encoding")]

@@ -65,7 +65,7 @@ impl Encoding {
         let hash = S::ENCODING.encode_shallow(command, out).map_err(unusable)?;
         let encoded = &out[start..];
         if encoded.len() > limit {
-            return Err(Cause::TooLarge { size: encoded.len(), limit });
+            return Err(Cause::TooLarge { size: encoded.len(), limit, fitted: None });
         }
         Encoding::try_decoding::<S, _>(command, hash, encoded).map_err(unusable)
     }

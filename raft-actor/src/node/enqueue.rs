@@ -83,22 +83,25 @@ impl<S: StateMachine> Node<S> {
     ) -> Result<Encoded, Cause> {
         let (limit, mut batch) = (self.0.shared.config.max_command_bytes, Encoded::default());
         let add = |command| {
+            let fitted = batch.count;
+            if fitted == 0 && self.0.proposals.is_overloaded() {
+                return Err(Cause::Overloaded);
+            }
             batch.count += 1;
             batch.version = batch.version.max(S::version_needed(&command));
-            let encode = |out: &mut _| Encoding::encode_command::<S>(command, usize::MAX, out);
+            let encode = |out: &mut _| Encoding::encode_command::<S>(command, limit, out);
             let encoded = bundle::put_command(None, &mut batch.items, encode);
             match (encoded, batch.items.len() - PREFIX_BYTES) {
                 (Err(Cause::Encoding(reason)), _) => {
                     Err(Cause::Encoding(format!("command {} of the batch: {reason}", batch.count)))
                 }
-                (Ok(()), size) if size > limit => Err(Cause::TooLarge { size, limit }),
+                (_, size) if size > limit => {
+                    Err(Cause::TooLarge { size, limit, fitted: Some(fitted) })
+                }
                 (encoded, _) => encoded,
             }
         };
-        let added = stack::large(|| match self.0.proposals.is_overloaded() {
-            true => Err(Cause::Overloaded),
-            false => commands.try_for_each(add),
-        });
+        let added = stack::large(|| commands.try_for_each(add));
         match added {
             Ok(()) => return Ok(batch),
             Err(Cause::Overloaded) => stack::large(|| drop(commands)),

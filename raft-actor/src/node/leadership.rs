@@ -73,7 +73,8 @@ impl<S: StateMachine> Leadership<S> {
         self.node.propose_as(None, Some(self.term), command).await
     }
 
-    /// Like [`Node::propose_batch`], and bound to this term as [`propose`](Self::propose) is.
+    /// Like [`Node::propose_batch`], and bound to this term as [`propose`](Self::propose) is. An empty
+    /// batch succeeds even after the term has ended.
     pub async fn propose_batch(
         &self,
         commands: impl IntoIterator<Item = S::Command>,

@@ -38,7 +38,8 @@ impl<S: StateMachine> Node<S> {
     /// A [watcher](Self::watch_state) may see the state between two of them.
     ///
     /// Together they must fit in [`max_command_bytes`](crate::Config::max_command_bytes), with five
-    /// bytes more for each after the first. An empty batch succeeds at once, and asks no other node.
+    /// bytes more for each after the first. An empty batch always succeeds at once, even on a node
+    /// that has stopped.
     pub async fn propose_batch(
         &self,
         commands: impl IntoIterator<Item = S::Command>,
@@ -47,9 +48,10 @@ impl<S: StateMachine> Node<S> {
     }
 
     /// Like [`propose`](Self::propose), in two steps, so that one task can have many commands under
-    /// way. This call returns once the node has accepted the command, which is at once unless
-    /// [`max_pending_bytes`](crate::Config::max_pending_bytes) are unanswered. Await the
-    /// [`Proposal`] for the output.
+    /// way. This call returns once the node has accepted the command. It waits only if
+    /// [`max_pending_bytes`](crate::Config::max_pending_bytes) are unanswered, or for a
+    /// [version](StateMachine::version_needed). Await the [`Proposal`] for the output. Until then, a
+    /// read may not see the command.
     ///
     /// Commands are applied in the order in which this node accepted them, through any change of
     /// leader. But each succeeds or fails by itself, so a later one may be applied where an earlier one

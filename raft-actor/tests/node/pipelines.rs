@@ -56,11 +56,25 @@ async fn a_batch_over_the_limit_is_refused_whole_even_if_it_never_ends() {
     let node = world.node(2);
     // Each takes two bytes, and each but the first five more.
     let too_many = node.propose_batch((0..16).map(small)).await;
-    assert_matches!(too_many, Err(Error::NotApplied(Cause::TooLarge { size: 107, .. })));
+    let error = too_many.unwrap_err();
+    assert_matches!(&error, Error::NotApplied(Cause::TooLarge { fitted: Some(15), .. }));
+    assert_says(error, "the batch takes 107 bytes by its command 16 and the limit is 100");
     let endless = node.submit_batch((0..).map(small)).await;
     assert_matches!(endless, Err(Error::NotApplied(Cause::TooLarge { limit: 100, .. })));
     node.propose_batch((0..15).map(small)).await.unwrap();
     world.assert_holds(0..15).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_counts_as_one_caller_with_room_for_each_answer() {
+    let world = World::of(1).await;
+    world.faults(1).stuck = Some(Place::Write);
+    let proposal = world.node(1).submit_batch((0..200).map(small)).await.unwrap();
+    pass(300).await;
+    let pending = world.node(1).status().pending_bytes;
+    assert!((200 * (7 + 16)..200 * (7 + 40)).contains(&pending), "{pending}");
+    world.faults(1).stuck = None;
+    assert_eq!(proposal.await.unwrap().len(), 200);
 }
 
 #[tokio::test(start_paused = true)]

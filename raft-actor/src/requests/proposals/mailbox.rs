@@ -25,8 +25,8 @@ use crate::{Cause, Encoding, Error};
 /// A bundle takes no more commands at this size, so that large batches flow through the stages
 /// one behind another.
 const MAX_BUNDLE_BYTES: usize = 256 << 10;
-/// What the answer to an item counts for in `max_pending_bytes`.
-const ANSWER_BYTES: usize = 128;
+/// What a caller counts for in `max_pending_bytes`, besides its commands.
+const CALLER_BYTES: usize = 128;
 
 pub(crate) struct ProposalMailbox<O> {
     open: CachePadded<Mutex<Open<O>>>,
@@ -118,11 +118,11 @@ impl<O: Send + 'static> ProposalMailbox<O> {
         term: Option<Term>,
         caller: impl FnOnce(oneshot::Sender<Outcome<T>>) -> Caller<O>,
     ) -> Result<Ticket<T>, Cause> {
-        if let Some(seat) = self.shared.hosting.seat() {
-            seat.admit(items.len())?;
-        }
         let (reply, answer) = oneshot::channel();
         let caller = caller(reply);
+        if let Some(seat) = self.shared.hosting.seat() {
+            seat.admit(cost::<O>(items.len(), 1, caller.items()))?;
+        }
         let mut open = lock(&self.open.0);
         if let Some(cause) = &open.closed {
             return Err(cause.clone());
@@ -144,7 +144,7 @@ impl<O: Send + 'static> ProposalMailbox<O> {
     #[inline]
     fn has_room(&self, pending: usize, bytes: usize, caller: &Caller<O>) -> bool {
         pending == 0
-            || pending + cost(bytes, caller.items()) <= self.shared.config.max_pending_bytes
+            || pending + cost::<O>(bytes, 1, caller.items()) <= self.shared.config.max_pending_bytes
     }
 
     /// Puts a call in the growing bundle. Returns whether it is the first there.
@@ -169,7 +169,7 @@ impl<O: Send + 'static> ProposalMailbox<O> {
             let before = mem::replace(&mut open.growing, next);
             open.full.extend(Some(before).filter(|before| !before.callers.is_empty()));
         }
-        open.pending += cost(items.len(), caller.items());
+        open.pending += cost::<O>(items.len(), 1, caller.items());
         open.growing.callers.push(caller);
         open.growing.bytes.extend_from_slice(items);
         is_first
@@ -227,10 +227,10 @@ impl<O: Send + 'static> ProposalMailbox<O> {
     }
 }
 
-/// What items count for in `max_pending_bytes`.
+/// What calls count for in `max_pending_bytes`. A batch has an answer for each further command.
 #[inline]
-fn cost(bytes: usize, items: u32) -> usize {
-    bytes + items as usize * ANSWER_BYTES
+fn cost<O>(bytes: usize, callers: usize, items: u32) -> usize {
+    bytes + callers * CALLER_BYTES + (items as usize - callers) * size_of::<Answer<O>>()
 }
 
 /// The actor's side of the mailbox, which does not depend on the state machine's types.
@@ -266,7 +266,7 @@ impl<O: Send + 'static> ProposalSource for ProposalMailbox<O> {
         open.last_size = (bytes.len(), present);
         let header = self.header(&mut open, callers.iter().map(Caller::items).sum(), None);
         drop(open);
-        let cost = cost(bytes.len() - HEADER_BYTES, header.items);
+        let cost = cost::<O>(bytes.len() - HEADER_BYTES, present, header.items);
         lock(&self.taken).insert(header.id.number, Callers { list: callers, cost });
         Some(Bundle { number: header.id.number, payload: header.finish(bytes), term, since })
     }
