@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use peers::load::Run;
+use peers::load::{Run, Work};
 
 use crate::cluster::{Shape, measure};
 use crate::compare::{Summary, openraft};
@@ -17,13 +17,11 @@ const CLIENTS: [u64; 7] = [1, 4, 16, 64, 256, 1024, 4096];
 type Measure = fn(u64, Duration) -> Result<Run>;
 
 const SERIES: [(&str, &str, Measure); 3] = [
-    ("raft-actor, in memory", "#0072b2", |clients, time| {
-        memory::run(clients, false, Duration::ZERO, time)
-    }),
+    ("raft-actor, in memory", "#0072b2", |clients, time| memory::run(Work::Writes, clients, time)),
     ("raft-actor, WAL and TCP", "#009e73", |clients, time| {
         measure(Shape::default(), clients, time)
     }),
-    ("openraft, in memory", "#d55e00", |clients, time| openraft(clients, false, time)),
+    ("openraft, in memory", "#d55e00", |clients, time| openraft(Work::Writes, clients, time)),
 ];
 
 /// From a thousand to ten million a second.

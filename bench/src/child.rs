@@ -16,13 +16,15 @@ use raft_actor::{Cause, Error, Node, TcpNetwork};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::machines::{Counting, Growing, Measured, Writes};
+use crate::machines::{Counting, Growing, Measured, Storing, Writes};
+use crate::open_loop;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub enum Machine {
     #[default]
     Small,
     Large,
+    Map,
     OnDisk,
 }
 
@@ -47,6 +49,11 @@ pub enum Order {
     Flood {
         per_second: f64,
         size: usize,
+        time: Duration,
+    },
+    /// Puts an open loop on the node. With no rate, it goes as fast as it can.
+    Paced {
+        per_second: Option<f64>,
         time: Duration,
     },
     Grow {
@@ -75,6 +82,7 @@ pub fn serve() -> Result<()> {
     match setup.machine {
         Machine::Small => obey(Counting::<u128>::default(), &setup, network),
         Machine::Large => obey(Counting::<Bytes>::default(), &setup, network),
+        Machine::Map => obey(Storing::default(), &setup, network),
         Machine::OnDisk => {
             obey(Growing::new(&setup.dir.join(format!("{}.state", setup.id)))?, &setup, network)
         }
@@ -103,6 +111,9 @@ async fn carry_out<S: Measured>(node: &Node<S>, order: Order) -> Result<Value> {
         }
         Order::Flood { per_second, size, time } => {
             json!(tokio::spawn(flood(Writes(node.clone(), size), per_second, time)).await?)
+        }
+        Order::Paced { per_second, time } => {
+            json!(open_loop::drive(vec![node.clone()], per_second, time).await?)
         }
         Order::Grow { mib } => {
             let mut sent = Tally::default();

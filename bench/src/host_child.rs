@@ -18,6 +18,7 @@ use tokio::time::Instant;
 
 use crate::calls::{self, Calls, Machine, for_each_group};
 use crate::machines::Measured;
+use crate::open_loop;
 
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
@@ -41,6 +42,11 @@ pub enum Order {
         groups: Range<u64>,
         clients: u64,
         size: usize,
+        time: Duration,
+    },
+    /// Puts an open loop on all groups. With no rate, it goes as fast as it can.
+    Paced {
+        per_second: Option<f64>,
         time: Duration,
     },
     /// Starts a load, which goes on until `Collect`.
@@ -108,6 +114,11 @@ impl Child {
             }
             Order::Heavy { groups, clients, size, time } => {
                 json!(calls::heavy(&host, groups, clients, size, time).await)
+            }
+            Order::Paced { per_second, time } => {
+                let find = |host: Host<Machine>, group| async move { Ok(host.group(group).await?) };
+                let nodes = for_each_group(&host, all, find).await?;
+                json!(open_loop::drive(nodes, per_second, time).await?)
             }
             Order::Steady { groups, per_second } => {
                 self.loads.spawn(calls::steady(host, groups, per_second, self.stop.clone()));

@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::Result;
 use bytes::Bytes;
 use peers::load::{Command, Service, Tally};
+use peers::state::{Change, Map, State};
 use raft_actor::{Applied, Batch, BoxError, Node, Replicated, Restore, Snapshot, StateMachine};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -68,6 +69,29 @@ impl<B: Body> Measured for Counting<B> {
 
     fn tally(&self) -> Tally {
         self.0
+    }
+}
+
+/// Puts values in a map. Its commands have a size of their own.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Storing(Map);
+
+impl Replicated for Storing {
+    type Command = Change;
+    type Output = u64;
+
+    fn apply(&mut self, change: Change) -> u64 {
+        self.0.apply(change)
+    }
+}
+
+impl Measured for Storing {
+    fn command(head: Command, _: usize) -> Change {
+        Map::request(head)
+    }
+
+    fn tally(&self) -> Tally {
+        self.0.tally()
     }
 }
 

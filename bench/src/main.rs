@@ -11,6 +11,7 @@ mod groups;
 mod host_child;
 mod machines;
 mod memory;
+mod open_loop;
 mod options;
 mod report;
 mod servers;
@@ -27,9 +28,10 @@ use self::options::{Effort, Side};
 #[derive(Parser)]
 enum Command {
     /// Alternates raft-actor and a peer. With no case: core, memory-1, memory-64, memory-256,
-    /// memory-4096, durable-4096, durable-1 and read-256. There are also core-bulk and
-    /// groups-1000. With etcd installed, there are also failover, silent-failover and
-    /// needless-elections, and with wrk too, kv-1 and kv-256.
+    /// memory-4096, memory-kv, memory-batch, durable-4096, durable-1 and read-256. There are also
+    /// core-bulk and groups-1000. With etcd installed, there are also failover, silent-failover and
+    /// needless-elections. With wrk too, there are kv-1 and kv-256, and with protoc as well, kv-v3-1
+    /// and kv-v3-256.
     Compare {
         cases: Vec<String>,
         /// Prints one object for each case.

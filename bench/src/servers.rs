@@ -24,16 +24,30 @@ pub struct Servers {
 
 fn raft_kv() -> Result<&'static PathBuf> {
     static BUILT: OnceLock<PathBuf> = OnceLock::new();
-    if BUILT.get().is_none() {
-        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-        let build = ["build", "--quiet", "--release", "--bin", "raft-kv", "--target-dir", "target"];
-        ensure!(
-            Command::new("cargo").args(build).current_dir(&root).status()?.success(),
-            "no raft-kv"
-        );
-        let _ = BUILT.set(root.join("target/release/raft-kv"));
+    build(&BUILT, "..", "raft-actor-examples", "raft-kv")
+}
+
+fn etcd_v3() -> Result<&'static PathBuf> {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    build(&BUILT, ".", "raft-actor-bench-etcd-v3", "etcd-v3")
+}
+
+/// Builds a program of another package, the first time that it is needed.
+fn build(
+    built: &'static OnceLock<PathBuf>,
+    workspace: &str,
+    package: &str,
+    program: &str,
+) -> Result<&'static PathBuf> {
+    if let Some(path) = built.get() {
+        return Ok(path);
     }
-    BUILT.get().context("no raft-kv")
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join(workspace);
+    let mut cargo = Command::new("cargo");
+    cargo.args(["build", "--quiet", "--release", "--target-dir", "target"]).current_dir(&root);
+    let status = cargo.args(["--package", package, "--bin", program]).status()?;
+    ensure!(status.success(), "cannot build {program}");
+    Ok(built.get_or_init(|| root.join("target/release").join(program)))
 }
 
 /// Tries until `attempt` gives a value, for 30 s at most.
@@ -170,17 +184,28 @@ impl Servers {
             .replace("PREFIX", prefix)
             .replace("FORM", FORM);
         std::fs::write(&script, lua)?;
-        let output = Command::new("wrk")
-            .args(["-t1", &format!("-c{connections}"), &format!("-d{seconds}s"), "-s"])
-            .args([script.as_os_str(), format!("http://{}", self.http[self.leader()?]).as_ref()])
-            .output()
-            .context("cannot run wrk")?;
-        let text = String::from_utf8(output.stdout)?;
-        let [errors, figures @ ..]: [f64; 5] =
-            serde_json::from_str(text.lines().last().context("no output")?)?;
-        ensure!(errors == 0.0, "requests failed:\n{text}");
-        Ok(figures)
+        let mut wrk = Command::new("wrk");
+        wrk.args(["-t1", &format!("-c{connections}"), &format!("-d{seconds}s"), "-s"]);
+        figures(wrk.arg(script).arg(format!("http://{}", self.http[self.leader()?])))
     }
+
+    /// The same load and figures, through etcd's v3 API.
+    pub fn grpc(&self, clients: u64, seconds: u64) -> Result<[f64; 4]> {
+        let mut client = Command::new(etcd_v3()?);
+        client.arg(self.http[self.leader()?].to_string());
+        figures(client.args([clients, seconds].map(|it| it.to_string())))
+    }
+}
+
+/// Runs a load generator. Its last line has the number of errors, and then the figures.
+fn figures(generator: &mut Command) -> Result<[f64; 4]> {
+    let output = generator.stderr(Stdio::inherit()).output();
+    let output = output.with_context(|| format!("cannot run {:?}", generator.get_program()))?;
+    let text = String::from_utf8(output.stdout)?;
+    let [errors, figures @ ..]: [f64; 5] =
+        serde_json::from_str(text.lines().last().context("no output")?)?;
+    ensure!(errors == 0.0, "requests failed:\n{text}");
+    Ok(figures)
 }
 
 const FORM: &str = "application/x-www-form-urlencoded";

@@ -8,9 +8,18 @@ use peers::load::{Run, Tally};
 use crate::options::Side;
 use crate::servers::{Servers, eventually};
 
-pub fn puts(side: Side, connections: u64, time: Duration) -> Result<Run> {
-    let [count, seconds, p50_us, p99_us] =
-        Servers::start(side)?.wrk(connections, time.as_secs().max(2))?;
+/// How a server is called. Only etcd has gRPC.
+pub enum Api {
+    Http,
+    Grpc,
+}
+
+pub fn puts(side: Side, api: Api, clients: u64, time: Duration) -> Result<Run> {
+    let (servers, seconds) = (Servers::start(side)?, time.as_secs().max(2));
+    let [count, seconds, p50_us, p99_us] = match api {
+        Api::Http => servers.wrk(clients, seconds)?,
+        Api::Grpc => servers.grpc(clients, seconds)?,
+    };
     Ok(Run { per_second: count / seconds, p50_us, p99_us, sent: Tally::default() })
 }
 

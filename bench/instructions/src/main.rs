@@ -5,41 +5,50 @@
 
 use std::marker::PhantomData;
 
+use bytes::Bytes;
 use raft_actor::{BoxError, LocalNetwork, MemoryStore, Node, Replicated};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
-const USAGE: &str = "usage: instructions <integer|record> <clients> <rounds>";
+const USAGE: &str =
+    "usage: instructions <integer|array|record|bytes|uncompared> <clients> <rounds>";
 
 trait Command: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<C: Clone + Serialize + DeserializeOwned + Send + Sync + 'static> Command for C {}
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Record {
+struct Record<V> {
     key: String,
-    value: Vec<u8>,
+    value: V,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(bound = "")]
-struct Sink<C>(PhantomData<C>);
+struct Sink<C, const COMPARES: bool>(PhantomData<C>);
 
-impl<C: Command> Replicated for Sink<C> {
+impl<C: Command, const COMPARES: bool> Replicated for Sink<C, COMPARES> {
     type Command = C;
     type Output = ();
+    const COMPARE_COPIES: bool = COMPARES;
 
     fn apply(&mut self, command: C) {
         std::hint::black_box(command);
     }
 }
 
-async fn run<C: Command>(command: C, clients: usize, rounds: usize) -> Result<(), BoxError> {
+async fn run<C: Command, const COMPARES: bool>(
+    command: C,
+    clients: usize,
+    rounds: usize,
+) -> Result<(), BoxError> {
     let (network, founders) = (LocalNetwork::new(), [(1, "one"), (2, "two"), (3, "three")]);
     let mut nodes = Vec::new();
     for (id, address) in founders {
         let node = Node::builder(id).log_store(MemoryStore::new()).founders(founders);
-        nodes.push(node.network(network.endpoint(address)).spawn(Sink(PhantomData::<C>)).await?);
+        nodes.push(
+            node.network(network.endpoint(address)).spawn(Sink::<C, COMPARES>(PhantomData)).await?,
+        );
     }
     nodes[0].campaign().await?;
 
@@ -66,12 +75,13 @@ async fn main() -> Result<(), BoxError> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [kind, clients, rounds] = &arguments[..] else { return Err(USAGE.into()) };
     let (clients, rounds) = (clients.parse()?, rounds.parse()?);
+    let (key, value) = (String::from("user/0000012345"), Vec::from_iter(0..=255_u8));
     match kind.as_str() {
-        "integer" => run(1_u64 << 40, clients, rounds).await,
-        "record" => {
-            let record = Record { key: "user/0000012345".into(), value: (0..=255).collect() };
-            run(record, clients, rounds).await
-        }
+        "integer" => run::<_, true>(1_u64 << 40, clients, rounds).await,
+        "array" => run::<_, true>([7_u8; 32], clients, rounds).await,
+        "record" => run::<_, true>(Record { key, value }, clients, rounds).await,
+        "bytes" => run::<_, true>(Record { key, value: Bytes::from(value) }, clients, rounds).await,
+        "uncompared" => run::<_, false>(Record { key, value }, clients, rounds).await,
         _ => Err(USAGE.into()),
     }
 }

@@ -4,3 +4,4 @@
 pub mod load;
 pub mod openraft;
 pub mod raft_rs;
+pub mod state;

@@ -20,6 +20,26 @@ pub fn command(client: u64, number: u64) -> Command {
     (u128::from(client) << 64 | u128::from(number)).to_le_bytes()
 }
 
+/// How many commands a client proposes at once, in [`Work::Batches`].
+pub const BATCH: u64 = 64;
+
+/// What the clients ask for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Work {
+    /// One small command in each call.
+    Writes,
+    Batches,
+    /// One [`Change`](crate::state::Change) in each call.
+    Puts,
+    Reads,
+}
+
+/// A client's next `count` commands.
+#[inline]
+pub fn batch(first: Command, count: u64) -> impl Iterator<Item = Command> {
+    (0..count).map(move |at| (u128::from_le_bytes(first) + u128::from(at)).to_le_bytes())
+}
+
 /// The group that the client of `command` writes to. Each client keeps to one.
 pub fn group_of(command: Command, groups: usize) -> usize {
     (u128::from_le_bytes(command) >> 64) as usize % groups
@@ -39,6 +59,13 @@ impl Tally {
         self.sum = self.sum.wrapping_add((value as u64 + 1).wrapping_mul((value >> 63) as u64 | 1));
         self.count += 1;
         self.count
+    }
+
+    /// The tally after the one write that goes before a run of reads.
+    pub fn of_one() -> Tally {
+        let mut tally = Tally::default();
+        tally.add(&Command::default());
+        tally
     }
 
     pub fn merge(&mut self, other: Tally) {
@@ -71,6 +98,8 @@ pub trait Service: Clone + Send + Sync + 'static {
     /// Whether calls take so long that each can be timed. Otherwise one in 61 is, so that reading the
     /// clock costs neither side much.
     const SLOW: bool = false;
+    /// A call proposes a [`batch`] of this many commands.
+    const COMMANDS: u64 = 1;
     fn call(&self, command: Command) -> impl Future<Output = Result<()>> + Send;
 }
 
@@ -80,6 +109,7 @@ pub struct Slow<S>(pub S);
 
 impl<S: Service> Service for Slow<S> {
     const SLOW: bool = true;
+    const COMMANDS: u64 = S::COMMANDS;
 
     fn call(&self, command: Command) -> impl Future<Output = Result<()>> + Send {
         self.0.call(command)
@@ -97,9 +127,9 @@ pub async fn drive<S: Service>(service: S, clients: u64, time: Duration) -> Resu
                 let command = command(id, sent.count);
                 let began = (S::SLOW || (id + sent.count) % 61 == 0).then(Instant::now);
                 service.call(command).await?;
-                sent.add(&command);
+                batch(command, S::COMMANDS).for_each(|command| _ = sent.add(&command));
                 if phase.load(Ordering::Relaxed) == MEASURING {
-                    measured += 1;
+                    measured += S::COMMANDS;
                     latencies.extend(began.map(|began| began.elapsed()));
                 }
             }

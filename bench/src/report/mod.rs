@@ -2,6 +2,7 @@
 
 mod footprint;
 mod hosts;
+mod latency;
 mod snapshot;
 
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub enum Case {
     FollowerStopped,
     ThroughFollower,
     RoundTrip,
+    Latency,
     Overload,
     Idle,
     Longevity,
@@ -62,13 +64,15 @@ pub fn run(cases: &[Case], sizes: Sizes, effort: Effort) -> Result<()> {
             }
             Case::RoundTrip => {
                 for clients in [1, 4096] {
-                    let run = |time| memory::run(clients, false, Duration::from_millis(10), time);
+                    let run =
+                        |time| memory::run_at_a_distance(Duration::from_millis(10), clients, time);
                     println!(
                         "10 ms round trip in memory, {clients} clients: {}",
                         Summary::measure(effort, run)?
                     );
                 }
             }
+            Case::Latency => latency::run(effort)?,
             Case::Overload => footprint::overload()?,
             Case::Idle => footprint::idle()?,
             Case::Longevity => footprint::longevity()?,

@@ -7,12 +7,12 @@ use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use openraft::Config;
 
-use super::types::Request;
+use super::types::{Counting, Request};
 use super::{Group, settings};
 use crate::load::{Command, Run, Service, drive, expect_applied_by_groups, group_of};
 
 #[derive(Clone)]
-struct Writes(Arc<[Group]>);
+struct Writes(Arc<[Group<Counting>]>);
 
 impl Service for Writes {
     const SLOW: bool = true;
@@ -38,7 +38,7 @@ pub async fn run(count: usize, clients: u64, time: Duration) -> Result<Run> {
     };
     let config = Arc::new(config.validate()?);
     let starts = stream::iter(0..count).map(|_| Group::start(config.clone(), false));
-    let groups: Arc<[Group]> = starts.buffered(64).try_collect::<Vec<_>>().await?.into();
+    let groups: Arc<[Group<Counting>]> = starts.buffered(64).try_collect::<Vec<_>>().await?.into();
 
     let run = drive(Writes(groups.clone()), clients, time).await?;
     for replica in 0..3 {

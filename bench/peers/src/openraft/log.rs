@@ -9,30 +9,30 @@ use openraft::entry::RaftEntry;
 use openraft::storage::{IOFlushed, LogState, RaftLogReader, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 
-use super::types::Types;
+use super::types::{App, Types};
 
 #[derive(Clone, Default)]
-pub struct Log(Arc<RwLock<Contents>>);
+pub struct Log<A: App>(Arc<RwLock<Contents<A>>>);
 
 #[derive(Default)]
-struct Contents {
-    vote: Option<VoteOf<Types>>,
-    purged: Option<LogIdOf<Types>>,
-    entries: VecDeque<EntryOf<Types>>,
+struct Contents<A: App> {
+    vote: Option<VoteOf<Types<A>>>,
+    purged: Option<LogIdOf<Types<A>>>,
+    entries: VecDeque<EntryOf<Types<A>>>,
 }
 
-impl Contents {
+impl<A: App> Contents<A> {
     fn position(&self, index: u64) -> usize {
         let first = self.purged.map_or(0, |id| id.index + 1);
         (index.saturating_sub(first) as usize).min(self.entries.len())
     }
 }
 
-impl RaftLogReader<Types> for Log {
+impl<A: App> RaftLogReader<Types<A>> for Log<A> {
     async fn try_get_log_entries<R: RangeBounds<u64>>(
         &mut self,
         range: R,
-    ) -> io::Result<Vec<EntryOf<Types>>> {
+    ) -> io::Result<Vec<EntryOf<Types<A>>>> {
         let log = self.0.read().unwrap();
         let start = match range.start_bound() {
             Bound::Included(index) => *index,
@@ -47,46 +47,46 @@ impl RaftLogReader<Types> for Log {
         Ok(log.entries.range(log.position(start)..log.position(end.max(start))).cloned().collect())
     }
 
-    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types<A>>>> {
         Ok(self.0.read().unwrap().vote)
     }
 }
 
-impl RaftLogStorage<Types> for Log {
-    type LogReader = Log;
+impl<A: App> RaftLogStorage<Types<A>> for Log<A> {
+    type LogReader = Log<A>;
 
-    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types<A>>> {
         let log = self.0.read().unwrap();
         let last_log_id = log.entries.back().map(RaftEntry::log_id).or(log.purged);
         Ok(LogState { last_purged_log_id: log.purged, last_log_id })
     }
 
-    async fn get_log_reader(&mut self) -> Log {
+    async fn get_log_reader(&mut self) -> Log<A> {
         self.clone()
     }
 
-    async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
+    async fn save_vote(&mut self, vote: &VoteOf<Types<A>>) -> io::Result<()> {
         self.0.write().unwrap().vote = Some(*vote);
         Ok(())
     }
 
-    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types<A>>) -> io::Result<()>
     where
-        I: IntoIterator<Item = EntryOf<Types>>,
+        I: IntoIterator<Item = EntryOf<Types<A>>>,
     {
         self.0.write().unwrap().entries.extend(entries);
         flushed.io_completed(Ok(()));
         Ok(())
     }
 
-    async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
+    async fn truncate_after(&mut self, last: Option<LogIdOf<Types<A>>>) -> io::Result<()> {
         let mut log = self.0.write().unwrap();
         let kept = log.position(last.map_or(0, |id| id.index + 1));
         log.entries.truncate(kept);
         Ok(())
     }
 
-    async fn purge(&mut self, through: LogIdOf<Types>) -> io::Result<()> {
+    async fn purge(&mut self, through: LogIdOf<Types<A>>) -> io::Result<()> {
         let mut log = self.0.write().unwrap();
         let dropped = log.position(through.index + 1);
         log.entries.drain(..dropped);

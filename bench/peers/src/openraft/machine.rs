@@ -1,4 +1,4 @@
-//! The tally, as an openraft state machine.
+//! A state, as an openraft state machine. A snapshot is a clone, and is never encoded.
 
 use std::io;
 use std::sync::{Arc, RwLock};
@@ -8,87 +8,102 @@ use openraft::storage::{EntryResponder, RaftSnapshotBuilder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, StoredMembership};
 
-use super::types::Types;
+use super::types::{App, Types};
 use crate::load::Tally;
+use crate::state::State;
 
-#[derive(Clone, Default)]
-pub struct Machine(Arc<RwLock<State>>);
+pub type Data<A> = Arc<<A as App>::State>;
+pub type Snapshot<A> = SnapshotOf<Types<A>, Data<A>>;
 
 #[derive(Default)]
-struct State {
-    meta: SnapshotMetaOf<Types>,
-    tally: Tally,
-    snapshot: Option<SnapshotOf<Types, Tally>>,
+pub struct Machine<A: App> {
+    state: A::State,
+    meta: SnapshotMetaOf<Types<A>>,
+    snapshot: Option<Snapshot<A>>,
+    shown: Shown,
 }
 
-impl Machine {
+/// The tally as of the last batch. The lock is taken for a whole batch, and not for each entry.
+#[derive(Clone, Default)]
+pub struct Shown(Arc<RwLock<Tally>>);
+
+impl Shown {
     pub fn tally(&self) -> Tally {
-        self.0.read().unwrap().tally
+        *self.0.read().unwrap()
     }
 }
 
-impl RaftSnapshotBuilder<Types> for Machine {
-    type SnapshotData = Tally;
+impl<A: App> Machine<A> {
+    pub fn shown(&self) -> Shown {
+        self.shown.clone()
+    }
 
-    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Tally>> {
-        let mut state = self.0.write().unwrap();
-        let snapshot =
-            SnapshotOf::<Types, Tally> { meta: state.meta.clone(), snapshot: state.tally };
-        Ok(state.snapshot.insert(snapshot).clone())
+    fn show(&self) {
+        *self.shown.0.write().unwrap() = self.state.tally();
     }
 }
 
-impl RaftStateMachine<Types> for Machine {
-    type SnapshotData = Tally;
-    type SnapshotBuilder = Machine;
+pub struct Built<A: App>(Snapshot<A>);
+
+impl<A: App> RaftSnapshotBuilder<Types<A>> for Built<A> {
+    type SnapshotData = Data<A>;
+
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot<A>> {
+        Ok(self.0.clone())
+    }
+}
+
+impl<A: App> RaftStateMachine<Types<A>> for Machine<A> {
+    type SnapshotData = Data<A>;
+    type SnapshotBuilder = Built<A>;
 
     async fn applied_state(
         &mut self,
-    ) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
-        let meta = self.0.read().unwrap().meta.clone();
-        Ok((meta.last_log_id, meta.last_membership))
+    ) -> io::Result<(Option<LogIdOf<Types<A>>>, StoredMembershipOf<Types<A>>)> {
+        Ok((self.meta.last_log_id, self.meta.last_membership.clone()))
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
     where
-        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+        S: Stream<Item = io::Result<EntryResponder<Types<A>>>> + Unpin + Send,
     {
-        // The lock is taken for a whole batch, and not for each entry.
-        let (mut tally, mut last) = (self.tally(), None);
         while let Some(next) = entries.next().await {
             let (entry, responder) = next?;
-            last = Some(entry.log_id);
+            self.meta.last_log_id = Some(entry.log_id);
+            let mut output = 0;
             match entry.payload {
-                EntryPayload::Normal(request) => _ = tally.add(&request.0),
+                EntryPayload::Normal(request) => output = self.state.apply(request.0),
                 EntryPayload::Membership(membership) => {
-                    self.0.write().unwrap().meta.last_membership =
-                        StoredMembership::new(last, membership);
+                    self.meta.last_membership =
+                        StoredMembership::new(self.meta.last_log_id, membership);
                 }
                 EntryPayload::Blank => {}
             }
             if let Some(responder) = responder {
-                responder.send(tally.count);
+                responder.send(output);
             }
         }
-        let mut state = self.0.write().unwrap();
-        (state.tally, state.meta.last_log_id) = (tally, last.or(state.meta.last_log_id));
+        self.show();
         Ok(())
     }
 
-    async fn get_snapshot_builder(&mut self) -> Machine {
-        self.clone()
+    async fn get_snapshot_builder(&mut self) -> Built<A> {
+        let (meta, snapshot) = (self.meta.clone(), Arc::new(self.state.clone()));
+        Built(self.snapshot.insert(Snapshot::<A> { meta, snapshot }).clone())
     }
 
     async fn install_snapshot(
         &mut self,
-        meta: &SnapshotMetaOf<Types>,
-        tally: Tally,
+        meta: &SnapshotMetaOf<Types<A>>,
+        snapshot: Data<A>,
     ) -> io::Result<()> {
-        *self.0.write().unwrap() = State { meta: meta.clone(), tally, snapshot: None };
-        self.build_snapshot().await.map(drop)
+        (self.state, self.meta) = (A::State::clone(&snapshot), meta.clone());
+        self.snapshot = Some(Snapshot::<A> { meta: meta.clone(), snapshot });
+        self.show();
+        Ok(())
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Tally>>> {
-        Ok(self.0.read().unwrap().snapshot.clone())
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot<A>>> {
+        Ok(self.snapshot.clone())
     }
 }

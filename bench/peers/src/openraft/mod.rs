@@ -10,26 +10,43 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use openraft::{Config, ReadPolicy, ServerState};
+use anyhow::{Result, ensure};
+use futures::TryStreamExt;
+use openraft::{Config, ReadPolicy, ServerState, SnapshotPolicy};
 
-use self::machine::Machine;
+use self::machine::{Machine, Shown};
 use self::network::{Raft, Router};
-use self::types::Request;
-use crate::load::{Command, Run, Service, Tally, drive, expect_applied};
+use self::types::{App, Counting, Request, Storing};
+use crate::load::{BATCH, Command, Run, Service, Tally, Work, batch, drive, expect_applied};
+use crate::state::State;
 
 #[derive(Clone)]
-struct Writes(Raft);
+struct Writes<A: App>(Raft<A>);
 
-impl Service for Writes {
+impl<A: App> Service for Writes<A> {
     async fn call(&self, command: Command) -> Result<()> {
-        self.0.client_write(Request(command)).await?;
+        self.0.client_write(Request(A::State::request(command))).await?;
         Ok(())
     }
 }
 
 #[derive(Clone)]
-struct Reads(Raft, Machine);
+struct Batches(Raft<Counting>);
+
+impl Service for Batches {
+    const COMMANDS: u64 = BATCH;
+
+    async fn call(&self, first: Command) -> Result<()> {
+        let mut results = self.0.client_write_many(batch(first, BATCH).map(Request)).await?;
+        while let Some(result) = results.try_next().await? {
+            ensure!(result.is_ok(), "a write of a batch failed");
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+struct Reads(Raft<Counting>, Shown);
 
 impl Service for Reads {
     async fn call(&self, _: Command) -> Result<()> {
@@ -55,21 +72,19 @@ fn settings() -> Config {
 }
 
 /// The first node leads.
-struct Group {
-    nodes: Vec<Raft>,
-    machines: [Machine; 3],
-    router: Router,
+struct Group<A: App> {
+    nodes: Vec<Raft<A>>,
+    machines: Vec<Shown>,
+    router: Router<A>,
 }
 
-impl Group {
-    async fn start(config: Arc<Config>, pipelined: bool) -> Result<Group> {
-        let (router, machines) = (Router::new(pipelined), [(); 3].map(|()| Machine::default()));
-        let mut nodes = Vec::new();
-        for (id, machine) in (0..).zip(&machines) {
-            nodes.push(
-                Raft::new(id, config.clone(), router.clone(), log::Log::default(), machine.clone())
-                    .await?,
-            );
+impl<A: App> Group<A> {
+    async fn start(config: Arc<Config>, pipelined: bool) -> Result<Group<A>> {
+        let (router, mut nodes, mut machines) = (Router::new(pipelined), Vec::new(), Vec::new());
+        for id in 0..3 {
+            let (log, machine) = (log::Log::default(), Machine::default());
+            machines.push(machine.shown());
+            nodes.push(Raft::new(id, config.clone(), router.clone(), log, machine).await?);
         }
         router.connect(nodes.clone());
         nodes[0].initialize(BTreeSet::from([0, 1, 2])).await?;
@@ -77,6 +92,13 @@ impl Group {
         wait.state(ServerState::Leader, "the election").await?;
         wait.applied_index_at_least(Some(1), "a commit").await?;
         Ok(Group { nodes, machines, router })
+    }
+
+    async fn finish(&self, sent: Tally) -> Result<()> {
+        for machine in &self.machines {
+            expect_applied(sent, async || Ok(machine.tally())).await?;
+        }
+        self.stop().await
     }
 
     async fn stop(&self) -> Result<()> {
@@ -88,22 +110,37 @@ impl Group {
     }
 }
 
-pub async fn run(clients: u64, reads: bool, time: Duration) -> Result<Run> {
-    // A pipeline is faster for a lone client only.
-    let group = Group::start(Arc::new(settings().validate()?), clients == 1).await?;
-    let (leader, machines) = (group.nodes[0].clone(), &group.machines);
-    let (run, sent) = if reads {
-        let mut sent = Tally::default();
-        sent.add(&Command::default());
-        Writes(leader.clone()).call(Command::default()).await?;
-        (drive(Reads(leader, machines[0].clone()), clients, time).await?, sent)
-    } else {
-        let run = drive(Writes(leader), clients, time).await?;
-        (run, run.sent)
-    };
-    for machine in machines {
-        expect_applied(sent, async || Ok(machine.tally())).await?;
+pub async fn run(work: Work, clients: u64, time: Duration) -> Result<Run> {
+    let mut config = settings();
+    if matches!(work, Work::Puts | Work::Batches) {
+        // For these, rarer snapshots were a little faster.
+        config.snapshot_policy = SnapshotPolicy::LogsSinceLast(50_000);
     }
-    group.stop().await?;
-    Ok(run)
+    if let Some(n) = var("SNAP") {
+        config.snapshot_policy = SnapshotPolicy::LogsSinceLast(n);
+    if let Some(n) = var("PAYLOAD") {
+        config.max_payload_entries = n;
+    if let Some(n) = var("APIB") {
+        config.api_batch_capacity = n;
+    if let Some(n) = var("PURGE") {
+        config.purge_batch_size = n;
+    // A pipeline is faster for a lone client only.
+    let (config, pipelined) = (Arc::new(config.validate()?), clients == 1);
+    if work == Work::Puts {
+        let group = Group::<Storing>::start(config, pipelined).await?;
+        let run = drive(Writes(group.nodes[0].clone()), clients, time).await?;
+        return group.finish(run.sent).await.map(|()| run);
+    }
+    let group = Group::<Counting>::start(config, pipelined).await?;
+    let leader = group.nodes[0].clone();
+    let run = match work {
+        Work::Batches => drive(Batches(leader), clients, time).await?,
+        Work::Reads => {
+            Writes(leader.clone()).call(Command::default()).await?;
+            let run = drive(Reads(leader, group.machines[0].clone()), clients, time).await?;
+            Run { sent: Tally::of_one(), ..run }
+        }
+        _ => drive(Writes(leader), clients, time).await?,
+    };
+    group.finish(run.sent).await.map(|()| run)
 }

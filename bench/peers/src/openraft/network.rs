@@ -11,52 +11,51 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, VoteRequest,
     VoteResponse,
 };
-use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::type_config::alias::VoteOf;
 
-use super::machine::Machine;
-use super::types::Types;
-use crate::load::Tally;
+use super::machine::{Data, Machine, Snapshot};
+use super::types::{App, Types};
 
-pub type Raft = openraft::Raft<Types, Machine>;
+pub type Raft<A> = openraft::Raft<Types<A>, Machine<A>>;
 
 #[derive(Clone)]
-pub struct Router {
-    nodes: Arc<RwLock<Vec<Raft>>>,
+pub struct Router<A: App> {
+    nodes: Arc<RwLock<Vec<Raft<A>>>>,
     pipelined: bool,
 }
 
-pub struct Link {
-    target: Raft,
+pub struct Link<A: App> {
+    target: Raft<A>,
     pipelined: bool,
 }
 
-impl Router {
-    pub fn new(pipelined: bool) -> Router {
+impl<A: App> Router<A> {
+    pub fn new(pipelined: bool) -> Router<A> {
         Router { nodes: Arc::default(), pipelined }
     }
 
-    pub fn connect(&self, nodes: Vec<Raft>) {
+    pub fn connect(&self, nodes: Vec<Raft<A>>) {
         *self.nodes.write().unwrap() = nodes;
     }
 }
 
-impl RaftNetworkFactory<Types> for Router {
-    type Network = Link;
+impl<A: App> RaftNetworkFactory<Types<A>> for Router<A> {
+    type Network = Link<A>;
 
-    async fn new_client(&mut self, target: u64, (): &()) -> Link {
+    async fn new_client(&mut self, target: u64, (): &()) -> Link<A> {
         let target = self.nodes.read().unwrap()[target as usize].clone();
         Link { target, pipelined: self.pipelined }
     }
 }
 
-impl RaftNetworkV2<Types> for Link {
-    type SnapshotData = Tally;
+impl<A: App> RaftNetworkV2<Types<A>> for Link<A> {
+    type SnapshotData = Data<A>;
 
     async fn append_entries(
         &mut self,
-        request: AppendEntriesRequest<Types>,
+        request: AppendEntriesRequest<Types<A>>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+    ) -> Result<AppendEntriesResponse<Types<A>>, RPCError<Types<A>>> {
         Ok(self.target.append_entries(request).await.map_err(|error| Unreachable::new(&error))?)
     }
 
@@ -66,10 +65,13 @@ impl RaftNetworkV2<Types> for Link {
         option: RPCOption,
     ) -> BoxFuture<
         's,
-        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+        Result<
+            BoxStream<'s, Result<StreamAppendResult<Types<A>>, RPCError<Types<A>>>>,
+            RPCError<Types<A>>,
+        >,
     >
     where
-        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+        S: Stream<Item = AppendEntriesRequest<Types<A>>> + Send + Unpin + 'static,
     {
         if !self.pipelined {
             return openraft::network::stream_append_sequential(self, input, option);
@@ -81,19 +83,19 @@ impl RaftNetworkV2<Types> for Link {
 
     async fn vote(
         &mut self,
-        request: VoteRequest<Types>,
+        request: VoteRequest<Types<A>>,
         _: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+    ) -> Result<VoteResponse<Types<A>>, RPCError<Types<A>>> {
         Ok(self.target.vote(request).await.map_err(|error| Unreachable::new(&error))?)
     }
 
     async fn full_snapshot(
         &mut self,
-        vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, Tally>,
+        vote: VoteOf<Types<A>>,
+        snapshot: Snapshot<A>,
         _: impl Future<Output = ReplicationClosed>,
         _: RPCOption,
-    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+    ) -> Result<SnapshotResponse<Types<A>>, StreamingError<Types<A>>> {
         Ok(self
             .target
             .install_full_snapshot(vote, snapshot)

@@ -70,6 +70,11 @@ impl Fleet {
         Ok(calls)
     }
 
+    /// Counts writes that some other order has made.
+    pub fn acknowledge(&mut self, writes: u64) {
+        self.acknowledged += writes;
+    }
+
     fn count(&mut self, calls: &Calls) {
         self.acknowledged += calls.done;
         self.doubtful += calls.failed;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 
-use self::fleet::Fleet;
+pub use self::fleet::Fleet;
 use crate::cluster::cpu_shares;
 use crate::host_child::{Counts, Order};
 
