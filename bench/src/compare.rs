@@ -144,8 +144,12 @@ pub fn run(cases: &[String], as_json: bool, only: Option<Side>, effort: Effort) 
 
 fn compare_rates(case: &str, as_json: bool, only: Option<Side>, effort: Effort) -> Result<()> {
     let mut runs = [Vec::new(), Vec::new()];
-    for _ in 0..effort.runs() {
-        for (side, runs) in [Side::Ours, Side::Peer].into_iter().zip(&mut runs) {
+    for pair in 0..effort.runs() {
+        // Neither side always runs in the other's wake.
+        let [ours, peer] = &mut runs;
+        let mut turns = [(Side::Ours, ours), (Side::Peer, peer)];
+        turns.rotate_left(usize::from(pair % 2));
+        for (side, runs) in turns {
             if only.is_none_or(|only| only == side) {
                 runs.push(run_once(case, side, effort.time())?);
                 if !["core", "memory", "read", "groups"].iter().any(|kind| case.starts_with(kind)) {

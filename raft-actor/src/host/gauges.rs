@@ -36,7 +36,7 @@ impl Gauges {
         ];
         let budgets = [
             ("raft_host_memory_bytes", "Memory that counts towards the host's budget."),
-            ("raft_host_log_bytes", "Size of the host's log files."),
+            ("raft_host_log_bytes", "Size of the records in the host's log."),
             ("raft_host_full", "1 while the disk is full, or the memory budget is used up."),
             ("raft_host_stretch", "The factor for timeouts; above 1, a host lacks processor time."),
         ];

@@ -34,7 +34,7 @@ pub struct HostStatus {
     pub memory_bytes: usize,
     /// The factor by which timeouts are stretched. Above 1, some host is short of processor time.
     pub stretch: u32,
-    /// The size of the log's files.
+    /// The size of the records in the log's files. The files themselves can be larger.
     pub log_bytes: u64,
     /// The highest [`Status::witness_bytes`] among the groups that this host leads.
     pub witness_bytes: u64,

@@ -292,6 +292,10 @@ impl Disk for MemoryDisk {
         self.begin(true).map(|mut state| state.change(vec![(path.into(), None)]))
     }
 
+    fn is_reusable(&self, path: &Path, max_size: u64) -> bool {
+        self.contents(path).is_some_and(|bytes| bytes.len() as u64 <= max_size)
+    }
+
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         let state = &mut *self.begin(true)?;
         let here = |change: &mut NameChange| change.iter().any(|(path, _)| parent(path) == dir);

@@ -59,7 +59,7 @@ pub trait Disk: Debug + Send + Sync {
     /// Whether a file has at most `max_size` bytes, and can be overwritten with no harm to any other
     /// name for it.
     fn is_reusable(&self, _path: &Path, _max_size: u64) -> bool {
-        true
+        false
     }
     /// Makes the names in a directory durable. If it lacks a file descriptor, it has synced nothing.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;

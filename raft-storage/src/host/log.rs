@@ -195,6 +195,7 @@ impl Log {
         self.manifest.sync().map_err(StorageError::other)?;
         if let Some(inventory) = &mut self.inventory {
             inventory.add_segment(number, segment.path.clone())?;
+            inventory.grown(segment.start);
             inventory.sample(&segment, segment.start)?;
         }
         self.parts.keep_open(number, segment.file.clone());

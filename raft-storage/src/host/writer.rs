@@ -163,6 +163,9 @@ impl Writer {
     /// Says whether it got anywhere. If not, it lacks room or a descriptor.
     fn step(&mut self, reserve: &mut Reserve) -> Result<bool> {
         let segment_bytes = self.log.parts.settings.segment_bytes;
+        if reserve.is_full() {
+            self.log.wait_for_deletions()?;
+        }
         reserve.gather(self.waiting.writes.iter().map(|call| call.size).max().unwrap_or(0))?;
         let limit = RECORD_BYTES.min(segment_bytes.max(4 << 10));
         self.chosen = self.waiting.choose(limit, |purpose| reserve.room_for(purpose));

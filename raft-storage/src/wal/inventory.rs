@@ -94,7 +94,7 @@ impl Inventory {
         self.segments = self.segments.split_off(&number);
     }
 
-    /// The last segment's records now end at `end`.
+    /// The last segment's records now end at `end`. Its file may be longer, and may be cut back to there.
     pub(crate) fn grown(&mut self, end: u64) {
         if let Some(mut last) = self.segments.last_entry() {
             last.get_mut().expected.size = end;

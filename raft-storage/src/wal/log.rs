@@ -176,6 +176,7 @@ impl Log {
         self.allocated = segment.allocated()?;
         if let Some(inventory) = &mut self.inventory {
             inventory.add_segment(number, segment.path.clone())?;
+            inventory.grown(segment.start);
             inventory.sample(&segment, segment.start)?;
         }
         let start = segment.start;

@@ -32,7 +32,7 @@ pub(crate) struct Spares {
     deleter: Deleter,
 }
 
-/// A start after a crash reads the last segment's file to its end, so an outsize one is not reused.
+/// A start may search a file's old bytes for a record, so an outsize one is not reused.
 fn is_reusable(settings: &Settings, path: &Path) -> bool {
     settings.disk.is_reusable(path, settings.segment_bytes.saturating_add(MAX_BUFFER as u64))
 }

@@ -55,6 +55,9 @@ impl Disk for Scarce {
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         self.take(EMFILE).and_then(|()| self.disk.list(dir))
     }
+    fn is_reusable(&self, path: &Path, max_size: u64) -> bool {
+        self.disk.is_reusable(path, max_size)
+    }
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         self.take(ENFILE).and_then(|()| self.disk.sync_dir(dir))
     }

@@ -69,9 +69,6 @@ impl Disk for SlowToDelete {
             _ => OsDisk.remove(path),
         }
     }
-    fn is_reusable(&self, _: &Path, _: u64) -> bool {
-        false
-    }
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
         OsDisk.open(path, mode)
     }

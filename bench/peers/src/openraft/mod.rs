@@ -116,14 +116,6 @@ pub async fn run(work: Work, clients: u64, time: Duration) -> Result<Run> {
         // For these, rarer snapshots were a little faster.
         config.snapshot_policy = SnapshotPolicy::LogsSinceLast(50_000);
     }
-    if let Some(n) = var("SNAP") {
-        config.snapshot_policy = SnapshotPolicy::LogsSinceLast(n);
-    if let Some(n) = var("PAYLOAD") {
-        config.max_payload_entries = n;
-    if let Some(n) = var("APIB") {
-        config.api_batch_capacity = n;
-    if let Some(n) = var("PURGE") {
-        config.purge_batch_size = n;
     // A pipeline is faster for a lone client only.
     let (config, pipelined) = (Arc::new(config.validate()?), clients == 1);
     if work == Work::Puts {

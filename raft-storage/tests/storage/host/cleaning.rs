@@ -1,7 +1,11 @@
 //! Cleaning frees room, and never changes what a read or a recovery returns.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
 use raft_proto::{GroupId, Index};
-use raft_storage::disk::{Disk, MemoryDisk, Mode};
+use raft_storage::disk::{Disk, MemoryDisk, Mode, OsDisk};
 use raft_storage::{HostLog, LogStore};
 
 use super::model::*;
@@ -52,6 +56,28 @@ async fn a_crash_at_any_step_of_reusing_segments_brings_none_of_their_old_record
     log.open(HOST, false).await.unwrap();
     churn(&log, 10 * SEGMENT_BYTES).await.unwrap();
     assert!(watched.renames.count() > 0, "that work reuses no segment");
+}
+
+#[tokio::test]
+async fn a_reused_segment_whose_first_record_finds_no_room_is_not_taken_for_cut_short() {
+    let (dir, watched) = (tempfile::tempdir().unwrap(), Watched::over(Arc::new(OsDisk)));
+    let log = HostLog::new(dir.path()).segment_bytes(SEGMENT_BYTES).on_disk(watched.clone());
+    log.open(HOST, false).await.unwrap();
+    for id in 1..=6 {
+        let third = vec![7; SEGMENT_BYTES as usize / 3];
+        Group::default().append(&mut log.store(GroupId(id)), &third).await.unwrap();
+    }
+    watched.fills_up.store(true, SeqCst);
+    let check_when_full = async {
+        while watched.renames.count() <= 1 {
+            tokio::task::yield_now().await;
+        }
+        let checked = log.store(GroupId::DIRECTORY).check().await;
+        watched.fills_up.store(false, SeqCst);
+        checked
+    };
+    let both = async { tokio::try_join!(churn(&log, 30 * SEGMENT_BYTES), check_when_full) };
+    tokio::time::timeout(Duration::from_secs(60), both).await.unwrap().unwrap();
 }
 
 /// Runs `work` on a copy of `disk` again and again, and cuts the power one disk operation later

@@ -2,10 +2,10 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 
-use raft_storage::disk::{Disk, File, Lock, MemoryDisk, Mode};
+use raft_storage::disk::{Disk, File, Lock, MemoryDisk, Mode, Stat};
 use tokio::sync::oneshot;
 
 #[derive(Clone, Debug)]
@@ -15,6 +15,8 @@ pub(super) struct Watched {
     pub(super) reads: Arc<Point>,
     pub(super) lists: Arc<Point>,
     pub(super) renames: Arc<Point>,
+    /// Once a segment has been reused, no large record finds room.
+    pub(super) fills_up: Arc<AtomicBool>,
     /// Each open file holds a clone.
     files: Arc<()>,
 }
@@ -50,8 +52,12 @@ impl Point {
 
 impl Watched {
     pub(super) fn new(disk: &MemoryDisk) -> Arc<Watched> {
-        let (syncs, reads, lists, renames, files) = Default::default();
-        Arc::new(Watched { disk: disk.process(), syncs, reads, lists, renames, files })
+        Watched::over(disk.process())
+    }
+
+    pub(super) fn over(disk: Arc<dyn Disk>) -> Arc<Watched> {
+        let (syncs, reads, lists, renames, fills_up, files) = Default::default();
+        Arc::new(Watched { disk, syncs, reads, lists, renames, fills_up, files })
     }
 
     pub(super) fn open_files(&self) -> usize {
@@ -77,6 +83,12 @@ impl Disk for Watched {
     fn remove(&self, path: &Path) -> io::Result<()> {
         self.disk.remove(path)
     }
+    fn is_reusable(&self, path: &Path, max_size: u64) -> bool {
+        self.disk.is_reusable(path, max_size)
+    }
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        self.disk.stat(path)
+    }
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         self.disk.sync_dir(dir)
     }
@@ -94,6 +106,14 @@ impl File for WatchedFile {
         self.0.read_at(offset, buffer)
     }
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        // The first rename is the manifest's.
+        if offset > 0
+            && bytes.len() > 500
+            && self.1.fills_up.load(SeqCst)
+            && self.1.renames.count() > 1
+        {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         self.0.write_at(offset, bytes)
     }
     fn size(&self) -> io::Result<u64> {

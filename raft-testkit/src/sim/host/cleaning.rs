@@ -47,9 +47,9 @@ impl Disk for WatchedDisk {
 
     /// The log asks this as it drops a segment, and again just before it writes over that. A no has the
     /// file deleted instead.
-    fn is_reusable(&self, path: &Path, _: u64) -> bool {
+    fn is_reusable(&self, path: &Path, max_size: u64) -> bool {
         self.on_cleaned(path);
-        !self.world.one_in(4)
+        !self.world.one_in(4) && self.process.is_reusable(path, max_size)
     }
 
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn File>> {
