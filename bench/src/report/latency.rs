@@ -13,6 +13,8 @@ use crate::open_loop::Paced;
 use crate::options::Effort;
 
 const SHARES: [f64; 2] = [0.5, 0.8];
+/// At the peak, a follower lags and the log grows. This lets that pass.
+const WARM_UP: Duration = Duration::from_secs(3);
 const GROUPS: u64 = 4;
 /// A group first drops some of its log with its second snapshot.
 const MIN_SNAPSHOTS: u64 = 3;
@@ -30,7 +32,7 @@ pub fn run(effort: Effort) -> Result<()> {
 
 fn lone_nodes(time: Duration) -> Result<()> {
     let mut cluster = Cluster::start(Shape { machine: Machine::Map, ..Shape::default() })?;
-    let sent = measure("three nodes", 1, |per_second| {
+    let sent = measure("three nodes", 1, time, |per_second, time| {
         cluster.members[0].order(child::Order::Paced { per_second, time })
     })?;
     cluster.expect_applied(sent)
@@ -39,9 +41,10 @@ fn lone_nodes(time: Duration) -> Result<()> {
 fn hosts(time: Duration) -> Result<()> {
     let mut fleet = Fleet::start(GROUPS)?;
     fleet.load(0, host_child::Order::Create)?;
-    let sent = measure(&format!("three hosts with {GROUPS} groups"), GROUPS, |per_second| {
-        fleet.hosts[0].order(host_child::Order::Paced { per_second, time })
-    })?;
+    let sent =
+        measure(&format!("three hosts with {GROUPS} groups"), GROUPS, time, |per_second, time| {
+            fleet.hosts[0].order(host_child::Order::Paced { per_second, time })
+        })?;
     fleet.acknowledge(sent.count);
     fleet.expect_applied()
 }
@@ -50,13 +53,15 @@ fn hosts(time: Duration) -> Result<()> {
 fn measure(
     name: &str,
     groups: u64,
-    mut load: impl FnMut(Option<f64>) -> Result<Paced>,
+    time: Duration,
+    mut load: impl FnMut(Option<f64>, Duration) -> Result<Paced>,
 ) -> Result<Tally> {
-    let Paced { per_second: peak, mut sent, .. } = load(None)?;
+    let Paced { per_second: peak, mut sent, .. } = load(None, time)?;
     println!("{name}, open loop: the peak is {peak:.0}/s");
     for share in SHARES {
+        sent.merge(load(Some(peak * share), WARM_UP)?.sent);
         let Paced { latencies: [p50, p99, p999, most], snapshots, sent: more, .. } =
-            load(Some(peak * share))?;
+            load(Some(peak * share), time)?;
         println!(
             "  at {:.0}%: p50 {p50:.1?}, p99 {p99:.1?}, p99.9 {p999:.1?}, at most {most:.1?}; \
              {snapshots} snapshots",
