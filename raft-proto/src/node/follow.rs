@@ -34,6 +34,9 @@ impl RawNode {
             _ => {
                 self.state = State::Follower { leader: Some(leader) };
                 self.take_turn();
+                if !self.membership.is_witness(leader.id) {
+                    self.tried_successors.clear();
+                }
             }
         }
         self.suspicion.on_leader_heard(self.now, &self.config);

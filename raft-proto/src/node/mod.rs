@@ -95,6 +95,8 @@ pub struct RawNode {
     suspicion: Suspicion,
     /// The nodes that stand for election first, in order.
     succession: Vec<NodeId>,
+    /// On a witness: whom it has handed over to since it last followed a full voter, the latest last.
+    tried_successors: Vec<NodeId>,
     /// By what the times in `config` have been multiplied.
     stretch: u32,
 
@@ -151,6 +153,7 @@ impl RawNode {
             suspicion: Suspicion::default(),
             is_witness: membership.is_witness(me.id),
             succession: Vec::new(),
+            tried_successors: Vec::new(),
             stretch: 1,
             term: hard_state.term,
             vote: hard_state.vote,

@@ -101,7 +101,8 @@ impl RawNode {
         let full = self.membership.full_voters().filter_map(|id| leader.peers.get(&id));
         let merit = |peer: &&Progress| {
             let id = peer.replica.id;
-            (peer.matched, self.membership.priority(id), peer.heard_at, Reverse(id))
+            let tried = self.tried_successors.iter().position(|it| *it == id);
+            (peer.matched, Reverse(tried), self.membership.priority(id), peer.heard_at, Reverse(id))
         };
         let best = full.filter(|peer| peer.is_live(self.now, &self.config)).max_by_key(merit);
         best.map(|peer| peer.replica.id)

@@ -7,7 +7,8 @@
 //!
 //! A witness stands as soon as it has refused a candidate with a shorter log, and otherwise after
 //! every full voter's turn. It wins only with the vote of a full voter, and steps down once it has
-//! none to pass the log to.
+//! none to pass the log to. Its successor may reach too few voters to win, and the witness may then be
+//! elected again before any other. So it tries each full voter in turn.
 //!
 //! A witness's snapshots have no data, so it sends none to a full member. When a witness needs a
 //! snapshot itself, it gets one that ends where the leader's log *begins*. It then holds all that the
@@ -53,6 +54,8 @@ impl RawNode {
             && leader.peers[&to].matched == self.log.last().index
             && !self.waits_for_others(leader)
         {
+            self.tried_successors.retain(|id| *id != to);
+            self.tried_successors.push(to);
             self.begin_transfer(to);
         }
     }

@@ -76,6 +76,20 @@ fn a_full_voter_that_is_slow_to_catch_up_does_not_keep_a_witness_from_handing_ov
 }
 
 #[test]
+fn a_witness_whose_successor_cannot_win_tries_another() {
+    let mut c = with_witnesses(4, &[B], |_| ());
+    c.change(A, &[Change::set_priority(A, 3), Change::set_priority(C, 2)]).unwrap();
+    c.rest();
+    c.cut(A, C);
+    c.cut(A, D);
+    c.propose(A, "x");
+    // A stays the witness's first choice, and reaches no one else.
+    c.restart(A);
+    c.run_until(|c| c.leader().is_some_and(|id| [C, D].contains(&id)));
+    c.run_until(|c| c.applied(C) == ["x"]);
+}
+
+#[test]
 fn a_witness_leads_for_as_long_as_catching_up_takes_and_takes_no_proposal() {
     let mut c = with_entry_on_witness_alone(|_| ());
     c[C].slow_fetches = true;
