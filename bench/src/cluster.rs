@@ -125,6 +125,8 @@ impl Member {
     /// Runs this program again with `arguments`. It first says where it listens.
     pub fn spawn_as(arguments: &[&str]) -> Result<Member> {
         let mut command = Command::new(std::env::current_exe()?);
+        // A backtrace for each refused call would cost more than the calls that succeed.
+        command.env("RUST_LIB_BACKTRACE", "0");
         let mut process =
             Process::spawn(command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()))?;
         let answers = BufReader::new(process.0.stdout.take().context("no pipe")?);
